@@ -1,0 +1,1 @@
+"""What a model is: its coefficients, its checks and where it comes from."""

@@ -1,0 +1,102 @@
+"""Checks on a system's values, for when they are not traced."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._tracing import as_float, compiled, has_tracer, is_traced
+from .arrays import on_host, stored_entries
+from .coefficients import Affine, Coefficient, Constant
+from .factorisation import require_nonsingular, singular_mass_matrix
+from .sampled import Sampled, checked_times
+from .system import LTVSystem, named_coefficients, rounding_slack
+
+
+def check_system(system: Any, name: str = "system", values: bool = True) -> None:
+    """Look for non-finite coefficients and a singular E along the horizon."""
+    if not isinstance(system, LTVSystem):
+        hint = " Pass its `.rom`." if hasattr(system, "rom") else ""
+        raise TypeError(
+            f"{name} must be an LTVSystem, not {type(system).__name__}.{hint}"
+        )
+    if not values or is_traced(system):
+        return
+    ts = np.linspace(system.t0, system.t1, 257)
+    require_finite(named_coefficients(system), ts)
+    if system.E is not None and not isinstance(system.E, Constant):
+        _require_nonsingular_along(system.E, ts[::8], system.breakpoints)
+
+
+def require_finite(functions: dict[str, Coefficient], ts: np.ndarray) -> None:
+    # Stored values were checked when they were given.
+    functions = {
+        name: function.weights if isinstance(function, Affine) else function
+        for name, function in functions.items()
+        if not isinstance(function, Constant | Sampled)
+    }
+    if functions:
+        for name, finite in _finite(functions, as_float(ts)).items():
+            for t in ts[~np.asarray(finite)][:1]:
+                raise ValueError(f"{name}(t) is NaN or infinite at t={t:g}.")
+
+
+@compiled
+def _finite(
+    functions: dict[str, Coefficient], ts: Float[Array, " times"]
+) -> dict[str, Bool[Array, " times"]]:
+    def at(t: Array) -> dict[str, Array]:
+        return {
+            k: jnp.isfinite(stored_entries(f(t))).all() for k, f in functions.items()
+        }
+
+    return jax.lax.map(at, ts)
+
+
+def _require_nonsingular_along(
+    E: Coefficient, ts: np.ndarray, jumps: tuple[float, ...]
+) -> None:
+    signs = []
+    for t in ts:
+        matrix = on_host(E(as_float(t)))
+        require_nonsingular(matrix, f" at t={t:g}")
+        signs.append(np.linalg.slogdet(matrix)[0] if type(matrix) is np.ndarray else 1)
+    for k in np.flatnonzero(np.diff(signs)):
+        if not any(ts[k] <= jump <= ts[k + 1] for jump in jumps):
+            raise singular_mass_matrix(f" between t={ts[k]:g} and t={ts[k + 1]:g}")
+
+
+def check_rival(system: LTVSystem, rom: Any, name: str = "rom") -> None:
+    """Check that `rom` can stand in for `system`."""
+    check_system(rom, name)
+    ours, theirs = ((s.num_inputs, s.num_outputs) for s in (system, rom))
+    if ours != theirs:
+        raise ValueError(
+            f"The shapes don't fit: the system has {ours[0]} inputs and {ours[1]} "
+            f"outputs, but {name} has {theirs[0]} and {theirs[1]}."
+        )
+    if max(abs(system.t0 - rom.t0), abs(system.t1 - rom.t1)) > rounding_slack(
+        system.t0, system.t1
+    ):
+        raise ValueError(
+            f"The horizons differ: the system's is [{system.t0:g}, {system.t1:g}], "
+            f"but that of {name} is [{rom.t0:g}, {rom.t1:g}]."
+        )
+
+
+def times_within(
+    system: LTVSystem, ts: Any, name: str = "ts"
+) -> Float[Array, " times"]:
+    """Sorted times on the horizon, with rounding at its ends removed."""
+    times = checked_times(ts, name)
+    if has_tracer(times):
+        return jnp.clip(times, system.t0, system.t1)
+    known, slack = np.asarray(times), rounding_slack(system.t0, system.t1)
+    if known[0] < system.t0 - slack or known[-1] > system.t1 + slack:
+        raise ValueError(
+            f"{name} runs from {known[0]:g} to {known[-1]:g}, outside the horizon "
+            f"[{system.t0:g}, {system.t1:g}]."
+        )
+    return as_float(np.clip(known, system.t0, system.t1))

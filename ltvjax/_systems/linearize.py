@@ -1,0 +1,117 @@
+"""Linearisation of a nonlinear model along a trajectory."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ScalarLike
+
+from .._tracing import has_tracer
+from .coefficients import Coefficient, as_function, shape_of
+from .function import Function
+from .sampled import Sampled
+from .system import LTVSystem, require_cover, rounding_slack, table_jumps
+
+Field = Callable[[Any, Array, Array], Any]
+
+
+def linearize(
+    f: Field,
+    g: Field,
+    x: Any,
+    u: Any,
+    *,
+    t0: float,
+    t1: float,
+    breakpoints: Iterable[float] = (),
+) -> LTVSystem:
+    """The system of small departures from a trajectory of a nonlinear model.
+
+    Args:
+        f: The dynamics, `x' = f(t, x, u)`.
+        g: The output, `y = g(t, x, u)`.
+        x: The state along the trajectory: a diffrax solution (dense, or saved at
+            many times), a callable of `t`, a `Sampled`, a pair `(ts, values)`, or
+            a constant vector.
+        u: The input along it, in any of the same forms.
+        t0: The start of the horizon.
+        t1: Its end.
+        breakpoints: Times at which `f`, `g` or a callable `u` jump.
+    """
+    state, control = _trajectory(x, "x", t0, t1), _trajectory(u, "u", t0, t1)
+
+    def jacobian(field: Field, argument: int, name: str) -> Function:
+        def flat(t: Array, x: Array, u: Array) -> Array:
+            return jnp.atleast_1d(jnp.asarray(field(t, x, u)))
+
+        def matrix(t: Array) -> Array:
+            derivative = jax.jacobian(flat, argument)(t, state(t), control(t))
+            return derivative.reshape(len(derivative), -1)
+
+        return Function(matrix, name)
+
+    return LTVSystem(
+        jacobian(f, 1, "f"),
+        jacobian(f, 2, "f"),
+        jacobian(g, 1, "g"),
+        jacobian(g, 2, "g"),
+        t0=t0,
+        t1=t1,
+        breakpoints=(*breakpoints, *table_jumps((state, control))),
+    )
+
+
+class _DenseSolution(eqx.Module):
+    solution: diffrax.Solution
+
+    def __call__(self, t: ScalarLike) -> Array:
+        # diffrax answers NaN even one rounding error outside its interval.
+        start, end = self.solution.t0, self.solution.t1
+        return self.solution.evaluate(
+            jnp.clip(t, jnp.minimum(start, end), jnp.maximum(start, end))
+        )
+
+
+def _trajectory(path: Any, name: str, t0: float, t1: float) -> Coefficient:
+    if isinstance(path, diffrax.Solution):
+        path = _from_solution(path, name, t0, t1)
+    elif isinstance(path, tuple) and len(path) == 2 and np.ndim(path[0]) == 1:
+        path = Sampled(*path)
+    function = as_function(path, name)
+    if len(shape := shape_of(function)) > 1:
+        raise ValueError(
+            f"{name}(t) must be a vector, but has shape {shape}. For a table over "
+            "time, pass ltvjax.Sampled(ts, values)."
+        )
+    require_cover(function, name, t0, t1)
+    return function
+
+
+def _from_solution(
+    solution: diffrax.Solution, name: str, t0: float, t1: float
+) -> Coefficient:
+    if solution.interpolation is not None:
+        if not has_tracer((solution.t0, solution.t1)):
+            first, last = sorted([float(solution.t0), float(solution.t1)])
+            slack = rounding_slack(t0, t1)
+            if first > t0 + slack or last < t1 - slack:
+                raise ValueError(
+                    f"The horizon [{t0:g}, {t1:g}] reaches outside the solution "
+                    f"{name}, which covers [{first:g}, {last:g}]."
+                )
+        return _DenseSolution(solution)
+    ts, ys = solution.ts, solution.ys
+    if ts is None or ys is None or len(ts) < 2:
+        raise ValueError(
+            f"The solution {name} holds no trajectory. Solve with "
+            "saveat=diffrax.SaveAt(dense=True)."
+        )
+    if has_tracer(ts):
+        return Sampled(ts, ys)
+    # Saving every step pads the unused ones with infinity.
+    count = int(np.isfinite(ts).sum())
+    return Sampled(np.asarray(ts)[:count], ys[:count])
