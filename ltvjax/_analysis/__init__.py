@@ -1,0 +1,1 @@
+"""Gramians, norms, derivatives and simulation."""

@@ -1,0 +1,1 @@
+"""Moving blocks of states across cells of time, and choosing the cells."""
