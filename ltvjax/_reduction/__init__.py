@@ -1,0 +1,1 @@
+"""The `reduce` function, and one file for each method."""

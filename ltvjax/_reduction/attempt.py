@@ -1,0 +1,69 @@
+"""A reduction of a dense system to one order, before it is dressed for the user."""
+
+import abc
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from .._results import RESULTS
+from .._systems.system import LTVSystem
+from .._tracing import constant, single_precision
+from .method import Method
+from .progress import Progress
+from .result import History
+
+
+def error_floor() -> float:
+    """The relative error below which rounding and tabulation decide the result."""
+    return 1e-3 if single_precision() else 1e-6
+
+
+class Attempt(NamedTuple):
+    """`A`, `B` and `C` are tables on `ts`, and the bases on `nodes`, or all constant."""
+
+    A: Array
+    B: Array
+    C: Array
+    V: Array
+    W: Array
+    ts: Float[Array, " knots"] | None
+    nodes: Float[Array, " nodes"] | None
+    order: int
+    norm: Scalar
+    error: Scalar
+    lower_bound: Scalar
+    history: History
+    result: RESULTS
+    reached: Scalar
+
+
+class Request(NamedTuple):
+    """What the user asked for, apart from the order."""
+
+    method: Method
+    initial: LTVSystem | None
+    ts: Float[Array, " times"] | None
+    stiffness: float | None
+    mesh: Any
+    progress: Progress
+    traced: bool
+
+
+class Reducer(abc.ABC):
+    """Reduces one system to any order, sharing what does not depend on the order."""
+
+    @abc.abstractmethod
+    def bounds(self) -> Float[Array, " n+1"]:
+        """A lower bound on the error at each order."""
+
+    @abc.abstractmethod
+    def attempt(self, order: int, width: int, target: float | None = None) -> Attempt:
+        """Reduce to `order`, in arrays with room for `width` states.
+
+        Work may stop early on a model whose error clearly exceeds `target`.
+        """
+
+
+def active_states(order: int, width: int) -> Array:
+    return constant(np.arange(width) < order)

@@ -1,0 +1,92 @@
+"""Gradient descent on a constant reduced model."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Scalar
+
+from .._linalg import ratio, root
+from .._propagation.doubling import first_interval
+from .._tracing import epsilon, frozen, select
+from .constant_problem import ConstantModel, ConstantProblem, Matrices
+from .iteration import Iteration
+from .optimiser import Position, begin, descend
+from .time_limited import ConstantState
+
+_UPDATES = 10
+
+
+class ConstantDescent(Iteration):
+    """Whitens the error by its Gauss-Newton matrix, descends a little, and repeats.
+
+    The curvature spans as many decades as the squared singular values and rates
+    together, which no optimiser copes with unaided.
+    """
+
+    optimiser: Any = eqx.field(static=True)
+
+    def init(self, problem: ConstantProblem, start: ConstantModel) -> ConstantState:
+        return ConstantState(start, problem.assess(start.matrices))
+
+    def step(self, problem: ConstantProblem, state: ConstantState) -> ConstantState:
+        fixed, matrices, unit = frozen(
+            (problem, state.model.matrices, state.record.cost)
+        )
+        centre, unravel = ravel_pytree(matrices)
+        axes = _whitening(matrices, fixed.reach.widths) * root(unit / len(centre))
+
+        def cost(z: Array) -> Scalar:
+            value = ratio(fixed.assess(unravel(centre + axes @ z)).cost, unit)
+            return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+        def update(
+            _: Array, pair: tuple[Position, Position]
+        ) -> tuple[Position, Position]:
+            position = descend(self.optimiser, cost, pair[0])
+            return position, select(position.value < pair[1].value, position, pair[1])
+
+        first = begin(self.optimiser, cost, jnp.zeros_like(centre))
+        _, best = jax.lax.fori_loop(0, _UPDATES, update, (first, first))
+        change = unravel(axes @ best.parameters)
+        moved = jax.tree.map(jnp.add, state.model.matrices, change)
+        return self.init(problem, state.model._replace(matrices=moved))
+
+    def finish(self, problem: ConstantProblem, state: ConstantState) -> ConstantModel:
+        return problem.adopted(state.model.matrices)
+
+
+def _whitening(matrices: Matrices, widths: Array) -> Float[Array, "k k"]:
+    """Directions that each change the response by one unit, at right angles.
+
+    Changes of coordinates leave the response as it is, and get no direction.
+    """
+    centre, unravel = ravel_pytree(matrices)
+
+    def slope(other: Array) -> Array:
+        return jax.grad(lambda own: _overlap(unravel(own), unravel(other), widths))(
+            centre
+        )
+
+    curvature = jax.lax.map(
+        lambda axis: jax.jvp(slope, (centre,), (axis,))[1], jnp.eye(len(centre))
+    )
+    scale = ratio(1.0, root(jnp.diag(curvature)))
+    values, vectors = jnp.linalg.eigh(curvature * scale * scale[:, None])
+    values = jnp.where(values > 1e3 * epsilon() * values[-1], values, 0.0)
+    return scale[:, None] * vectors * ratio(1.0, root(values))
+
+
+def _overlap(first: Matrices, second: Matrices, widths: Array) -> Scalar:
+    """The time-limited inner product of two impulse responses."""
+
+    def double(state: tuple[Array, ...], _: Array) -> tuple[tuple[Array, ...], None]:
+        X1, X2, cross = state
+        moved = cross + X1 @ cross
+        return (2 * X1 + X1 @ X1, 2 * X2 + X2 @ X2, cross + moved + moved @ X2.T), None
+
+    a, b = (first_interval(each.A, each.B, widths[0]) for each in (first, second))
+    (_, _, cross), _ = jax.lax.scan(double, (a.X, b.X, a.L @ b.L.T), widths)
+    return jnp.sum((first.C @ cross) * second.C)

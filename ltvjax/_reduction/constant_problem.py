@@ -1,0 +1,152 @@
+"""A constant system, prepared so that constant reduced models are cheap to assess."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Scalar
+
+from .._linalg import compress, root, span
+from .._propagation.doubling import first_interval, square
+from .._propagation.dynamics import Dynamics
+from .bases import balanced
+from .iteration import Record
+
+
+class Matrices(NamedTuple):
+    A: Float[Array, "n n"]
+    B: Float[Array, "n m"]
+    C: Float[Array, "p n"]
+
+    @classmethod
+    def of(cls, dynamics: Dynamics) -> "Matrices":
+        return cls(
+            *(part(dynamics.t0) for part in (dynamics.A, dynamics.B, dynamics.C))
+        )
+
+    def dual(self) -> "Matrices":
+        return Matrices(self.A.T, self.C.T, self.B.T)
+
+
+class ConstantModel(NamedTuple):
+    matrices: Matrices
+    V: Float[Array, "n r"]
+    W: Float[Array, "n r"]
+
+
+class _Rows(NamedTuple):
+    """A reduced model's rows of a joint factor: in the system's columns, and beyond."""
+
+    shared: Float[Array, "r k"]
+    own: Float[Array, "r r"]
+
+    def moved(self, X: Array) -> "_Rows":
+        return _Rows(self.shared + X @ self.shared, self.own + X @ self.own)
+
+
+def _joined(rotation: Array, *blocks: _Rows) -> _Rows:
+    wide = jnp.hstack([block.shared for block in blocks])
+    shared = wide @ rotation
+    rest = [wide - shared @ rotation.T, *(block.own for block in blocks)]
+    return _Rows(shared, compress(jnp.hstack(rest)))
+
+
+class Ladder(NamedTuple):
+    """The doublings of `doubled`, with the rotations that compressed the factors.
+
+    A reduced model that follows the same rotations gets its rows of the joint
+    factors in O(n² r) a level, so its error is still a sum of squares.
+    """
+
+    widths: Float[Array, " levels"]
+    rotations: tuple[Float[Array, "levels 2k k"], Float[Array, "levels 3k k"]]
+    L: Float[Array, "n k"]
+    M: Float[Array, "n k"]
+
+    @classmethod
+    def of(cls, system: Matrices, length: Scalar, levels: int) -> "Ladder":
+        def double(state: tuple, width: Array) -> tuple[tuple, tuple[Array, Array]]:
+            X, L, M = state
+            L, M = (
+                jnp.hstack([L, L + X @ L]),
+                jnp.hstack([M, root(width) * L, M + X @ M]),
+            )
+            rotations = _row_space(L, len(L.T) // 2), _row_space(M, len(M.T) // 3)
+            return (2 * X + X @ X, L @ rotations[0], M @ rotations[1]), rotations
+
+        widths = length * 2.0 ** jnp.arange(-levels, 0)
+        X, L, M = first_interval(system.A, system.B, widths[0])
+        start = X, _widened(L, len(X)), _widened(M, len(X))
+        (_, L, M), rotations = jax.lax.scan(double, start, widths)
+        return cls(widths, rotations, L, M)
+
+    def follow(self, reduced: Matrices) -> tuple[_Rows, _Rows]:
+        """The reduced model's rows of `L` and of `M`."""
+
+        def double(state: tuple, level: tuple) -> tuple[tuple, None]:
+            (X, L, M), (width, rotations) = state, level
+            scaled = _Rows(root(width) * L.shared, root(width) * L.own)
+            M = _joined(rotations[1], M, scaled, M.moved(X))
+            return (2 * X + X @ X, _joined(rotations[0], L, L.moved(X)), M), None
+
+        X, *factors = first_interval(reduced.A, reduced.B, self.widths[0])
+        rows = (_Rows(_widened(f, self.L.shape[1]), jnp.zeros_like(X)) for f in factors)
+        (_, L, M), _ = jax.lax.scan(double, (X, *rows), (self.widths, self.rotations))
+        return L, M
+
+
+def _widened(factor: Array, columns: int) -> Array:
+    return jnp.pad(factor, ((0, 0), (0, max(columns - factor.shape[1], 0))))
+
+
+def _row_space(wide: Array, count: int) -> Array:
+    return span(_widened(wide.T, count))
+
+
+class ConstantProblem(NamedTuple):
+    system: Matrices
+    reach: Ladder
+    sight: Ladder
+    active: Bool[Array, " r"]
+
+    def projected(self, V: Array, W: Array) -> ConstantModel:
+        """The model on the spans of two Gramian factors, in balanced coordinates."""
+        pair = jax.tree.map(lambda x: x[0], balanced(V[None], W[None]))
+        width = len(self.active)
+        V, W = (
+            basis[:, :width] * self.active
+            for basis in pair.biorthogonal(pair.rounding_level)
+        )
+        A, B, C = self.system
+        return ConstantModel(Matrices(W.T @ A @ V, W.T @ B, C @ V), V, W)
+
+    def assess(self, reduced: Matrices) -> Record:
+        """The squared LTI error as the cost, and the LTV error beside it."""
+        factors = self.reach.L, self.reach.M
+        lti, ltv = (
+            jnp.sum((self.system.C @ factor - reduced.C @ rows.shared) ** 2)
+            + jnp.sum((reduced.C @ rows.own) ** 2)
+            for factor, rows in zip(factors, self.reach.follow(reduced), strict=True)
+        )
+        return Record(lti, {"error": root(ltv)})
+
+    def updated(self, reduced: Matrices) -> ConstantModel:
+        """The projection on the spans of the time-limited cross Gramians."""
+        V, W = (
+            ladder.L @ (span(ladder.follow(side)[0].shared.T) * self.active)
+            for ladder, side in ((self.reach, reduced), (self.sight, reduced.dual()))
+        )
+        return self.projected(V, W)
+
+    def adopted(self, reduced: Matrices) -> ConstantModel:
+        """A model from elsewhere, with the bases `X Pr⁻¹` and `Y Qr⁻¹`."""
+
+        def basis(ladder: Ladder, side: Matrices) -> Array:
+            rows = ladder.follow(side)[0]
+            return ladder.L @ jnp.linalg.pinv(jnp.hstack(rows))[: ladder.L.shape[1]]
+
+        V, W = basis(self.reach, reduced), basis(self.sight, reduced.dual())
+        return ConstantModel(reduced, V, W)
+
+    def truncated(self) -> ConstantModel:
+        return self.projected(square(self.reach.L), square(self.sight.L))

@@ -1,0 +1,71 @@
+"""The conditions for a best constant model on a finite time (Proposition 1)."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import expm
+from jaxtyping import Array, Float
+
+from .._analysis.gramians import joint_gramians
+from .._analysis.norms import lti_h2_error, require_constant
+from .._propagation.dense import to_dense
+from .._systems.checks import check_rival, check_system
+from .._systems.system import LTVSystem
+from .._tracing import epsilon, has_tracer
+from .constant_problem import Matrices
+
+# Beyond this ratio of the infinite to the finite Gramian, their terms cancel.
+_CANCELLATION = 1e4
+
+
+def optimality_residuals(
+    system: LTVSystem, rom: LTVSystem
+) -> tuple[Float[Array, "r r"], Float[Array, "r m"], Float[Array, "p r"]]:
+    """The left-hand sides of the paper's Proposition 1, for two constant systems.
+
+    They are half the gradients of `lti_h2_error(system, rom) ** 2` with respect to
+    `Ar`, `Br` and `Cr`, and vanish at an optimum. The first needs two Sylvester
+    equations; where those are singular, or the call is traced, it comes from
+    autodiff instead.
+    """
+    check_system(system)
+    check_rival(system, rom)
+    for each in (system, rom):
+        require_constant(each, "optimality_residuals")
+    (A, B, C), (Ar, Br, Cr) = (Matrices.of(to_dense(s).dynamics) for s in (system, rom))
+    n, tau = system.order, system.t1 - system.t0
+    P, Q = joint_gramians((system, rom), [system.t0, system.t1])
+    X, Pr, Y, Qr = P[1, :n, n:], P[1, n:, n:], Q[0, :n, n:], Q[0, n:, n:]
+    others = Qr @ Br - Y.T @ B, Cr @ Pr - C @ X
+
+    if not has_tracer(P):
+        X_hat, P_hat = _sylvester(A, Ar, B @ Br.T), _sylvester(Ar, Ar, Br @ Br.T)
+        if _tame(X_hat, X) and _tame(P_hat, Pr):
+            # The paper prints a plus between these two terms.
+            ends = Cr @ _expm(Ar * tau) @ P_hat - C @ _expm(A * tau) @ X_hat
+            _, frechet = jax.jvp(_expm, (Ar * tau,), (ends.T @ Cr,))
+            return Qr @ P_hat - Y.T @ X_hat - tau * frechet.T, *others
+
+    def half_cost(Ar: Array) -> Array:
+        moved = LTVSystem(Ar, Br, Cr, system.D, t0=system.t0, t1=system.t1)
+        return lti_h2_error(system, moved) ** 2 / 2
+
+    return jax.grad(half_cost)(Ar), *others
+
+
+def _expm(A: Array) -> Array:
+    return expm(A, max_squarings=64)
+
+
+def _sylvester(A: Array, Ar: Array, forcing: Array) -> Array:
+    """Solves `A X + X Arᵀ + forcing = 0`, with a shifted solve for each pole of `Ar`."""
+    poles, modes = jnp.linalg.eig(Ar.T)
+    columns = jax.lax.map(
+        lambda pair: jnp.linalg.solve(A + pair[0] * jnp.eye(len(A)), -pair[1]),
+        (poles, (forcing @ modes).T),
+    )
+    solution = jnp.linalg.solve(modes.T, columns).T.real
+    return jnp.where(jnp.linalg.cond(modes) < epsilon() ** -0.3, solution, jnp.inf)
+
+
+def _tame(infinite: Array, finite: Array) -> bool:
+    return bool(jnp.abs(infinite).max() <= _CANCELLATION * jnp.abs(finite).max())

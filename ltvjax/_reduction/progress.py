@@ -1,0 +1,31 @@
+"""The progress bar."""
+
+import sys
+
+from tqdm import tqdm
+
+
+class Progress:
+    """One bar on standard error, restarted for each order and grid tried."""
+
+    def __init__(self, enabled: bool):
+        self.enabled = enabled
+        self._bar = tqdm(
+            total=1,
+            disable=not enabled,
+            file=sys.stderr,
+            leave=False,
+            desc="Preparing",
+            bar_format="{desc} |{bar:24}| {elapsed}{postfix}",
+        )
+
+    def restart(self, title: str, steps: int) -> None:
+        self._bar.set_description_str(title, refresh=False)
+        self._bar.reset(steps)
+
+    def advance(self, note: str) -> None:
+        self._bar.update()
+        self._bar.set_postfix_str(note)
+
+    def close(self) -> None:
+        self._bar.close()
