@@ -107,9 +107,10 @@ def _checked_input(system: LTVSystem, u: Any, ts: Any) -> Coefficient:
 
 @compiled
 def _project_state(system: LTVSystem, candidate: StandIn, x0: Array) -> Array:
-    assert candidate.left is not None and candidate.system.E is not None
-    weighted = x0 if system.E is None else system.E(system.t0) @ x0
-    return jnp.linalg.solve(candidate.system.E(system.t0), candidate.left.T @ weighted)
+    assert candidate.left is not None
+    state = candidate.left.T @ (x0 if system.E is None else system.E(system.t0) @ x0)
+    E = candidate.system.E
+    return state if E is None else jnp.linalg.solve(E(system.t0), state)
 
 
 def _forcing(B: Array, u: Array) -> Float[Array, "n 1"]:

@@ -90,7 +90,7 @@ def stops_of(ts: Float[Array, " knots"], interpolation: str = "cubic") -> Array:
     """A table's corners and jumps, and enough other knots that none goes unsampled."""
     if interpolation != "cubic":
         return ts
-    stride = min(math.ceil(len(ts) / 16), 12)
+    stride = min(math.ceil(len(ts) / 16), 15)
     keep = (jnp.arange(len(ts)) % stride == 0) | (ts == jnp.roll(ts, 1))
     return jnp.where(keep, ts, ts[0])
 

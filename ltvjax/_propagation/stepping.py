@@ -76,13 +76,10 @@ class PanelSolver(diffrax.AbstractAdaptiveSolver):
         y1, error = self.advance(y0, times, coarse, fine)
         return y1, error, dict(y0=y0, y1=y1), None, diffrax.RESULTS.successful
 
-    def longest_step(self, t: Scalar) -> Scalar:
-        rates = [
-            scales.rate_of(part.A(t))
-            for part, scales in zip(self.parts, self.scales, strict=True)
-        ]
-        stable = _STABLE * CELLS * 2.0**self.depth / jnp.stack(rates).max()
-        return jnp.fmin(stable, (self.parts[0].t1 - self.parts[0].t0) / _FEWEST_STEPS)
+    def rates(self, t: Scalar) -> list[Scalar]:
+        """The fastest rate of each part just after `t`."""
+        pairs = zip(self.parts, self.scales, strict=True)
+        return [scales.rate_of(part.A(t + part.resolution)) for part, scales in pairs]
 
 
 class _Controller(diffrax.AbstractStepSizeController):
@@ -94,17 +91,18 @@ class _Controller(diffrax.AbstractStepSizeController):
     def wrap(self, direction: Any) -> "_Controller":
         return self
 
-    def _next(self, t: Scalar, size: Scalar) -> Scalar:
-        resolution = self.solver.parts[0].resolution
-        size = jnp.minimum(size, self.solver.longest_step(t + resolution))
-        size = jnp.maximum(size, 4 * resolution)
+    def _next(self, t: Scalar, size: Scalar, rates: list[Scalar]) -> Scalar:
+        first = self.solver.parts[0]
+        stable = _STABLE * CELLS * 2.0**self.solver.depth / jnp.stack(rates).max()
+        longest = jnp.fmin(stable, (first.t1 - first.t0) / _FEWEST_STEPS)
+        size = jnp.maximum(jnp.minimum(size, longest), 4 * first.resolution)
         stop = jnp.min(jnp.where(self.stops > t, self.stops, jnp.inf))
         steps = jnp.ceil((stop - t) / size - 0.05)
         return jnp.where(steps > 1, t + (stop - t) / steps, stop)
 
     def init(self, terms: Any, t0: Any, t1: Any, *unused: Any) -> tuple[Scalar, Scalar]:  # pyright: ignore
         size = (t1 - t0) / (4 * _FEWEST_STEPS)
-        return self._next(t0, size), size
+        return self._next(t0, size, [each.rate for each in self.solver.scales]), size
 
     def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, *state: Any
@@ -121,7 +119,7 @@ class _Controller(diffrax.AbstractStepSizeController):
             diffrax.RESULTS.nonfinite,
             diffrax.RESULTS.successful,
         )
-        return keep, t, self._next(t, size), False, size, result
+        return keep, t, self._next(t, size, self.solver.rates(t)), False, size, result
 
 
 class Run(eqx.Module):

@@ -6,16 +6,19 @@ import jax
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
+from scipy.interpolate import CubicSpline
 
 from .._systems.arrays import Matrix, dense, on_host
-from .._systems.coefficients import Coefficient, Constant, transformed
+from .._systems.coefficients import Coefficient, Constant, Derived, transformed
+from .._systems.sampled import Sampled
 from .._systems.system import LTVSystem, is_constant, is_sparse
-from .._tracing import as_float, compiled, one_blas_thread
+from .._tracing import as_float, compiled, epsilon, one_blas_thread
 from .snapshots import Interval, snapshots, truncated
 
 # Sizes are shapes, so they move on a ladder to let compiled code be reused.
 _SIZES = (8, 16, 24, 32, 48, 64, 96, 128, 160, 192, 256, 320, 400)
 _INPUT_SAMPLES = 24
+_KNOTS = 513
 # More growth than this over the horizon is taken for an artefact of the projection.
 _SPURIOUS_GROWTH = 30.0
 
@@ -110,27 +113,41 @@ def _samples(coefficient: Coefficient, ts: Array) -> Array:
 
 
 def _projected(system: LTVSystem, right: np.ndarray, left: np.ndarray) -> StandIn:
+    varying_mass = system.E is not None and not isinstance(system.E, Constant)
+    if not varying_mass:
+        left = np.linalg.solve(left.T @ (_mass(system, system.t0) @ right), left.T).T
     bases = as_float(right), as_float(left)
-    A, B, C, E = _project(system, *bases)
-    return StandIn(
-        LTVSystem(
-            A, B, C, E=E, t0=system.t0, t1=system.t1, breakpoints=system.breakpoints
-        ),
-        *bases,
-    )
+    A, B, C, E = _project(system, *bases, varying_mass)
+    if not system.breakpoints:
+        A, B, C, E = (part and _tabulated(part, system) for part in (A, B, C, E))
+    horizon = dict(t0=system.t0, t1=system.t1, breakpoints=system.breakpoints)
+    return StandIn(LTVSystem(A, B, C, E=E, **horizon), *bases)
 
 
 @compiled
-def _project(system: LTVSystem, right: Array, left: Array) -> tuple[Any, ...]:
-    E = Constant(left.T @ right)
-    if system.E is not None:
-        E = transformed(system.E, _both_sides, left, right)
+def _project(
+    system: LTVSystem, right: Array, left: Array, varying_mass: bool
+) -> tuple[Any, ...]:
+    E = system.E if varying_mass else None
     return (
         transformed(system.A, _both_sides, left, right),
         transformed(system.B, _from_left, left),
         transformed(system.C, _from_right, right),
-        E,
+        E and transformed(E, _both_sides, left, right),
     )
+
+
+def _tabulated(coefficient: Coefficient, system: LTVSystem) -> Coefficient:
+    """A table in place of a callable that is projected anew at each call, if it fits."""
+    if not isinstance(coefficient, Derived):
+        return coefficient
+    ts = np.linspace(system.t0, system.t1, _KNOTS)
+    values = np.asarray(_samples(coefficient, as_float(ts)), float)
+    # The spline through half the knots has 16 times the error of the whole table.
+    miss = CubicSpline(ts[::2], values[::2])(ts[1::2]) - values[1::2]
+    if np.abs(miss).max() <= max(3e-7, 100 * epsilon()) * np.abs(values).max():
+        return Sampled(ts, values)
+    return coefficient
 
 
 def _both_sides(matrix: Matrix, left: Array, right: Array) -> Array:
@@ -147,7 +164,8 @@ def _from_right(matrix: Matrix, right: Array) -> Array:
 
 def _growth(system: LTVSystem) -> float:
     """The fastest growth rate of the frozen system, times the horizon."""
-    assert system.E is not None
-    ts = as_float(np.linspace(system.t0, system.t1, 1 if is_constant(system) else 9))
-    pencils = np.linalg.solve(_samples(system.E, ts), _samples(system.A, ts))
-    return float(np.linalg.eigvals(pencils).real.max()) * (system.t1 - system.t0)
+    ts = np.linspace(system.t0, system.t1, 1 if is_constant(system) else 9)
+    frozen = np.array([system.A(t) for t in ts])
+    if system.E is not None:
+        frozen = np.linalg.solve([system.E(t) for t in ts], frozen)
+    return float(np.linalg.eigvals(frozen).real.max()) * (system.t1 - system.t0)

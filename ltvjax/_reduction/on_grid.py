@@ -1,5 +1,6 @@
 """Reduction to a time-varying model: choosing the grid, and checking the result."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from .._propagation.grid import first_size, given_grid, graded_grid, refined_gri
 from .._propagation.memory import fits, require_fit
 from .._propagation.scales import depth_for, scales_of
 from .._results import RESULTS, first_problem, is_failure
+from .._systems.coefficients import replace
 from .._systems.system import LTVSystem
 from .._tracing import as_float, compiled, frozen, select
 from .algorithm_one import AlgorithmOne
@@ -24,12 +26,13 @@ from .balanced_truncation import truncate
 from .bases import Bases, limit_of_error
 from .iteration import Iteration, Record, iterate
 from .problem import Gramians, Model, Problem, Start
-from .projection import tabulate
+from .projection import Tables, tabulate
 from .result import History
 from .tsia import Sweeps
 
-_FIRST_CELLS = 192
-_MOST_CELLS = 64 * _FIRST_CELLS
+# Stiff systems have finer structure in their weak states, and start on more cells.
+_FIRST_CELLS, _FIRST_CELLS_IF_STIFF, _STIFF = 128, 192, 500.0
+_MOST_CELLS = 12288
 _MATRICES_PER_CELL = 6
 # How far the error may exceed its estimated limit, on our grid and on the user's.
 _AIM, _AIM_ON_GIVEN_GRID = 1.02, 1.05
@@ -60,7 +63,9 @@ class GridReducer(Reducer):
         if request.initial is not None:
             self.initial = to_dense(request.initial, request.stiffness).dynamics
         if request.ts is None:
-            self._use(as_float(graded_grid(system, first_size(system, _FIRST_CELLS))))
+            stiff = (self.stiffness or 0.0) > _STIFF
+            cells = first_size(system, _FIRST_CELLS_IF_STIFF if stiff else _FIRST_CELLS)
+            self._use(as_float(graded_grid(system, cells)))
         else:
             self._use(frozen(given_grid(system, request.ts)))
 
@@ -158,7 +163,8 @@ class GridReducer(Reducer):
                 final, limit = _realise(problem, final)
             models = start.model, final
         progress.advance("measuring the error")
-        model, measured, first = _best_of(problem, models, limit, self.depth)
+        depth = depth_for(self.stiffness, 2 * len(self.nodes))
+        model, measured, first = _best_of(problem, models, limit, depth, self.request.traced)
         history = _history(first, measured.sizes[1], records, self.request.traced)
         return _Trial(problem, model, measured, limit, bounds[order], history)
 
@@ -201,29 +207,27 @@ def _adopt(problem: Problem, like: Model, initial: Dynamics) -> Start:
 
 @compiled
 def _best_of(
-    problem: Problem, models: tuple[Model, ...], limit: Scalar, depth: int
+    problem: Problem, models: tuple[Model, ...], limit: Scalar, depth: int, traced: bool
 ) -> tuple[Model, Measurement, Scalar]:
     """The last model unless the first is better, its measurement, and the first's error."""
 
     def or_zero(model: Model) -> Model:
         # A broken model becomes zero, so that only the system can fail the solve.
         finite = jnp.isfinite(sum(jnp.sum(x) for x in jax.tree.leaves(model)))
-        zero = jax.tree.map(jnp.zeros_like, model)
-        zero = zero._replace(tables=zero.tables.on(model.tables.ts))
-        return select(finite, model, zero)
+        kept = jax.tree.map(lambda x: jnp.where(finite, x, 0.0), model)
+        return kept._replace(tables=replace(kept.tables, ts=model.tables.ts))
 
     models = tuple(map(or_zero, models))
-    rivals = tuple(model.tables.dynamics() for model in models)
+    rivals = (functools.reduce(Tables.beside, [m.tables for m in models]).dynamics(),)
     expected = jnp.nan_to_num(problem.energy, posinf=0.0), limit**2
-    samples = 4 if problem.cells.F.shape[-1] > 24 else 6
+    samples = 3 if problem.cells.F.shape[-1] > 24 and depth <= 2 else 5
     sizes, result, reached = by_stepping(
         problem.dynamics, rivals, depth, jnp.array([1e-5, 2e-3]), expected, samples
     )
-    rate = scales_of(problem.dynamics).rate
+    # Outside a trace the depth was chosen from this very rate.
+    rate = scales_of(problem.dynamics).rate if traced else 0.0
     unstable = rate * jnp.diff(problem.nodes).max() > 3.3 * 2.0**problem.depth
-    too_stiff = RESULTS.where(
-        unstable & jnp.isfinite(rate), RESULTS.too_stiff, RESULTS.successful
-    )
+    too_stiff = RESULTS.where(unstable & jnp.isfinite(rate), RESULTS.too_stiff, RESULTS.successful)
     last_wins = sizes[-1] <= sizes[1]
     kept = jnp.stack([sizes[0], jnp.where(last_wins, sizes[-1], sizes[1])])
     measured = Measurement(kept, first_problem(too_stiff, result), reached)

@@ -20,12 +20,28 @@ class Tables(eqx.Module):
     B: Float[Array, "knots r m"]
     C: Float[Array, "knots p r"]
 
-    def on(self, ts: Array) -> "Tables":
-        return Tables(ts, self.A, self.B, self.C)
-
     def dynamics(self) -> Dynamics:
-        A, B, C = (Spline.through(self.ts, x) for x in (self.A, self.B, self.C))
+        # One spline for all three keeps the compiled code small.
+        r, corner = self.A.shape[1], self.C[..., :1] * self.B[:, :1] * 0
+        packed = Spline.through(self.ts, jnp.block([[self.A, self.B], [self.C, corner]]))
+        A, B, C = (_Block(packed, r, where) for where in ((0, 0), (0, 1), (1, 0)))
         return Dynamics(A, B, C, self.ts[0], self.ts[-1], stops_of(self.ts))
+
+    def beside(self, other: "Tables") -> "Tables":
+        """Two models on the same knots, with their states and outputs stacked."""
+        diagonal = jax.vmap(jax.scipy.linalg.block_diag)
+        B = jnp.concatenate([self.B, other.B], axis=1)
+        return Tables(self.ts, diagonal(self.A, other.A), B, diagonal(self.C, other.C))
+
+
+class _Block(eqx.Module):
+    packed: Spline
+    order: int = eqx.field(static=True)
+    where: tuple[int, int] = eqx.field(static=True)
+
+    def __call__(self, t: Array) -> Array:
+        halves = slice(None, self.order), slice(self.order, None)
+        return self.packed(t)[halves[self.where[0]], halves[self.where[1]]]
 
 
 def project(
