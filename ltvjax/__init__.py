@@ -1,10 +1,15 @@
 """Finite-horizon H2 model reduction of linear time-varying systems, in JAX."""
 
+import importlib as _importlib
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
 from . import examples
 from ._analysis.derivatives import check_gradients, functional_derivatives
 from ._analysis.gramians import cross_gramians, gramians, hankel_singular_values
 from ._analysis.norms import h2_error, h2_norm, lti_h2_error, lti_h2_norm
 from ._analysis.simulation import impulse_response, simulate, transition
+from ._io.files import load, save
+from ._io.libraries import from_control, from_pymor, to_control, to_pymor
 from ._reduction.balanced_truncation import BalancedTruncation
 from ._reduction.descent import GradientDescent
 from ._reduction.optimality import optimality_residuals
@@ -17,3 +22,17 @@ from ._systems.coefficients import Affine
 from ._systems.linearize import linearize
 from ._systems.sampled import Sampled
 from ._systems.system import LTVSystem
+
+if _TYPE_CHECKING:
+    from . import plot as plot
+
+__version__ = "0.1.0"
+
+__all__ = ['AccuracyWarning', 'Affine', 'BalancedTruncation', 'GradientDescent', 'LTVSystem', 'RESULTS', 'Reduction', 'Sampled', 'TSIA', 'TimeLimitedBT', 'TimeLimitedTSIA', 'check_gradients', 'cross_gramians', 'examples', 'from_control', 'from_pymor', 'functional_derivatives', 'gramians', 'h2_error', 'h2_norm', 'hankel_singular_values', 'impulse_response', 'linearize', 'load', 'lti_h2_error', 'lti_h2_norm', 'optimality_residuals', 'reduce', 'save', 'simulate', 'to_control', 'to_pymor', 'transition']
+
+
+def __getattr__(name: str) -> object:
+    # Matplotlib is slow to import, so it waits until a figure is asked for.
+    if name == "plot":
+        return _importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

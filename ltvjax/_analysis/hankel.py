@@ -5,6 +5,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._linalg import root, span, svd
+from .._systems.system import LTVSystem, is_constant
+from .gramians import hankel_singular_values
 
 _ITERATIONS = 2
 
@@ -37,3 +39,9 @@ def tail_norms(sigma: Float[Array, "*times n"]) -> Float[Array, "*times n+1"]:
     """
     squares = jnp.concatenate([sigma, jnp.zeros_like(sigma[..., :1])], axis=-1) ** 2
     return root(jnp.cumsum(squares[..., ::-1], axis=-1)[..., ::-1])
+
+
+def lower_bounds(system: LTVSystem) -> Float[np.ndarray, " n+1"]:
+    """For each order from zero, an error that no model of that order beats."""
+    ts = np.linspace(system.t0, system.t1, 9 if is_constant(system) else 101)
+    return np.asarray(tail_norms(hankel_singular_values(system, ts))).max(axis=0)

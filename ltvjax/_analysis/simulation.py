@@ -18,7 +18,8 @@ from .._propagation.stepping import FEWEST_CELLS, outcome, run
 from .._propagation.subspace import StandIn
 from .._results import RESULTS
 from .._systems.arrays import real_array
-from .._systems.checks import check_system, require_finite, times_within
+from .._systems.checks import check_system, times_within
+from .._systems.probing import PROBES, require_finite
 from .._systems.coefficients import (
     Coefficient,
     Constant,
@@ -101,7 +102,7 @@ def _checked_input(system: LTVSystem, u: Any, ts: Any) -> Coefficient:
     if not is_traced((u, ts)):
         last = min(float(np.max(ts)), system.t1)
         require_cover(u, "u", system.t0, last)
-        require_finite({"u": u}, np.linspace(system.t0, last, 257))
+        require_finite({"u": u}, np.linspace(system.t0, last, PROBES))
     return u
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Scalar
 
 from .._results import RESULTS, raise_on_failure
-from .._systems.checks import require_finite
+from .._systems.probing import require_finite
 from .._systems.system import LTVSystem, named_coefficients, rounding_slack
 from .._tracing import compiled, has_tracer, is_traced
 from .dynamics import Dynamics, dynamics_of

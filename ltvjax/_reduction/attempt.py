@@ -65,5 +65,11 @@ class Reducer(abc.ABC):
         """
 
 
+def width_for(order: int, n: int) -> int:
+    """Room for `order` states, on a ladder, so that nearby orders share their code."""
+    step = 4 if order <= 12 else 8 if order <= 48 else 32
+    return min(n, -(-order // step) * step)
+
+
 def active_states(order: int, width: int) -> Array:
     return constant(np.arange(width) < order)

@@ -37,7 +37,7 @@ _MATRICES_PER_CELL = 6
 # How far the error may exceed its estimated limit, on our grid and on the user's.
 _AIM, _AIM_ON_GIVEN_GRID = 1.02, 1.05
 # A finer grid that changes the error by less than this has nothing more to give.
-_SETTLED = 0.01
+_SETTLED = 0.02
 
 
 class _Trial(NamedTuple):
@@ -78,7 +78,7 @@ class GridReducer(Reducer):
         self.cells = _sample(self.dynamics, nodes, self.depth, self.request.mesh)
 
     def bounds(self) -> Float[Array, " n+1"]:
-        width = min(8, self.system.order)
+        width = min(4, self.system.order)
         return truncate(self.cells, active_states(1, width), self.request.mesh).bounds
 
     def attempt(self, order: int, width: int, target: float | None = None) -> Attempt:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._results import RESULTS, is_failure
-from .attempt import Attempt, Reducer
+from .attempt import Attempt, Reducer, width_for
 
 # The best error is typically this many times its lower bound.
 _FIRST_GUESS = 2.5
@@ -25,8 +25,7 @@ def least_order(reducer: Reducer, norm: float, rtol: float) -> Attempt:
     best = None
     while best is None or low < high:
         order = int(np.clip(first_within(factor), low, high - 1))
-        width = min(n, max(8, 1 << (order - 1).bit_length()))
-        attempt = reducer.attempt(order, width, target)
+        attempt = reducer.attempt(order, width_for(order, n), target)
         exhausted = order == n or bounds[order] <= 1e-6 * target
         if attempt.error <= rtol * attempt.norm and not is_failure(attempt.result):
             best, high = attempt, order

@@ -13,12 +13,12 @@ from .._propagation.dense import checked
 from .._propagation.paths import stand_ins
 from .._propagation.subspace import StandIn
 from .._results import RESULTS, AccuracyWarning, is_failure
-from .._systems.checks import check_rival, check_system, times_within
+from .._systems.checks import check_rival, check_system, times_within, with_all_breakpoints
 from .._systems.coefficients import replace, tables_in
 from .._systems.system import LTVSystem, rounding_slack
 from .._tracing import as_float, has_tracer, is_traced, single_precision
 from .assembly import assemble
-from .attempt import Attempt, Request, error_floor
+from .attempt import Attempt, Request, error_floor, width_for
 from .in_closed_form import ConstantReducer
 from .method import Method, whole_number
 from .on_grid import GridReducer
@@ -78,6 +78,8 @@ def reduce(
             "Under jit, vmap or grad, reduce needs a fixed grid: pass "
             "ts=jnp.linspace(t0, t1, 201), or other nodes."
         )
+    if not traced:
+        system = with_all_breakpoints(system)
     target = rtol and max(rtol, error_floor() * single_precision())
     with closing(Progress(progress and not traced)) as bar:
         bar.enabled = progress
@@ -131,7 +133,8 @@ def _attempt(
     reducer = kind(system, request)
     if order is not None:
         order = min(order, system.order)
-        return reducer.attempt(order, order)
+        padded = not request.traced and request.initial is None
+        return reducer.attempt(order, width_for(order, system.order) if padded else order)
     assert rtol is not None
     (norm,), result, _ = measure(system, (), request.stiffness)
     if is_failure(result):

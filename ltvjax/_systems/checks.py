@@ -2,17 +2,19 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .._tracing import as_float, compiled, has_tracer, is_traced
-from .arrays import on_host, stored_entries
-from .coefficients import Affine, Coefficient, Constant
+from .._tracing import as_float, has_tracer, is_traced
+from .arrays import on_host
+from .coefficients import Coefficient, Constant, tables_in
 from .factorisation import require_nonsingular, singular_mass_matrix
-from .sampled import Sampled, checked_times
+from .probing import PROBES, find_jumps, require_finite
+from .sampled import checked_times
 from .system import LTVSystem, named_coefficients, rounding_slack
+
+_MOST_CORNERS = 100
 
 
 def check_system(system: Any, name: str = "system", values: bool = True) -> None:
@@ -24,35 +26,27 @@ def check_system(system: Any, name: str = "system", values: bool = True) -> None
         )
     if not values or is_traced(system):
         return
-    ts = np.linspace(system.t0, system.t1, 257)
+    ts = np.linspace(system.t0, system.t1, PROBES)
     require_finite(named_coefficients(system), ts)
     if system.E is not None and not isinstance(system.E, Constant):
         _require_nonsingular_along(system.E, ts[::8], system.breakpoints)
 
 
-def require_finite(functions: dict[str, Coefficient], ts: np.ndarray) -> None:
-    # Stored values were checked when they were given.
-    functions = {
-        name: function.weights if isinstance(function, Affine) else function
-        for name, function in functions.items()
-        if not isinstance(function, Constant | Sampled)
-    }
-    if functions:
-        for name, finite in _finite(functions, as_float(ts)).items():
-            for t in ts[~np.asarray(finite)][:1]:
-                raise ValueError(f"{name}(t) is NaN or infinite at t={t:g}.")
-
-
-@compiled
-def _finite(
-    functions: dict[str, Coefficient], ts: Float[Array, " times"]
-) -> dict[str, Bool[Array, " times"]]:
-    def at(t: Array) -> dict[str, Array]:
-        return {
-            k: jnp.isfinite(stored_entries(f(t))).all() for k, f in functions.items()
-        }
-
-    return jax.lax.map(at, ts)
+def with_all_breakpoints(system: LTVSystem) -> LTVSystem:
+    """The system with its undeclared jumps, and the corners of short linear tables."""
+    parts = named_coefficients(system)
+    dynamic = {name: part for name, part in parts.items() if name != "D"}
+    found = find_jumps(dynamic, system.t0, system.t1)
+    for table in tables_in(dynamic):
+        if table.interpolation == "linear" and len(table.ts) <= _MOST_CORNERS:
+            found += np.asarray(table.ts).tolist()
+    known = [system.t0, system.t1, *system.breakpoints]
+    for t in found:
+        if np.abs(np.subtract(known, t)).min() > 100 * rounding_slack(system.t0, system.t1):
+            known.append(t)
+    if len(known) == 2 + len(system.breakpoints):
+        return system
+    return LTVSystem(**parts, t0=system.t0, t1=system.t1, breakpoints=known)
 
 
 def _require_nonsingular_along(

@@ -1,0 +1,5 @@
+"""The `ltvjax` command."""
+
+from .entry import main
+
+__all__ = ["main"]

@@ -1,0 +1,83 @@
+"""What the command accepts."""
+
+import argparse
+import re
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+from . import commands
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="ltvjax",
+        description="Reduce linear time-varying systems over a finite horizon.",
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=f"ltvjax {version('ltvjax')}")
+    group = top.add_subparsers(title="commands", required=True, metavar="COMMAND")
+
+    reduce = _command(group, commands.reduce, "find a model with few states")
+    size = reduce.add_mutually_exclusive_group(required=True)
+    size.add_argument("--order", type=int, metavar="R", help="the number of states")
+    size.add_argument(
+        "--rtol", type=float, metavar="E", help="find the least order with this error"
+    )
+    reduce.add_argument(
+        "--method",
+        type=commands.method_name,
+        choices=commands.METHODS,
+        default="tsia",
+        help="tl- methods give a constant model of a constant system (default: tsia)",
+    )
+    reduce.add_argument("--output", metavar="FILE", help="save to .npz, .mat or .csv")
+    reduce.add_argument("--plot", metavar="FILE", help="draw to .png, .pdf or .svg")
+
+    _command(group, commands.info, "show sizes, the norm and bounds on the error")
+
+    compare = _command(group, commands.compare, "measure a reduced model's error")
+    compare.add_argument("rom", metavar="ROM", help="the reduced model")
+
+    simulate = _command(group, commands.simulate, "print the response as CSV")
+    simulate.add_argument(
+        "--input",
+        metavar="FILE",
+        help="CSV with the columns t, u1, u2, ... (default: a unit step on all inputs)",
+    )
+    simulate.add_argument(
+        "--points", type=int, default=201, metavar="N", help="output times (default: 201)"
+    )
+    simulate.add_argument("--output", metavar="FILE", help="save to .csv")
+    return top
+
+
+def _command(group: Any, function: Callable[..., Any], summary: str) -> Any:
+    command = group.add_parser(
+        function.__name__, help=summary, description=summary, allow_abbrev=False
+    )
+    # argparse takes -1e-3 for an option unless told that it is a number.
+    command._negative_number_matcher = re.compile(r"^-\.?\d")
+    command.set_defaults(command=function)
+    command.add_argument(
+        "model",
+        metavar="MODEL",
+        help="a .mat, .npz or .csv file, a Matrix Market folder, or example:NAME",
+    )
+    command.add_argument(
+        "--horizon",
+        type=float,
+        nargs=2,
+        metavar=("T0", "T1"),
+        help="needed for constant matrices; tables default to their span",
+    )
+    command.add_argument(
+        "--interpolation",
+        choices=("cubic", "linear", "hold"),
+        help="how to read MODEL's tables (default: cubic)",
+    )
+    command.add_argument(
+        "--time-axis", choices=("first", "last"), help="where time is in MODEL's arrays"
+    )
+    command.add_argument("--json", action="store_true", help="print one JSON object")
+    return command

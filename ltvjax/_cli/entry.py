@@ -1,0 +1,50 @@
+"""Running a command: its settings, its output and its exit code."""
+
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from .._results import AccuracyWarning
+from .arguments import parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exits with 0 on success, 1 on a problem with the input and 2 on bad usage."""
+    arguments = parser().parse_args(argv)
+    _configure_jax()
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AccuracyWarning)
+            figures, report = arguments.command(arguments)
+        for warning in caught:
+            if issubclass(warning.category, AccuracyWarning):
+                print(f"ltvjax: warning: {warning.message}", file=sys.stderr)
+        print(json.dumps(figures) if arguments.json else report, flush=True)
+    except BrokenPipeError:
+        # The reader, such as `head`, has all that it wants.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        print(f"ltvjax: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _configure_jax() -> None:
+    """Float64 and a compilation cache, unless JAX's own variables say otherwise."""
+    if "JAX_ENABLE_X64" not in os.environ:
+        jax.config.update("jax_enable_x64", True)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        try:
+            (cache := Path(home, "ltvjax")).mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError:
+            return
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,0 +1,126 @@
+"""Sampling coefficients finely enough for a file."""
+
+import itertools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from scipy.interpolate import CubicSpline
+
+from .._analysis.norms import h2_error, h2_norm
+from .._systems.coefficients import Coefficient, Constant, prepared, shape_of, tables_in
+from .._systems.sampled import Sampled
+from .._systems.system import LTVSystem, named_coefficients, rounding_slack
+from .._tracing import as_float, compiled, epsilon, single_precision
+from .limits import require_within_limit
+
+_ROUNDS = 14
+_CHUNK = 512
+
+
+@compiled
+def _evaluate(coefficient: Coefficient, ts: Array) -> Array:
+    return jax.vmap(prepared(coefficient))(ts)
+
+
+def _values(coefficient: Coefficient, ts: np.ndarray, slack: float) -> np.ndarray:
+    """Samples that take each copy of a repeated time from its own side."""
+    require_within_limit("The table to write", [len(ts), *shape_of(coefficient)])
+    repeated = np.diff(ts) == 0
+    nudged = ts - slack * np.append(repeated, 0) + slack * np.append(0, repeated)
+    padded = np.resize(nudged, (-(-len(ts) // _CHUNK), _CHUNK))
+    chunks = [np.asarray(_evaluate(coefficient, as_float(chunk))) for chunk in padded]
+    values = np.concatenate(chunks)[: len(ts)]
+    for t in ts[~np.isfinite(values).reshape(len(ts), -1).all(axis=1)][:1]:
+        raise ValueError(f"A coefficient is NaN or infinite at t={t:g}.")
+    return values
+
+
+def _knots(system: LTVSystem, coefficients: list[Coefficient]) -> np.ndarray:
+    """The knots of any tables or else a uniform grid, with every jump twice."""
+    own = [np.asarray(table.ts, float) for table in tables_in(coefficients)]
+    jumps = [t for ts in own for t in ts[1:][np.diff(ts) == 0]] + [*system.breakpoints]
+    if not all(isinstance(each, Sampled | Constant) for each in coefficients):
+        edges = [system.t0, *system.breakpoints, system.t1]
+        count = max(128 // (len(edges) - 1), 4) + 1
+        own += [np.linspace(*pair, count) for pair in itertools.pairwise(edges)]
+    ts = np.unique(np.clip(np.concatenate([*own, jumps, [system.t0, system.t1]]), system.t0, system.t1))
+    inner = [t for t in set(jumps) if system.t0 < t < system.t1]
+    return np.sort(np.append(ts, inner))
+
+
+def _bisected(ts: np.ndarray, misses: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+    """Halve the intervals at whose middles `misses(ts, middles)` holds, until none does."""
+    for _ in range(_ROUNDS):
+        middles = ((ts[:-1] + ts[1:]) / 2)[np.diff(ts) > 1e3 * epsilon() * np.abs(ts).max()]
+        if not (bad := misses(ts, middles)).any():
+            break
+        ts = np.sort(np.append(ts, middles[bad]))
+    return ts
+
+
+def _exceeds(miss: np.ndarray, values: np.ndarray, rtol: float) -> np.ndarray:
+    """Each entry is judged against its own typical size, so that units don't matter."""
+    sizes = np.abs(values).mean(axis=0)
+    allowed = rtol * np.maximum(sizes, 1e-9 * sizes.max())
+    return (np.abs(miss) > allowed).reshape(len(miss), -1).any(axis=1)
+
+
+def as_table(coefficient: Coefficient, name: str, system: LTVSystem) -> Sampled:
+    """A table as it is, and a callable as a cubic table good to about nine digits."""
+    if isinstance(coefficient, Sampled):
+        return coefficient
+    slack = rounding_slack(system.t0, system.t1)
+
+    def misses(ts: np.ndarray, middles: np.ndarray) -> np.ndarray:
+        values, cuts = _values(coefficient, ts, slack), np.flatnonzero(np.diff(ts) == 0) + 1
+        pieces = zip(
+            np.split(ts, cuts),
+            np.split(values, cuts),
+            np.split(middles, np.searchsorted(middles, ts[cuts])),
+            strict=True,
+        )
+        guesses = np.concatenate([CubicSpline(t, v)(at) for t, v, at in pieces])
+        miss = guesses - _values(coefficient, middles, slack)
+        return _exceeds(miss, values, max(1e-8, 100 * epsilon()))
+
+    ts = _bisected(_knots(system, [coefficient]), misses)
+    return Sampled(ts, _values(coefficient, ts, slack))
+
+
+def for_linear_lookup(
+    system: LTVSystem, rtol: float
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Strictly increasing times, and tables that linear interpolation reads well.
+
+    The tables are refined until, as a system, they are within `rtol` of this one in
+    the relative H2 error. A jump becomes a ramp too short to matter.
+    """
+    parts = named_coefficients(system)
+    slack = rounding_slack(system.t0, system.t1)
+    ts = _knots(system, list(parts.values()))
+    allowed, pointwise = max(rtol, 1e-4 * single_precision()) * h2_norm(system), 100 * rtol
+
+    def misses(ts: np.ndarray, middles: np.ndarray) -> np.ndarray:
+        right = np.searchsorted(ts, middles)
+        found = np.zeros(len(middles), bool)
+        for name, part in parts.items():
+            values = _values(part, ts, slack)
+            miss = (values[right - 1] + values[right]) / 2 - _values(part, middles, slack)
+            found |= _exceeds(miss, values, min(pointwise, 1e-5) if name == "D" else pointwise)
+        return found
+
+    for _ in range(6):
+        ts = _bisected(ts, misses)
+        tables = {name: _values(part, ts, slack) for name, part in parts.items()}
+        linear = {name: Sampled(ts, values, "linear") for name, values in tables.items()}
+        copy = LTVSystem(**linear | {"D": system.D}, t0=system.t0, t1=system.t1)
+        if (error := h2_error(system, copy)) <= allowed:
+            gap = max(1e-10 * (system.t1 - system.t0), 4 * slack)
+            return ts - gap * np.append(np.diff(ts) == 0, 0), tables
+        pointwise *= max(0.6 * float(allowed / error), 1e-3)
+    raise ValueError(
+        f"No table for linear interpolation came within rtol={rtol:g} of the system. "
+        "Save to .npz, which is exact, or allow a larger rtol."
+    )

@@ -1,0 +1,168 @@
+"""Figures. Each function draws on the axes `ax`, or on new ones, and returns them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import MaxNLocator
+
+from ._analysis import derivatives, gramians
+from ._analysis.hankel import lower_bounds
+from ._analysis.impulse_grid import impulse_responses
+from ._analysis.simulation import simulate
+from ._reduction.result import Reduction
+from ._systems.checks import check_rival
+from ._systems.system import LTVSystem, is_constant
+
+__all__ = [
+    "convergence",
+    "error_by_order",
+    "functional_derivatives",
+    "hankel_singular_values",
+    "impulse_response_error",
+    "overview",
+    "responses",
+]
+
+_MOST_LINES = 6
+
+
+def _axes(ax: Any, rows: int = 1) -> Any:
+    if ax is None:
+        size = (6.4, 1.8 + 1.7 * rows)
+        return plt.subplots(rows, sharex=True, figsize=size, layout="constrained")[1]
+    if np.size(ax) != rows:
+        raise ValueError(f"This figure needs {rows} axes, but ax holds {np.size(ax)}.")
+    return ax
+
+
+def _times(system: LTVSystem, ts: Any, count: int) -> np.ndarray:
+    return np.linspace(system.t0, system.t1, count) if ts is None else np.asarray(ts)
+
+
+def _finish(ax: Axes, **labels: str) -> Axes:
+    ax.set(**labels)
+    ax.grid(alpha=0.3)
+    if entries := len(ax.get_legend_handles_labels()[0]):
+        ax.legend(fontsize="small", ncols=-(-entries // 4))
+    return ax
+
+
+def hankel_singular_values(
+    system: LTVSystem, ts: Any = None, *, count: int = 8, ax: Axes | None = None
+) -> Axes:
+    """The `count` largest Hankel singular values over time, on a log scale."""
+    ts, axes = _times(system, ts, 21 if is_constant(system) else 101), _axes(ax)
+    sigma = np.asarray(gramians.hankel_singular_values(system, ts))[:, :count]
+    # All vanish at both ends, which would stretch the scale without limit.
+    floor = max(1e-2 * sigma[:, -1].max(), 1e-12 * sigma.max())
+    for k, values in enumerate(np.where(sigma > 0, sigma, np.nan).T, 1):
+        axes.semilogy(ts, values, label=rf"$\sigma_{{{k}}}$" if k <= 8 else None)
+    if floor > 0:
+        axes.set_ylim(floor, 3 * sigma.max())
+    return _finish(axes, xlabel="time $t$", ylabel="Hankel singular value")
+
+
+def error_by_order(
+    system: LTVSystem, reductions: Iterable[Reduction], *, ax: Axes | None = None
+) -> Axes:
+    """The relative errors of some reductions, above the bound that no model beats."""
+    axes, results = _axes(ax), sorted(reductions, key=lambda each: each.rom.order)
+    if not results:
+        raise ValueError("There are no reductions to draw.")
+    orders = [each.rom.order for each in results]
+    bounds = lower_bounds(system)[1 : orders[-1] + 5] / (float(results[0].norm) or 1)
+    bounds = bounds[bounds > 0]
+    axes.semilogy(orders, [each.relative_error for each in results], "o-", label="achieved")
+    axes.semilogy(np.arange(len(bounds)) + 1, bounds, "k.--", label="lower bound")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return _finish(axes, xlabel="order $r$", ylabel="relative $H_2$ error")
+
+
+def convergence(
+    reduction: Reduction, *, label: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The relative error at each iteration. `label` names the curve in a legend."""
+    axes = _axes(ax)
+    errors = np.asarray(reduction.history.error) / (float(reduction.norm) or 1)
+    axes.plot(errors, "o-" if len(errors) < 40 else "-", markersize=4, label=label)
+    low, high = axes.dataLim.intervaly
+    axes.set_yscale("log" if 0 < 5 * low < high else "linear")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return _finish(axes, xlabel="iteration", ylabel="relative $H_2$ error")
+
+
+def responses(
+    system: LTVSystem, rom: LTVSystem, u: Any = None, ts: Any = None, *, ax: Any = None
+) -> Any:
+    """Both models' outputs on one axes, and their difference on a second.
+
+    The input `u` is a unit step on all inputs by default. Up to six outputs show.
+    """
+    check_rival(system, rom)
+    ts, axes = _times(system, ts, 401), _axes(ax, 2)
+    signal = np.ones(system.num_inputs) if u is None else u
+    full, reduced = (np.asarray(simulate(each, signal, ts)) for each in (system, rom))
+    for k in range(min(system.num_outputs, _MOST_LINES)):
+        name = f"$y_{k + 1}$"
+        axes[0].plot(ts, full[:, k], f"C{k}", linewidth=2.5, alpha=0.6, label=name)
+        axes[1].plot(ts, full[:, k] - reduced[:, k], f"C{k}", label=name)
+    lines = axes[0].plot(ts, reduced[:, :_MOST_LINES], "k--", linewidth=1)
+    lines[0].set_label(f"order {rom.order}")
+    _finish(axes[0], ylabel="step response" if u is None else "output")
+    _finish(axes[1], xlabel="time $t$", ylabel="full − reduced")
+    return axes
+
+
+def impulse_response_error(
+    system: LTVSystem, rom: LTVSystem, *, ax: Axes | None = None
+) -> Axes:
+    """`‖h(t, τ) − hr(t, τ)‖` over the times of the response and of the impulse."""
+    check_rival(system, rom)
+    ts, axes = _times(system, None, 97), _axes(ax)
+    difference = impulse_responses(system, len(ts)) - impulse_responses(rom, len(ts))
+    errors = np.linalg.norm(difference, axis=(2, 3)).T
+    top = errors.max() or 1.0
+    shown = np.ma.masked_where(ts[:, None] > ts, np.maximum(errors, 1e-3 * top))
+    mesh = axes.pcolormesh(ts, ts, shown, norm=LogNorm(1e-3 * top, top), rasterized=True)
+    axes.figure.colorbar(mesh, ax=axes, label=r"$\|h - h_r\|_F$")
+    axes.set(xlabel="time of the response $t$", ylabel=r"time of the impulse $\tau$")
+    return axes
+
+
+def functional_derivatives(
+    system: LTVSystem, rom: LTVSystem, ts: Any = None, *, ax: Any = None
+) -> Any:
+    """The entries of `∂J/∂Ar`, `∂J/∂Br` and `∂J/∂Cr` over time, on three axes."""
+    ts, axes = _times(system, ts, 201), _axes(ax, 3)
+    found = derivatives.functional_derivatives(system, rom, ts)
+    for each, name, values in zip(axes, "ABC", found, strict=True):
+        entries = list(np.ndindex(values.shape[1:]))
+        labels = [f"({i + 1}, {j + 1})" for i, j in entries]
+        lines = each.plot(ts, np.reshape(values, (len(ts), -1)))
+        if 1 < len(lines) <= _MOST_LINES:
+            for line, label in zip(lines, labels, strict=True):
+                line.set_label(label)
+        _finish(each, ylabel=rf"$\partial J / \partial {name}_r$")
+    axes[-1].set_xlabel("time $t$")
+    return axes
+
+
+def overview(system: LTVSystem, reduction: Reduction, *, ax: Any = None) -> Any:
+    """One page on a reduction, on a 3×2 array of axes."""
+    if ax is None:
+        ax = plt.subplots(3, 2, figsize=(11, 10), layout="constrained")[1]
+    rom = reduction.rom
+    hankel_singular_values(system, count=rom.order + 2, ax=ax[0, 0])
+    error_by_order(system, [reduction], ax=ax[0, 1])
+    responses(system, rom, ax=ax[1:, 0])
+    convergence(reduction, ax=ax[1, 1])
+    impulse_response_error(system, rom, ax=ax[2, 1])
+    ax[0, 0].figure.suptitle(
+        f"{system.order} states reduced to {rom.order}: relative $H_2$ error "
+        f"{reduction.relative_error:.3g}"
+    )
+    return ax
