@@ -28,7 +28,41 @@ if _TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-__all__ = ['AccuracyWarning', 'Affine', 'BalancedTruncation', 'GradientDescent', 'LTVSystem', 'RESULTS', 'Reduction', 'Sampled', 'TSIA', 'TimeLimitedBT', 'TimeLimitedTSIA', 'check_gradients', 'cross_gramians', 'examples', 'from_control', 'from_pymor', 'functional_derivatives', 'gramians', 'h2_error', 'h2_norm', 'hankel_singular_values', 'impulse_response', 'linearize', 'load', 'lti_h2_error', 'lti_h2_norm', 'optimality_residuals', 'reduce', 'save', 'simulate', 'to_control', 'to_pymor', 'transition']
+__all__ = [
+    "AccuracyWarning",
+    "Affine",
+    "BalancedTruncation",
+    "GradientDescent",
+    "LTVSystem",
+    "RESULTS",
+    "Reduction",
+    "Sampled",
+    "TSIA",
+    "TimeLimitedBT",
+    "TimeLimitedTSIA",
+    "check_gradients",
+    "cross_gramians",
+    "examples",
+    "from_control",
+    "from_pymor",
+    "functional_derivatives",
+    "gramians",
+    "h2_error",
+    "h2_norm",
+    "hankel_singular_values",
+    "impulse_response",
+    "linearize",
+    "load",
+    "lti_h2_error",
+    "lti_h2_norm",
+    "optimality_residuals",
+    "reduce",
+    "save",
+    "simulate",
+    "to_control",
+    "to_pymor",
+    "transition",
+]
 
 
 def __getattr__(name: str) -> object:

@@ -1,8 +1,10 @@
 """How a computation ended, and how that reaches the user."""
 
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Bool
 
 from ._tracing import has_tracer
@@ -69,11 +71,27 @@ def is_failure(result: RESULTS) -> Bool[Array, ""]:
     return (result != usable[0]) & (result != usable[1]) & (result != usable[2])
 
 
+def at_run_time(value: _Value, check: Callable[[Any], Any]) -> _Value:
+    """Put the arrays of `value` through a check that raises from a host callback.
+
+    A program lowered for a platform that this process lacks can't call back, and
+    goes without the check.
+    """
+    arrays, rest = eqx.partition(value, eqx.is_array)
+    here = (
+        ("cuda", "rocm") if jax.default_backend() == "gpu" else (jax.default_backend(),)
+    )
+    checks = dict.fromkeys(["cpu", *here], check)
+    return eqx.combine(
+        jax.lax.platform_dependent(arrays, default=lambda x: x, **checks), rest
+    )
+
+
 def raise_on_failure(value: _Value, result: RESULTS) -> _Value:
     """Pass `value` on, or raise the message of a failure, now or at run time."""
     failed = is_failure(result)
     if has_tracer(failed):
-        return result.error_if(value, failed)
+        return at_run_time(value, lambda arrays: result.error_if(arrays, failed))
     if failed:
         raise ValueError(RESULTS[result])
     return value

@@ -76,7 +76,9 @@ def error_by_order(
     orders = [each.rom.order for each in results]
     bounds = lower_bounds(system)[1 : orders[-1] + 5] / (float(results[0].norm) or 1)
     bounds = bounds[bounds > 0]
-    axes.semilogy(orders, [each.relative_error for each in results], "o-", label="achieved")
+    axes.semilogy(
+        orders, [each.relative_error for each in results], "o-", label="achieved"
+    )
     axes.semilogy(np.arange(len(bounds)) + 1, bounds, "k.--", label="lower bound")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return _finish(axes, xlabel="order $r$", ylabel="relative $H_2$ error")
@@ -127,7 +129,9 @@ def impulse_response_error(
     errors = np.linalg.norm(difference, axis=(2, 3)).T
     top = errors.max() or 1.0
     shown = np.ma.masked_where(ts[:, None] > ts, np.maximum(errors, 1e-3 * top))
-    mesh = axes.pcolormesh(ts, ts, shown, norm=LogNorm(1e-3 * top, top), rasterized=True)
+    mesh = axes.pcolormesh(
+        ts, ts, shown, norm=LogNorm(1e-3 * top, top), rasterized=True
+    )
     axes.figure.colorbar(mesh, ax=axes, label=r"$\|h - h_r\|_F$")
     axes.set(xlabel="time of the response $t$", ylabel=r"time of the impulse $\tau$")
     return axes

@@ -12,8 +12,7 @@ from numpy.polynomial import legendre
 
 from .._propagation.dense import checked, stiffest, to_dense
 from .._propagation.dynamics import Dynamics
-from .._propagation.scales import depth_for
-from .._propagation.stepping import FEWEST_CELLS
+from .._propagation.panel_solver import stepping_depth
 from .._systems.checks import check_rival, check_system, times_within
 from .._systems.coefficients import Coefficient, replace, tables_in
 from .._systems.system import LTVSystem
@@ -112,7 +111,7 @@ def check_gradients(
         )
     dense = to_dense(system), to_dense(rom)
     full, reduced = (each.dynamics for each in dense)
-    depth = depth_for(stiffest(*dense), FEWEST_CELLS / 8)
+    depth = stepping_depth(2 * (stiffest(*dense) or 0.0))
     ts, weights = _quadrature(system, rom, stiffest(*dense) or 0.0)
 
     random, length = np.random.default_rng(seed), system.t1 - system.t0

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from .._linalg import svd
-from .._propagation.dense import STEP_MATRICES, checked, stiffest, to_dense
+from .._memory import STEP_MATRICES, require_fit
+from .._propagation.dense import checked, stiffest, to_dense
 from .._propagation.doubling import doubled, levels_for
 from .._propagation.dynamics import Dynamics, side_by_side
 from .._propagation.factors import FactorSolver
-from .._propagation.memory import require_fit
+from .._propagation.panel_solver import stepping_depth
 from .._propagation.paths import close, settled, stand_ins
-from .._propagation.scales import depth_for
-from .._propagation.stepping import FEWEST_CELLS, outcome, run
+from .._propagation.stepping import outcome, run
 from .._propagation.subspace import StandIn
 from .._results import RESULTS, first_problem
 from .._systems.checks import check_rival, check_system, times_within
@@ -137,7 +137,7 @@ def joint_factors(
         method, setting = _in_closed_form, levels_for(stiffness)
     else:
         method = _by_panels
-        setting = depth_for(stiffness, FEWEST_CELLS / 4), stepping.adjoint
+        setting = stepping_depth(stiffness), stepping.adjoint
     return checked(*_both_ways(method, parts, ts, setting), *systems)
 
 
@@ -156,7 +156,7 @@ def _by_panels(
     parts: tuple[Dynamics, ...], ts: Array, setting: tuple[int, Any]
 ) -> tuple[Array, RESULTS, Scalar]:
     solver, start = FactorSolver.start(parts, setting[0], (_RTOL, 1e6))
-    done = run(solver, start, ts, adjoint=setting[1], read=lambda t, y, args: y.L)
+    done = run(solver, start, ts, adjoint=setting[1], read=lambda y: y.L)
     return done.saved, done.result, done.reached
 
 

@@ -29,7 +29,11 @@ def _march(dynamics: Dynamics, ts: Array, depth: int) -> Array:
     def step(states: Float[Array, "tau n m"], k: Array) -> tuple[Array, Array]:
         states = states.at[k].set(dynamics.B(ts[k]))
         end = ts[jnp.minimum(k + 1, len(ts) - 1)]
-        panel = cross(dynamics, ts[k], end, cells=_CELLS, depth=depth, moments=1, samples=_CELLS)
-        return jnp.linalg.multi_dot(list(panel.F[::-1])) @ states, dynamics.C(ts[k]) @ states
+        panel = cross(
+            dynamics, ts[k], end, cells=_CELLS, depth=depth, moments=1, samples=_CELLS
+        )
+        return jnp.linalg.multi_dot(list(panel.F[::-1])) @ states, dynamics.C(
+            ts[k]
+        ) @ states
 
     return jax.lax.scan(step, jnp.zeros((len(ts), n, inputs)), jnp.arange(len(ts)))[1]

@@ -13,11 +13,11 @@ from .._propagation.dense import checked, stiffest, to_dense
 from .._propagation.doubling import doubled, levels_for
 from .._propagation.dynamics import Dynamics, side_by_side
 from .._propagation.factors import FactorSolver
+from .._propagation.panel_solver import CELLS, stepping_depth
 from .._propagation.paths import close, settled, stand_ins
-from .._propagation.scales import depth_for
-from .._propagation.stepping import CELLS, FEWEST_CELLS, run
+from .._propagation.stepping import run
 from .._propagation.subspace import StandIn
-from .._results import RESULTS
+from .._results import RESULTS, at_run_time
 from .._systems.checks import check_rival, check_system
 from .._systems.coefficients import Coefficient, prepared
 from .._systems.system import LTVSystem, is_constant
@@ -138,7 +138,7 @@ def measure(
     stiffness = stiffest(*dense)
     if all(map(is_constant, (system, *roms))):
         return in_closed_form(full, tuple(rivals), levels_for(stiffness), lti)
-    depth = depth_for(stiffness, FEWEST_CELLS / 4)
+    depth = stepping_depth(stiffness)
     rtol = as_float([1e-4 if roms else NORM_RTOL, error_rtol])
     return by_stepping(full, tuple(rivals), depth, rtol)
 
@@ -156,7 +156,7 @@ def by_stepping(
     solver, start = FactorSolver.start(
         parts, depth, (rtol[0], rtol[1]), expected, samples
     )
-    done = run(solver, start, read=lambda t, y, args: y.energies)
+    done = run(solver, start, full.t1[None], read=lambda y: y.energies)
     return _finite(root(done.saved[0]), done.result, done.reached)
 
 
@@ -188,7 +188,7 @@ def _with_equal_feedthrough(error: Scalar, system: LTVSystem, rom: LTVSystem) ->
     )
     differs = _differs(system.D, rom.D, as_float(np.linspace(system.t0, system.t1, 97)))
     if has_tracer(differs):
-        return eqx.error_if(error, differs, message)
+        return at_run_time(error, lambda x: eqx.error_if(x, differs, message))
     if differs:
         raise ValueError(message)
     return error

@@ -2,24 +2,21 @@
 
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar, ScalarLike
 
-from .._propagation.blocks import BlockSolver
+from .._propagation.blocks import block_depth, block_solver
 from .._propagation.dense import checked, to_dense
 from .._propagation.dynamics import Dynamics, stops_of
 from .._propagation.paths import close, settled, stand_ins
-from .._propagation.scales import depth_for, scales_of
-from .._propagation.stepping import FEWEST_CELLS, outcome, run
+from .._propagation.stepping import run
 from .._propagation.subspace import StandIn
 from .._results import RESULTS
 from .._systems.arrays import real_array
 from .._systems.checks import check_system, times_within
-from .._systems.probing import PROBES, require_finite
 from .._systems.coefficients import (
     Coefficient,
     Constant,
@@ -30,6 +27,7 @@ from .._systems.coefficients import (
     shape_of,
     tables_in,
 )
+from .._systems.probing import PROBES, require_finite
 from .._systems.system import LTVSystem, require_cover
 from .._tracing import (
     as_float,
@@ -37,15 +35,7 @@ from .._tracing import (
     frozen,
     has_tracer,
     is_traced,
-    single_precision,
 )
-
-# Beyond this stiffness, panels cost less than explicit steps held back by stability.
-_EXPLICIT_LIMIT = 3e4
-
-
-def _rtol() -> float:
-    return 1e-5 if single_precision() else 1e-9
 
 
 def simulate(
@@ -79,10 +69,8 @@ def simulate(
 
     def evaluate(candidate: StandIn) -> tuple[Array, RESULTS, Scalar]:
         dynamics, known = to_dense(candidate.system, stiffness)
-        stiff = known is not None and known > _EXPLICIT_LIMIT
-        depth = depth_for(known, FEWEST_CELLS / 4) if stiff else None
         start = x0 if candidate.left is None else _project_state(system, candidate, x0)
-        return _respond(dynamics, system.D, u, ts, start, depth)
+        return _respond(dynamics, system.D, u, ts, start, block_depth(known))
 
     if is_traced((system, u, ts, x0)):
         return checked(*evaluate(StandIn(system)))
@@ -134,12 +122,7 @@ def _respond(
         B=Derived(_forcing, (dynamics.B, u)),
         stops=jnp.concatenate([dynamics.stops, *knots]),
     )
-    if depth is None:
-        states, result, reached = _explicitly(forced, ts, x0[:, None])
-    else:
-        solver = BlockSolver.start(forced, depth, 10 * _rtol())
-        done = run(solver, x0[:, None], ts, span=(forced.t0, ts[-1]))
-        states, result, reached = done.saved, done.result, done.reached
+    states, result, reached = run(block_solver(forced, depth), x0[:, None], ts)
 
     def output(t: Array, x: Array) -> Array:
         return (dynamics.C(t) @ x + _forcing(D(t), u(t)))[:, 0]
@@ -147,44 +130,6 @@ def _respond(
     outputs = jax.vmap(output)(ts, states)
     overflowed = (result == RESULTS.successful) & ~jnp.isfinite(outputs).all()
     return outputs, RESULTS.where(overflowed, RESULTS.overflow, result), reached
-
-
-def _explicitly(
-    forced: Dynamics, ts: Array, x0: Array
-) -> tuple[Array, RESULTS, Scalar]:
-    """Tsit5, in units of state and time that make its tolerances mean the same."""
-    scales, length = scales_of(forced), forced.t1 - forced.t0
-    size = (
-        scales.typical_state(length) + jnp.abs(scales.weights * frozen(x0)[:, 0]).max()
-    )
-    unit = jnp.where(size > 0, size, 1.0) / scales.weights[:, None]
-
-    def field(t: Any, z: Array, args: None) -> Array:
-        return (forced.A(t) @ (unit * z) + forced.B(t)) / unit
-
-    controller = diffrax.PIDController(_rtol(), _rtol() / 10, dtmax=length / 128)
-    jumps = frozen(jnp.sort(forced.stops)) if len(forced.stops) else None
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),
-        diffrax.Tsit5(),
-        forced.t0,
-        ts[-1],
-        length / (1000 + scales.rate * length),
-        x0 / unit,
-        saveat=diffrax.SaveAt(
-            subs=[diffrax.SubSaveAt(ts=ts), diffrax.SubSaveAt(t1=True)]
-        ),
-        stepsize_controller=diffrax.ClipStepSizeController(controller, jump_ts=jumps),
-        max_steps=2**19,
-        throw=False,
-    )
-    assert solution.ys is not None and solution.ts is not None
-    reached, last = solution.ts[1][0], solution.ys[1]
-    huge = jnp.abs(last).max() > jnp.finfo(last.dtype).max ** 0.8
-    result = RESULTS.where(
-        huge, RESULTS.overflow, outcome(solution.result, (forced,), reached)
-    )
-    return unit * solution.ys[0], result, reached
 
 
 def transition(
@@ -210,8 +155,9 @@ def _between(system: LTVSystem, t: Any, tau: Any, impulse: bool) -> Array:
         raise ValueError("t and tau must be single times. Use jax.vmap for many.")
     times = times_within(system, [t], "t"), times_within(system, [tau], "tau")
     dynamics, stiffness = to_dense(system)
-    depth = depth_for(stiffness, FEWEST_CELLS / 4)
-    return checked(*_propagate(dynamics, *times, depth, impulse), system)
+    return checked(
+        *_propagate(dynamics, *times, block_depth(stiffness), impulse), system
+    )
 
 
 class _Backwards(eqx.Module):
@@ -226,7 +172,7 @@ class _Backwards(eqx.Module):
 
 @compiled
 def _propagate(
-    dynamics: Dynamics, ts: Array, taus: Array, depth: int, impulse: bool
+    dynamics: Dynamics, ts: Array, taus: Array, depth: int | None, impulse: bool
 ) -> tuple[Array, RESULTS, Scalar]:
     (t,), (tau,), n = ts, taus, dynamics.sizes[0]
     sign = jnp.where((t >= tau) | impulse, 1.0, -1.0)
@@ -239,11 +185,11 @@ def _propagate(
         ends[1],
         sign * dynamics.stops,
     )
-    span = sign * tau, jnp.maximum(sign * t, sign * tau)
+    end = jnp.maximum(sign * ts, sign * tau)
     block = dynamics.B(tau) if impulse else as_float(np.eye(n))
     # The solve holds its ends fixed. Two zero terms carry their derivatives instead.
     block = block - (tau - frozen(tau)) * dynamics.A(tau) @ block
-    done = run(BlockSolver.start(free, depth, 10 * _rtol()), block, span=span)
+    done = run(block_solver(free, depth), block, end, start=sign * tau)
     moved = done.saved[0] + (t - frozen(t)) * dynamics.A(t) @ done.saved[0]
     if impulse:
         moved = jnp.where(t >= tau, dynamics.C(t) @ moved, 0.0)

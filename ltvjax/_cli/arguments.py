@@ -15,7 +15,9 @@ def parser() -> argparse.ArgumentParser:
         description="Reduce linear time-varying systems over a finite horizon.",
         allow_abbrev=False,
     )
-    top.add_argument("--version", action="version", version=f"ltvjax {version('ltvjax')}")
+    top.add_argument(
+        "--version", action="version", version=f"ltvjax {version('ltvjax')}"
+    )
     group = top.add_subparsers(title="commands", required=True, metavar="COMMAND")
 
     reduce = _command(group, commands.reduce, "find a model with few states")
@@ -46,7 +48,11 @@ def parser() -> argparse.ArgumentParser:
         help="CSV with the columns t, u1, u2, ... (default: a unit step on all inputs)",
     )
     simulate.add_argument(
-        "--points", type=int, default=201, metavar="N", help="output times (default: 201)"
+        "--points",
+        type=int,
+        default=201,
+        metavar="N",
+        help="output times (default: 201)",
     )
     simulate.add_argument("--output", metavar="FILE", help="save to .csv")
     return top

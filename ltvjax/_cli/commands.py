@@ -62,14 +62,20 @@ def _model(arguments: Namespace) -> LTVSystem:
 
 def _heading(name: str, system: LTVSystem) -> str:
     kind = "constant" if is_constant(system) else "time-varying"
-    counts = {"state": system.order, "input": system.num_inputs, "output": system.num_outputs}
+    counts = {
+        "state": system.order,
+        "input": system.num_inputs,
+        "output": system.num_outputs,
+    }
     sizes = ", ".join(f"{n} {word}{'s' * (n != 1)}" for word, n in counts.items())
     return f"{name}: {sizes}, {kind} on [{system.t0:g}, {system.t1:g}]"
 
 
 def reduce(arguments: Namespace) -> Answer:
     output = arguments.output and checked_destination(arguments.output)
-    picture = arguments.plot and checked_destination(arguments.plot, (".png", ".pdf", ".svg"))
+    picture = arguments.plot and checked_destination(
+        arguments.plot, (".png", ".pdf", ".svg")
+    )
     system = _model(arguments)
     result = reduce_system(
         system,
@@ -121,7 +127,9 @@ def compare(arguments: Namespace) -> Answer:
         f"norm            {norm:.7g}\nerror           {error:.4g}\n"
         f"relative error  {relative:.4g}"
     )
-    return dict(order=rom.order, norm=norm, error=error, relative_error=relative), report
+    return dict(
+        order=rom.order, norm=norm, error=error, relative_error=relative
+    ), report
 
 
 def simulate(arguments: Namespace) -> Answer:
@@ -129,7 +137,11 @@ def simulate(arguments: Namespace) -> Answer:
     if not 2 <= arguments.points <= _MOST_POINTS:
         raise ValueError(f"--points must be between 2 and {_MOST_POINTS:,}.")
     system = _model(arguments)
-    u = _signal(Path(arguments.input)) if arguments.input else np.ones(system.num_inputs)
+    u = (
+        _signal(Path(arguments.input))
+        if arguments.input
+        else np.ones(system.num_inputs)
+    )
     ts = np.linspace(system.t0, system.t1, arguments.points)
     ys = np.asarray(simulate_system(system, u, ts))
     report = csv_text({"t": ts} | {f"y{k}": y for k, y in enumerate(ys.T, 1)})
@@ -146,6 +158,8 @@ def _signal(path: Path) -> Sampled:
         columns, _ = read_columns(path, pattern.fullmatch, "u1")
         ts = columns.pop("t")
         names = sorted(columns, key=lambda name: int(re.sub(r"\D", "", name) or 0))
-        return Sampled(ts, np.stack([columns[name] for name in names], axis=1), "linear")
+        return Sampled(
+            ts, np.stack([columns[name] for name in names], axis=1), "linear"
+        )
     except ValueError as error:
         raise ValueError(f"Can't read {path}. {error}") from error

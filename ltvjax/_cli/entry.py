@@ -43,7 +43,9 @@ def _configure_jax() -> None:
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
         try:
-            (cache := Path(home, "ltvjax")).mkdir(mode=0o700, parents=True, exist_ok=True)
+            (cache := Path(home, "ltvjax")).mkdir(
+                mode=0o700, parents=True, exist_ok=True
+            )
         except OSError:
             return
         jax.config.update("jax_compilation_cache_dir", str(cache))

@@ -24,7 +24,9 @@ def read_archive(path: Path) -> dict[str, Any] | LTVSystem:
     """The variables of a plain archive, or the system in one of ours."""
     try:
         with zipfile.ZipFile(path) as archive:
-            names = [n.removesuffix(".npy") for n in archive.namelist() if n.endswith(".npy")]
+            names = [
+                n.removesuffix(".npy") for n in archive.namelist() if n.endswith(".npy")
+            ]
             ours = "ltvjax_format" in names
             wanted = {name: name for name in names} if ours else chosen(names)
             arrays = {key: _read_array(archive, name) for key, name in wanted.items()}
@@ -32,7 +34,9 @@ def read_archive(path: Path) -> dict[str, Any] | LTVSystem:
     except KeyError as error:
         raise ValueError(f"It is damaged: the entry {error} is missing.") from error
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
-        raise ValueError(f"It is truncated, damaged or not a .npz file ({error}).") from error
+        raise ValueError(
+            f"It is truncated, damaged or not a .npz file ({error})."
+        ) from error
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:

@@ -75,11 +75,16 @@ def load(
 
 def on_horizon(system: LTVSystem, horizon: tuple[float, float]) -> LTVSystem:
     parts = named_coefficients(system)
-    return LTVSystem(**parts, t0=horizon[0], t1=horizon[1], breakpoints=system.breakpoints)
+    return LTVSystem(
+        **parts, t0=horizon[0], t1=horizon[1], breakpoints=system.breakpoints
+    )
 
 
 def save(
-    path: str | os.PathLike[str], system: LTVSystem | Reduction, *, rtol: float | None = None
+    path: str | os.PathLike[str],
+    system: LTVSystem | Reduction,
+    *,
+    rtol: float | None = None,
 ) -> None:
     """Write a system to a .npz, .mat or .csv file. A failure leaves the old file whole.
 
@@ -107,9 +112,13 @@ def save(
 def checked_destination(path: str | os.PathLike[str], suffixes: Any = None) -> Path:
     path, suffixes = Path(path).expanduser(), suffixes or _WRITERS
     if path.suffix.lower() not in suffixes:
-        raise ValueError(f"Can't write {path}: the extension must be {', '.join(suffixes)}.")
+        raise ValueError(
+            f"Can't write {path}: the extension must be {', '.join(suffixes)}."
+        )
     if not path.parent.is_dir():
-        raise FileNotFoundError(f"Can't write {path}: there is no folder {path.parent}.")
+        raise FileNotFoundError(
+            f"Can't write {path}: there is no folder {path.parent}."
+        )
     if path.is_dir():
         raise IsADirectoryError(f"Can't write {path}: it is a folder.")
     return path

@@ -16,6 +16,9 @@ from .names import MATRICES, TIME_NAMES
 Reading = tuple[tuple[int, int], str | None]
 
 
+_MANY_TIMES = 8
+
+
 def system_from(
     variables: dict[str, Any],
     horizon: tuple[float, float] | None,
@@ -45,7 +48,11 @@ def system_from(
 
 
 def _text(variables: dict[str, Any], name: str) -> str | None:
-    return str(np.ravel(variables[name])[0]).strip() if np.size(variables.get(name, ())) else None
+    return (
+        str(np.ravel(variables[name])[0]).strip()
+        if np.size(variables.get(name, ()))
+        else None
+    )
 
 
 def _scalar(variables: dict[str, Any], name: str) -> float:
@@ -78,7 +85,9 @@ def _matrices(variables: dict[str, Any]) -> dict[str, Any]:
     for name in filter(variables.__contains__, MATRICES):
         if isinstance(value := variables[name], list):
             if len(shapes := {each.shape for each in value}) > 1:
-                raise ValueError(f"The samples of {name} differ in shape: {sorted(shapes)}.")
+                raise ValueError(
+                    f"The samples of {name} differ in shape: {sorted(shapes)}."
+                )
             value = [_numeric(each, name) for each in value]
             value = value[0] if len(value) == 1 else value
         else:
@@ -128,10 +137,12 @@ def _readings(value: Any, count: int | None) -> list[Reading]:
         return {(size, 1), (1, size)}
 
     if isinstance(value, list):
-        return [(shape, "list") for shape in shapes(value[0].shape) if len(value) == count]
+        return [
+            (shape, "list") for shape in shapes(value[0].shape) if len(value) == count
+        ]
     dims = value.shape
     found: list[Reading] = [(shape, None) for shape in shapes(dims)]
-    if len(dims) == 3 and dims[-1] == 1:
+    if len(dims) == 3 and dims[-1] == 1 and dims[0] != count:
         found += [(shape, None) for shape in shapes(dims[:2])]
     if dims and dims[0] == count:
         found += [(shape, "first") for shape in shapes(dims[1:])]
@@ -155,11 +166,22 @@ def _settle(
         n, m, p = shapes["A"][0], shapes["B"][1], shapes["C"][0]
         wanted = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m), "E": (n, n)}
         # A vector of times has no first or last axis to speak of.
-        axes = {axis for shape, axis in choice if axis in ("first", "last") and shape != (1, 1)}
-        if all(shapes[k] == wanted[k] for k in shapes) and axes <= {time_axis or "first", time_axis or "last"}:
+        axes = {
+            axis
+            for shape, axis in choice
+            if axis in ("first", "last") and shape != (1, 1)
+        }
+        if all(shapes[k] == wanted[k] for k in shapes) and axes <= {
+            time_axis or "first",
+            time_axis or "last",
+        }:
             fitting.append((len(axes) > 1, readings))
     # Files keep time on one side, so a mixed reading is the last resort.
     fitting = [r for mixed, r in fitting if mixed == min(m for m, _ in fitting)]
+    # An axis as long as a long time vector is time, not that many inputs or outputs.
+    if time_axis or (count or 0) >= _MANY_TIMES:
+        tables = [sum(axis is not None for _, axis in r.values()) for r in fitting]
+        fitting = [r for r, k in zip(fitting, tables, strict=True) if k == max(tables)]
     if len(fitting) == 1:
         return fitting[0]
     found = ", ".join(
@@ -176,7 +198,7 @@ def _settle(
         )
     raise ValueError(
         f"The shapes ({found}) leave it ambiguous which arrays vary in time. Pass "
-        "time_axis='first' or 'last' (--time-axis), and save tables with three axes."
+        "time_axis='first' or 'last' (--time-axis) if all that could do, or save a D."
     )
 
 

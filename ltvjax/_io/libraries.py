@@ -53,7 +53,9 @@ def from_control(
 
     def matrices(one: Any) -> dict[str, Any]:
         if not isinstance(one, control.StateSpace | control.TransferFunction):
-            raise TypeError(f"Expected a python-control model, not {type(one).__name__}.")
+            raise TypeError(
+                f"Expected a python-control model, not {type(one).__name__}."
+            )
         if one.isdtime(strict=True):
             raise ValueError(_DISCRETE)
         one = control.ss(one)
@@ -98,7 +100,9 @@ def _gathered(
             raise ValueError("A constant model needs a horizon: pass t0 and t1.")
         return system_from(variables, (t0, t1), None, None)
     if ts is None or len(ts) != len(model) or len(model) < 2:
-        raise ValueError("A list needs two or more models, and in ts one time for each.")
+        raise ValueError(
+            "A list needs two or more models, and in ts one time for each."
+        )
     samples = [matrices(one) for one in model]
     if len({tuple(sample) for sample in samples}) > 1:
         raise ValueError("Either all the models have a D, or an E, or none does.")
@@ -123,7 +127,9 @@ def to_control(system: LTVSystem, **keywords: Any) -> Any:
     evaluate = jax.jit(lambda t: (dynamics.A(t), dynamics.B(t), dynamics.C(t), D(t)))
 
     def at(t: float) -> list[np.ndarray]:
-        return [np.asarray(x, float) for x in evaluate(np.clip(t, system.t0, system.t1))]
+        return [
+            np.asarray(x, float) for x in evaluate(np.clip(t, system.t0, system.t1))
+        ]
 
     if is_constant(system) and isinstance(D, Constant):
         return control.ss(*at(system.t0), **keywords)
@@ -136,7 +142,9 @@ def to_control(system: LTVSystem, **keywords: Any) -> Any:
         _, _, C, D = at(t)
         return C @ x + D @ u
 
-    sizes = dict(inputs=system.num_inputs, outputs=system.num_outputs, states=system.order)
+    sizes = dict(
+        inputs=system.num_inputs, outputs=system.num_outputs, states=system.order
+    )
     return control.NonlinearIOSystem(update, output, dt=0, **sizes | keywords)
 
 

@@ -105,7 +105,9 @@ def _require_modest_size(path: Path, names: list[str]) -> None:
         if declared > len(element) - 8:
             raise ValueError(f"{name} ends early")
         if int.from_bytes(element[:4], order) == 15:
-            declared = int.from_bytes(zlib.decompressobj().decompress(element[8:], 8)[4:], order)
+            declared = int.from_bytes(
+                zlib.decompressobj().decompress(element[8:], 8)[4:], order
+            )
         require_within_limit(name, [declared // 8])
 
 
@@ -144,7 +146,9 @@ def _read_hdf5(file: h5py.File) -> Variables:
         }
         found |= _only_struct(structs, len(found) < len(members)) or {}
     budget = [MAX_ENTRIES]
-    return {key: _decode(found[name], key, budget) for key, name in chosen(found).items()}
+    return {
+        key: _decode(found[name], key, budget) for key, name in chosen(found).items()
+    }
 
 
 def _decode(node: Any, name: str, budget: list[int], nested: bool = False) -> Any:
@@ -160,14 +164,19 @@ def _decode(node: Any, name: str, budget: list[int], nested: bool = False) -> An
         if "MATLAB_sparse" not in node.attrs:
             raise Refusal(f"{name} is a struct, not a matrix.")
         parts = {key: read(value).ravel() for key, value in _members(node).items()}
-        shape = int(np.asarray(node.attrs["MATLAB_sparse"]).item()), len(parts["jc"]) - 1
+        shape = (
+            int(np.asarray(node.attrs["MATLAB_sparse"]).item()),
+            len(parts["jc"]) - 1,
+        )
         require_within_limit(name, [max(shape)])
         entries = parts.get("data", []), parts.get("ir", []), parts["jc"]
         return scipy.sparse.csc_array(entries, shape=shape)
     if node.attrs.get("MATLAB_empty"):
         return np.zeros((0, 0))
     if h5py.check_ref_dtype(node.dtype) and not nested:
-        return [_decode(node.file[ref], name, budget, True) for ref in read(node).ravel()]
+        return [
+            _decode(node.file[ref], name, budget, True) for ref in read(node).ravel()
+        ]
     if _kind(node) == "char":
         return np.array("".join(map(chr, read(node).ravel())))
     # HDF5 lists MATLAB's axes in reverse.

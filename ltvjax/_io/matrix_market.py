@@ -10,7 +10,9 @@ from .limits import Refusal, require_within_limit
 from .names import canonical, chosen
 
 # A.mtx, rail_A.mtx, rail.A and rail.A.mtx; A_0.mtx, A_1.mtx, ... are samples in time.
-_FILE = re.compile(r"(?:.*[._-])??([a-z]+(?:_grid)?|t[01])(?:[._-]?(\d+))?", re.IGNORECASE)
+_FILE = re.compile(
+    r"(?:.*[._-])??([a-z]+(?:_grid)?|t[01])(?:[._-]?(\d+))?", re.IGNORECASE
+)
 
 
 def read_matrix_market(folder: Path) -> dict[str, Any]:
@@ -25,16 +27,22 @@ def read_matrix_market(folder: Path) -> dict[str, Any]:
         group = groups.setdefault(parts[0], {})
         index = None if parts[1] is None else int(parts[1])
         if index in group:
-            raise Refusal(f"Both {group[index].name} and {path.name} could be {parts[0]}.")
+            raise Refusal(
+                f"Both {group[index].name} and {path.name} could be {parts[0]}."
+            )
         group[index] = path
     if not groups:
-        raise Refusal("It holds no Matrix Market files named like A.mtx, B.mtx and C.mtx.")
+        raise Refusal(
+            "It holds no Matrix Market files named like A.mtx, B.mtx and C.mtx."
+        )
     return {key: _read_group(groups[name]) for key, name in chosen(groups).items()}
 
 
 def _read_group(group: dict[int | None, Path]) -> Any:
     if None in group and len(group) > 1:
-        raise Refusal(f"{group[None].name} is there both alone and as numbered samples.")
+        raise Refusal(
+            f"{group[None].name} is there both alone and as numbered samples."
+        )
     matrices = [_read(group[index]) for index in sorted(group, key=lambda k: k or 0)]
     return matrices[0] if len(matrices) == 1 else matrices
 

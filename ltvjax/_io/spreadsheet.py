@@ -14,8 +14,10 @@ from .limits import Refusal, require_within_limit
 from .names import MATRICES, TIME_NAMES, canonical
 
 MAX_BYTES = 2**30
-_UNIT = re.compile(r"\s*(\[[^\]]*[^\]\d,;\s][^\]]*\]|\([^)]*[^)\d,;\s][^)]*\))$")
-_ENTRY = re.compile(r"([a-e])[\s_]*[\[({]?\s*(\d+)?(?:[\s,;_.\])\[(]+(\d+))?\s*[\])}]?", re.I)
+_UNIT = re.compile(r"\s*(\[[^\]]*[^\]\d,;_.\s][^\]]*\]|\([^)]*[^)\d,;_.\s][^)]*\))$")
+_ENTRY = re.compile(
+    r"([a-e])[\s_]*[\[({]?\s*(\d+)?(?:[\s,;_.\])\[(]+(\d+))?\s*[\])}]?", re.I
+)
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 
 Row = tuple[int, list[str]]
@@ -30,7 +32,9 @@ def read_csv(path: Path) -> dict[str, Any]:
     variables: dict[str, Any] = {"t": ts, "time_axis": np.array("first")}
     positions = _positions(list(columns))
     for name in MATRICES:
-        if not (entries := {at: key for key, (m, at) in positions.items() if m == name}):
+        if not (
+            entries := {at: key for key, (m, at) in positions.items() if m == name}
+        ):
             continue
         shape = tuple(np.max(list(entries), axis=0) + 1)
         require_within_limit(name, [rows, *shape])
@@ -45,10 +49,14 @@ def read_csv(path: Path) -> dict[str, Any]:
     return variables
 
 
-def read_columns(path: Path, wanted: Callable[[str], object], example: str) -> tuple[dict[str, np.ndarray], int]:
+def read_columns(
+    path: Path, wanted: Callable[[str], object], example: str
+) -> tuple[dict[str, np.ndarray], int]:
     """The time column as `t`, the wanted others, and their length."""
     if path.stat().st_size > MAX_BYTES:
-        raise Refusal(f"It is larger than the size limit of {MAX_BYTES:,} bytes for CSV.")
+        raise Refusal(
+            f"It is larger than the size limit of {MAX_BYTES:,} bytes for CSV."
+        )
     text = _decode(path.read_bytes())
     delimiter, header, rows = _split(text, wanted, example)
     times = [k for k, name in enumerate(header) if canonical(name) == "t"]
@@ -65,7 +73,9 @@ def read_columns(path: Path, wanted: Callable[[str], object], example: str) -> t
                 f"Line {line} has {len(cells)} fields, but the header has {len(header)}. "
                 "Is the file truncated, or are there decimal commas between commas?"
             )
-    mark = _decimal_mark([(line, [cells[k] for k in kept]) for line, cells in rows], delimiter)
+    mark = _decimal_mark(
+        [(line, [cells[k] for k in kept]) for line, cells in rows], delimiter
+    )
     columns = {
         "t" if k in times else header[k]: np.array(
             [_number(cells[k], mark, line, header[k]) for line, cells in rows]
@@ -83,30 +93,42 @@ def _decode(data: bytes) -> str:
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
     elif b"\0" in data[:64]:
-        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
+        encoding = (
+            "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
+        )
     else:
         encoding = "utf-8-sig"
     # Names and numbers are ASCII, so a legacy code page can only garble the rest.
-    text = data.decode(encoding, errors="replace").replace("\ufeff", "").rstrip("\x1a\0")
+    text = (
+        data.decode(encoding, errors="replace").replace("\ufeff", "").rstrip("\x1a\0")
+    )
     if "\0" in text:
         raise Refusal("It is binary data, not CSV text.")
     return text.replace("\u2212", "-").replace("\xa0", " ")
 
 
-def _split(text: str, wanted: Callable[[str], object], example: str) -> tuple[str, list[str], list[Row]]:
+def _split(
+    text: str, wanted: Callable[[str], object], example: str
+) -> tuple[str, list[str], list[Row]]:
     """Find the header, and the delimiter that makes it one."""
     lines = re.split(r"\r\n|\r|\n", text)
     for number, line in enumerate(lines[:200]):
         for delimiter in ",;\t| ":
             header = [_label(cell) for cell in _header_cells(line, delimiter)]
             timed = any(canonical(name) == "t" for name in header)
-            others = [name for name in header if canonical(name) != "t" and wanted(name)]
+            others = [
+                name for name in header if canonical(name) != "t" and wanted(name)
+            ]
             # A title such as "A time series" must not pass for a header.
             wordy = delimiter == " " and len(others) + 1 < len(header)
             if timed and others and not wordy:
                 body = enumerate(lines[number + 1 :], number + 2)
                 rows = [(k, _cells(row, delimiter)) for k, row in body]
-                rows = [(k, c) for k, c in rows if any(c) and not c[0].startswith(("#", "%"))]
+                rows = [
+                    (k, c)
+                    for k, c in rows
+                    if any(c) and not c[0].startswith(("#", "%"))
+                ]
                 return delimiter, header, rows
     raise Refusal(
         f"It has no header row with a time column ({', '.join(TIME_NAMES[:4])}) and "
@@ -147,7 +169,9 @@ def _positions(labels: list[str]) -> dict[str, tuple[str, tuple[int, int]]]:
         elif all(len(digits) == 2 for digits in lone):
             pairs[label] = name, int(row[0]), int(row[1])
         elif name in "BC" and any(len(digits) == 1 for digits in lone):
-            pairs[label] = (name, int(row), None) if name == "B" else (name, None, int(row))
+            pairs[label] = (
+                (name, int(row), None) if name == "B" else (name, None, int(row))
+            )
         elif len(lone) == 1 and len(row) == 1:
             pairs[label] = name, int(row), int(row)
         else:

@@ -45,15 +45,23 @@ def _knots(system: LTVSystem, coefficients: list[Coefficient]) -> np.ndarray:
         edges = [system.t0, *system.breakpoints, system.t1]
         count = max(128 // (len(edges) - 1), 4) + 1
         own += [np.linspace(*pair, count) for pair in itertools.pairwise(edges)]
-    ts = np.unique(np.clip(np.concatenate([*own, jumps, [system.t0, system.t1]]), system.t0, system.t1))
+    ts = np.unique(
+        np.clip(
+            np.concatenate([*own, jumps, [system.t0, system.t1]]), system.t0, system.t1
+        )
+    )
     inner = [t for t in set(jumps) if system.t0 < t < system.t1]
     return np.sort(np.append(ts, inner))
 
 
-def _bisected(ts: np.ndarray, misses: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+def _bisected(
+    ts: np.ndarray, misses: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> np.ndarray:
     """Halve the intervals at whose middles `misses(ts, middles)` holds, until none does."""
     for _ in range(_ROUNDS):
-        middles = ((ts[:-1] + ts[1:]) / 2)[np.diff(ts) > 1e3 * epsilon() * np.abs(ts).max()]
+        middles = ((ts[:-1] + ts[1:]) / 2)[
+            np.diff(ts) > 1e3 * epsilon() * np.abs(ts).max()
+        ]
         if not (bad := misses(ts, middles)).any():
             break
         ts = np.sort(np.append(ts, middles[bad]))
@@ -74,7 +82,10 @@ def as_table(coefficient: Coefficient, name: str, system: LTVSystem) -> Sampled:
     slack = rounding_slack(system.t0, system.t1)
 
     def misses(ts: np.ndarray, middles: np.ndarray) -> np.ndarray:
-        values, cuts = _values(coefficient, ts, slack), np.flatnonzero(np.diff(ts) == 0) + 1
+        values, cuts = (
+            _values(coefficient, ts, slack),
+            np.flatnonzero(np.diff(ts) == 0) + 1,
+        )
         pieces = zip(
             np.split(ts, cuts),
             np.split(values, cuts),
@@ -100,21 +111,30 @@ def for_linear_lookup(
     parts = named_coefficients(system)
     slack = rounding_slack(system.t0, system.t1)
     ts = _knots(system, list(parts.values()))
-    allowed, pointwise = max(rtol, 1e-4 * single_precision()) * h2_norm(system), 100 * rtol
+    allowed, pointwise = (
+        max(rtol, 1e-4 * single_precision()) * h2_norm(system),
+        100 * rtol,
+    )
 
     def misses(ts: np.ndarray, middles: np.ndarray) -> np.ndarray:
         right = np.searchsorted(ts, middles)
         found = np.zeros(len(middles), bool)
         for name, part in parts.items():
             values = _values(part, ts, slack)
-            miss = (values[right - 1] + values[right]) / 2 - _values(part, middles, slack)
-            found |= _exceeds(miss, values, min(pointwise, 1e-5) if name == "D" else pointwise)
+            miss = (values[right - 1] + values[right]) / 2 - _values(
+                part, middles, slack
+            )
+            found |= _exceeds(
+                miss, values, min(pointwise, 1e-5) if name == "D" else pointwise
+            )
         return found
 
     for _ in range(6):
         ts = _bisected(ts, misses)
         tables = {name: _values(part, ts, slack) for name, part in parts.items()}
-        linear = {name: Sampled(ts, values, "linear") for name, values in tables.items()}
+        linear = {
+            name: Sampled(ts, values, "linear") for name, values in tables.items()
+        }
         copy = LTVSystem(**linear | {"D": system.D}, t0=system.t0, t1=system.t1)
         if (error := h2_error(system, copy)) <= allowed:
             gap = max(1e-10 * (system.t1 - system.t0), 4 * slack)

@@ -6,18 +6,15 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Scalar
 
+from .._memory import STEP_MATRICES, require_fit
 from .._results import RESULTS, raise_on_failure
 from .._systems.probing import require_finite
 from .._systems.system import LTVSystem, named_coefficients, rounding_slack
 from .._tracing import compiled, has_tracer, is_traced
 from .dynamics import Dynamics, dynamics_of
-from .memory import require_fit
 from .scales import scales_of
 
 _Value = TypeVar("_Value")
-
-# The n×n matrices that one adaptive step holds at once.
-STEP_MATRICES = 350
 
 
 class Dense(NamedTuple):

@@ -10,8 +10,8 @@ from .._linalg import compress, ratio
 from .._tracing import epsilon, frozen
 from .dynamics import Dynamics
 from .panel import Panel
+from .panel_solver import CELLS, PanelSolver
 from .scales import scales_of
-from .stepping import CELLS, PanelSolver
 
 # The closed Newton-Cotes rule on the seven edges of a panel.
 _RULE = np.array([41, 216, 27, 272, 27, 216, 41]) / 840

@@ -10,11 +10,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from .._memory import STEP_MATRICES, fits
 from .._results import RESULTS, AccuracyWarning
-from .._systems.system import LTVSystem, is_constant, is_sparse
+from .._systems.system import LTVSystem, is_constant
 from .._tracing import is_traced, single_precision
-from .dense import STEP_MATRICES, to_dense
-from .memory import fits
+from .dense import to_dense
 from .subspace import StandIn, stand_in
 
 _Value = TypeVar("_Value")
@@ -32,7 +32,7 @@ def _wants_stand_in(system: LTVSystem) -> bool:
     if is_traced(system) or system.order <= _SMALL:
         return False
     if system.order > _MODERATE:
-        return is_sparse(system) or fits(system.order, 8)
+        return True
     return not is_constant(system) and (to_dense(system).stiffness or 0) > _STIFF
 
 

@@ -1,7 +1,8 @@
-"""Adaptive time stepping with panels, as a diffrax solver and step size controller."""
+"""Adaptive time stepping through diffrax, with our solvers and step size control."""
 
 import abc
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -10,45 +11,39 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, Scalar
 
 from .._results import RESULTS
-from .._tracing import frozen
+from .._tracing import frozen, select
 from .dynamics import Dynamics
-from .panel import Panel, cross
 from .scales import Scales
 
-CELLS = 6
-MOMENTS = 4
-_FEWEST_STEPS = 16
-_MOST_STEPS = 2**14
-# The explicit step inside a panel is stable up to about this rate times its width.
-_STABLE = 3.0
-
-FEWEST_CELLS = 2 * CELLS * _FEWEST_STEPS
+# An explicit step is stable up to about this rate times its width.
+STABLE = 3.0
 
 
-class PanelSolver(diffrax.AbstractAdaptiveSolver):
-    """Crosses a step as two panels, and as one to estimate the error.
+class Solver(diffrax.AbstractAdaptiveSolver):
+    """A diffrax solver that holds its linear equation, to exploit its structure.
 
-    It uses the linear structure, so it works at any stiffness on matrix-valued
-    states, where diffrax's implicit solvers would build an n⁴ Jacobian. Several
-    systems can move together, as the `parts` of one joint state.
+    Several systems can move together, as the `parts` of one joint state.
     """
 
     parts: tuple[Dynamics, ...]
     scales: tuple[Scales, ...]
-    depth: int = eqx.field(static=True)
-    samples: tuple[int, ...] = eqx.field(static=True)
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+    fewest_steps: eqx.AbstractClassVar[int]
+    most_steps: eqx.AbstractClassVar[int]
 
     @abc.abstractmethod
-    def advance(
-        self, y: Any, times: Array, coarse: tuple[Panel, ...], fine: tuple[Panel, ...]
-    ) -> tuple[Any, Scalar]:
-        """The state at `times[-1]`, and its error as a share of the tolerance."""
+    def attempt(self, t0: Scalar, t1: Scalar, y0: Any) -> tuple[Any, Scalar]:
+        """The state at `t1`, and its error as a share of the tolerance."""
+
+    @property
+    @abc.abstractmethod
+    def stability(self) -> float:
+        """The largest stable product of a rate and a step."""
 
     def order(self, terms: Any) -> int:
-        return 6
+        return 5
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
         return None
@@ -59,22 +54,14 @@ class PanelSolver(diffrax.AbstractAdaptiveSolver):
     def step(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, terms: Any, t0: Any, t1: Any, y0: Any, *unused: Any
     ) -> tuple[Any, Scalar, dict[str, Any], None, diffrax.RESULTS]:
-        middle = (t0 + t1) / 2
-        starts, ends = jnp.stack([t0, t0, middle]), jnp.stack([t1, middle, t1])
-
-        def panels(start: Scalar, end: Scalar) -> tuple[Panel, ...]:
-            settings = dict(cells=CELLS, depth=self.depth, moments=MOMENTS)
-            return tuple(
-                cross(part, start, end, samples=samples, **settings)
-                for part, samples in zip(self.parts, self.samples, strict=True)
-            )
-
-        crossed = jax.vmap(panels)(starts, ends)
-        coarse = frozen(jax.tree.map(lambda x: x[0], crossed))
-        fine = jax.tree.map(lambda x: x[1:].reshape(-1, *x.shape[2:]), crossed)
-        times = self.parts[0].inside(jnp.linspace(t0, t1, 2 * CELLS + 1), t0, t1)
-        y1, error = self.advance(y0, times, coarse, fine)
+        y1, error = _attempt(self, t0, t1, y0)
         return y1, error, dict(y0=y0, y1=y1), None, diffrax.RESULTS.successful
+
+    def longest_step(self, rates: list[Scalar]) -> Scalar:
+        length = self.parts[0].t1 - self.parts[0].t0
+        return jnp.fmin(
+            self.stability / jnp.stack(rates).max(), length / self.fewest_steps
+        )
 
     def rates(self, t: Scalar) -> list[Scalar]:
         """The fastest rate of each part just after `t`."""
@@ -82,47 +69,54 @@ class PanelSolver(diffrax.AbstractAdaptiveSolver):
         return [scales.rate_of(part.A(t + part.resolution)) for part, scales in pairs]
 
 
+# diffrax traces a step several times, and a jit remembers the first.
+@eqx.filter_jit
+def _attempt(solver: Solver, t0: Scalar, t1: Scalar, y0: Any) -> tuple[Any, Scalar]:
+    return solver.attempt(t0, t1, y0)
+
+
 class _Controller(diffrax.AbstractStepSizeController):
     """Lands on every stop, and halts at a state that no short step keeps finite."""
 
-    solver: PanelSolver
+    solver: Solver
     stops: Float[Array, " stops"]
+    first_size: Scalar
 
     def wrap(self, direction: Any) -> "_Controller":
         return self
 
-    def _next(self, t: Scalar, size: Scalar, rates: list[Scalar]) -> Scalar:
-        first = self.solver.parts[0]
-        stable = _STABLE * CELLS * 2.0**self.solver.depth / jnp.stack(rates).max()
-        longest = jnp.fmin(stable, (first.t1 - first.t0) / _FEWEST_STEPS)
-        size = jnp.maximum(jnp.minimum(size, longest), 4 * first.resolution)
+    def _end(self, t: Scalar, size: Scalar) -> Scalar:
         stop = jnp.min(jnp.where(self.stops > t, self.stops, jnp.inf))
         steps = jnp.ceil((stop - t) / size - 0.05)
         return jnp.where(steps > 1, t + (stop - t) / steps, stop)
 
-    def init(self, terms: Any, t0: Any, t1: Any, *unused: Any) -> tuple[Scalar, Scalar]:  # pyright: ignore
-        size = (t1 - t0) / (4 * _FEWEST_STEPS)
-        return self._next(t0, size, [each.rate for each in self.solver.scales]), size
+    def init(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self, terms: Any, t0: Any, *unused: Any
+    ) -> tuple[Scalar, Scalar]:
+        return self._end(t0, self.first_size), self.first_size
 
     def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, *state: Any
     ) -> tuple[Array, Scalar, Scalar, bool, Scalar, diffrax.RESULTS]:
         error, taken, planned = frozen((error, t1 - t0, state[-1]))
-        shortest = taken <= 6 * self.solver.parts[0].resolution
+        least = 4 * self.solver.parts[0].resolution
+        shortest = taken <= 1.5 * least
         keep = (error <= 1) | shortest
+        t = jnp.where(keep, t1, t0)
         size = taken * jnp.clip(0.8 * error ** (-1 / 6), 0.2, 4.0)
         # A step that a stop cut short says little about the next one.
         size = jnp.where(error < 0.1, jnp.maximum(size, planned), size)
-        t = jnp.where(keep, t1, t0)
+        size = jnp.minimum(size, self.solver.longest_step(self.solver.rates(t)))
+        size = jnp.maximum(size, least)
         result = diffrax.RESULTS.where(
             shortest & ~jnp.isfinite(error),
             diffrax.RESULTS.nonfinite,
             diffrax.RESULTS.successful,
         )
-        return keep, t, self._next(t, size, self.solver.rates(t)), False, size, result
+        return keep, t, self._end(t, size), False, size, result
 
 
-class Run(eqx.Module):
+class Run(NamedTuple):
     """What an integration saved, how it ended, and when."""
 
     saved: PyTree
@@ -130,45 +124,64 @@ class Run(eqx.Module):
     reached: Scalar
 
 
+class _Leg(NamedTuple):
+    t: Scalar
+    y: PyTree
+    size: Scalar
+    result: diffrax.RESULTS
+
+
 def run(
-    solver: PanelSolver,
+    solver: Solver,
     y0: PyTree,
-    ts: Float[Array, " times"] | None = None,
+    ts: Float[Array, " times"],
     *,
-    span: tuple[Scalar, Scalar] | None = None,
-    every_step: bool = False,
+    start: Scalar | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
-    read: Any = lambda t, y, args: y,
+    read: Callable[[Any], PyTree] = lambda y: y,
 ) -> Run:
-    """Integrate over `span` or the horizon, saving `read` at `ts` or at the end."""
+    """Integrate from `start`, or from the start of the horizon, and `read` at `ts`.
+
+    Each time gets a solve of its own. diffrax's `SaveAt(ts=...)` would interpolate,
+    and checks its times in a host callback, which can't be lowered for other devices.
+    """
     first = solver.parts[0]
-    t0, t1 = (first.t0, first.t1) if span is None else span
-    stops = [t1[None], *(part.stops for part in solver.parts)]
-    if ts is not None:
-        stops.append(ts)
-        wanted = diffrax.SubSaveAt(ts=ts, fn=read)
-    else:
-        wanted = diffrax.SubSaveAt(steps=every_step, t1=True, fn=read)
-    all_stops = jnp.concatenate(stops)
-    solution = diffrax.diffeqsolve(
-        # The solver holds the equation; diffrax needs a term only for its shape.
-        diffrax.ODETerm(lambda t, y, args: y),
-        solver,
-        *frozen((t0, t1)),
-        None,
-        y0,
-        saveat=diffrax.SaveAt(
-            subs=[wanted, diffrax.SubSaveAt(t1=True, fn=lambda t, y, args: None)]
-        ),
-        stepsize_controller=frozen(_Controller(solver, all_stops)),
-        adjoint=adjoint or diffrax.RecursiveCheckpointAdjoint(),
-        max_steps=_MOST_STEPS + len(all_stops),
-        throw=False,
+    stops = jnp.concatenate([part.stops for part in solver.parts])
+    checkpoints = 256 if len(ts) == 1 else 16
+
+    def solve(leg: _Leg, end: Scalar) -> tuple[_Leg, PyTree]:
+        going = leg.result == diffrax.RESULTS.successful
+        end = jnp.where(going, end, leg.t)
+        controller = _Controller(solver, jnp.append(stops, end), leg.size)
+        solution = diffrax.diffeqsolve(
+            # The solver holds the equation; diffrax needs a term only for its shape.
+            diffrax.ODETerm(lambda t, y, args: y),
+            solver,
+            leg.t,
+            end,
+            None,
+            leg.y,
+            saveat=diffrax.SaveAt(t1=True, controller_state=True),
+            stepsize_controller=frozen(controller),
+            adjoint=adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints),
+            max_steps=solver.most_steps + len(stops),
+            throw=False,
+        )
+        t, y = jax.tree.map(lambda x: x[0], (solution.ts, solution.ys))
+        result = select(going, solution.result, leg.result)
+        return _Leg(frozen(t), y, frozen(solution.controller_state), result), read(y)
+
+    size = solver.longest_step([scales.rate for scales in solver.scales]) / 4
+    t0, size, ts = frozen((first.t0 if start is None else start, size, ts))
+    leg = _Leg(
+        t0, y0, jnp.maximum(size, 4 * first.resolution), diffrax.RESULTS.successful
     )
-    assert solution.ys is not None and solution.ts is not None
-    reached = solution.ts[1][0]
-    result = outcome(solution.result, solver.parts, reached)
-    return Run(solution.ys[0], result, reached)
+    if len(ts) == 1:
+        leg, saved = solve(leg, ts[0])
+        saved = jax.tree.map(lambda x: x[None], saved)
+    else:
+        leg, saved = jax.lax.scan(solve, leg, ts)
+    return Run(saved, outcome(leg.result, solver.parts, leg.t), leg.t)
 
 
 def outcome(result: diffrax.RESULTS, parts: tuple[Dynamics, ...], t: Scalar) -> RESULTS:

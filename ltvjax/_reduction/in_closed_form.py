@@ -7,10 +7,10 @@ from jaxtyping import Array, Float
 from .._analysis.hankel import tail_norms
 from .._analysis.norms import in_closed_form
 from .._linalg import root, svd
+from .._memory import require_fit
 from .._propagation.dense import stiffest, to_dense
 from .._propagation.doubling import doubled, levels_for
 from .._propagation.dynamics import Dynamics
-from .._propagation.memory import require_fit
 from .._systems.coefficients import Constant, replace
 from .._systems.system import LTVSystem
 from .._tracing import as_float, compiled

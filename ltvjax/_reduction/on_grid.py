@@ -10,12 +10,13 @@ from jaxtyping import Array, Float, Scalar
 
 from .._analysis.norms import Measurement, by_stepping
 from .._linalg import root
+from .._memory import STEP_MATRICES, fits, require_fit
 from .._propagation.cells import Cells, sample
-from .._propagation.dense import STEP_MATRICES, to_dense
+from .._propagation.dense import to_dense
 from .._propagation.dynamics import Dynamics
 from .._propagation.grid import first_size, given_grid, graded_grid, refined_grid
-from .._propagation.memory import fits, require_fit
 from .._propagation.scales import depth_for, scales_of
+from .._propagation.stepping import STABLE
 from .._results import RESULTS, first_problem, is_failure
 from .._systems.coefficients import replace
 from .._systems.system import LTVSystem
@@ -164,7 +165,9 @@ class GridReducer(Reducer):
             models = start.model, final
         progress.advance("measuring the error")
         depth = depth_for(self.stiffness, 2 * len(self.nodes))
-        model, measured, first = _best_of(problem, models, limit, depth, self.request.traced)
+        model, measured, first = _best_of(
+            problem, models, limit, depth, self.request.traced
+        )
         history = _history(first, measured.sizes[1], records, self.request.traced)
         return _Trial(problem, model, measured, limit, bounds[order], history)
 
@@ -226,8 +229,10 @@ def _best_of(
     )
     # Outside a trace the depth was chosen from this very rate.
     rate = scales_of(problem.dynamics).rate if traced else 0.0
-    unstable = rate * jnp.diff(problem.nodes).max() > 3.3 * 2.0**problem.depth
-    too_stiff = RESULTS.where(unstable & jnp.isfinite(rate), RESULTS.too_stiff, RESULTS.successful)
+    unstable = rate * jnp.diff(problem.nodes).max() > 1.1 * STABLE * 2.0**problem.depth
+    too_stiff = RESULTS.where(
+        unstable & jnp.isfinite(rate), RESULTS.too_stiff, RESULTS.successful
+    )
     last_wins = sizes[-1] <= sizes[1]
     kept = jnp.stack([sizes[0], jnp.where(last_wins, sizes[-1], sizes[1])])
     measured = Measurement(kept, first_problem(too_stiff, result), reached)

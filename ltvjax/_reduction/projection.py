@@ -23,7 +23,9 @@ class Tables(eqx.Module):
     def dynamics(self) -> Dynamics:
         # One spline for all three keeps the compiled code small.
         r, corner = self.A.shape[1], self.C[..., :1] * self.B[:, :1] * 0
-        packed = Spline.through(self.ts, jnp.block([[self.A, self.B], [self.C, corner]]))
+        packed = Spline.through(
+            self.ts, jnp.block([[self.A, self.B], [self.C, corner]])
+        )
         A, B, C = (_Block(packed, r, where) for where in ((0, 0), (0, 1), (1, 0)))
         return Dynamics(A, B, C, self.ts[0], self.ts[-1], stops_of(self.ts))
 

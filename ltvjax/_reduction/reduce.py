@@ -13,7 +13,12 @@ from .._propagation.dense import checked
 from .._propagation.paths import stand_ins
 from .._propagation.subspace import StandIn
 from .._results import RESULTS, AccuracyWarning, is_failure
-from .._systems.checks import check_rival, check_system, times_within, with_all_breakpoints
+from .._systems.checks import (
+    check_rival,
+    check_system,
+    times_within,
+    with_all_breakpoints,
+)
 from .._systems.coefficients import replace, tables_in
 from .._systems.system import LTVSystem, rounding_slack
 from .._tracing import as_float, has_tracer, is_traced, single_precision
@@ -134,7 +139,9 @@ def _attempt(
     if order is not None:
         order = min(order, system.order)
         padded = not request.traced and request.initial is None
-        return reducer.attempt(order, width_for(order, system.order) if padded else order)
+        return reducer.attempt(
+            order, width_for(order, system.order) if padded else order
+        )
     assert rtol is not None
     (norm,), result, _ = measure(system, (), request.stiffness)
     if is_failure(result):

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._memory import STEP_MATRICES, SUBSPACE_MATRICES, fits, require_fit
 from .._tracing import as_float, has_tracer, is_traced
 from .arrays import on_host
 from .coefficients import Coefficient, Constant, tables_in
 from .factorisation import require_nonsingular, singular_mass_matrix
 from .probing import PROBES, find_jumps, require_finite
 from .sampled import checked_times
-from .system import LTVSystem, named_coefficients, rounding_slack
+from .system import LTVSystem, is_sparse, named_coefficients, rounding_slack
 
 _MOST_CORNERS = 100
 
@@ -24,6 +25,8 @@ def check_system(system: Any, name: str = "system", values: bool = True) -> None
         raise TypeError(
             f"{name} must be an LTVSystem, not {type(system).__name__}.{hint}"
         )
+    if not is_sparse(system) and not fits(system.order, SUBSPACE_MATRICES):
+        require_fit(system.order, STEP_MATRICES)
     if not values or is_traced(system):
         return
     ts = np.linspace(system.t0, system.t1, PROBES)
@@ -42,7 +45,9 @@ def with_all_breakpoints(system: LTVSystem) -> LTVSystem:
             found += np.asarray(table.ts).tolist()
     known = [system.t0, system.t1, *system.breakpoints]
     for t in found:
-        if np.abs(np.subtract(known, t)).min() > 100 * rounding_slack(system.t0, system.t1):
+        if np.abs(np.subtract(known, t)).min() > 100 * rounding_slack(
+            system.t0, system.t1
+        ):
             known.append(t)
     if len(known) == 2 + len(system.breakpoints):
         return system

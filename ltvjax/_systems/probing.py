@@ -50,13 +50,20 @@ def find_jumps(functions: dict[str, Coefficient], t0: float, t1: float) -> list[
     for name, digests in _digests(functions, as_float(ts)).items():
         values, sizes = np.asarray(digests, float).T
         steps, noise = np.diff(values), epsilon() ** 0.6 * sizes.max()
-        trend = np.convolve(np.pad(steps, 1, "reflect", reflect_type="odd"), [0.5, 0, 0.5], "valid")
+        trend = np.convolve(
+            np.pad(steps, 1, "reflect", reflect_type="odd"), [0.5, 0, 0.5], "valid"
+        )
         odd = np.pad(np.abs(steps - trend), 3, constant_values=np.inf)
         odd[[3, -4]] = odd[[4, -5]]
         where = np.flatnonzero(odd[3:-3] > 20 * np.minimum(odd[:-6], odd[6:]) + noise)
         if len(where) == 0:
             continue
-        low, high, first, last = ts[where], ts[where + 1], values[where], values[where + 1]
+        low, high, first, last = (
+            ts[where],
+            ts[where + 1],
+            values[where],
+            values[where + 1],
+        )
         for halving in range(1, 50):
             middle = (low + high) / 2
             probes = _digests(functions, as_float(np.resize(middle, PROBES)))[name]

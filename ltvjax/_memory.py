@@ -5,7 +5,11 @@ from pathlib import Path
 
 import jax
 
-from .._tracing import float_type
+from ._tracing import float_type
+
+# The n×n matrices that one adaptive step holds at once, and that the search for a
+# subspace needs when A is dense.
+STEP_MATRICES, SUBSPACE_MATRICES = 350, 60
 
 _SPARSE_PATH = (
     "The sparse path would fit: give A as a sparse matrix or a sparse Affine, and "

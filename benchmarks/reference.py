@@ -1,0 +1,107 @@
+"""Answers from NumPy and SciPy alone, which share no numerics with the package."""
+
+import itertools
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline
+from scipy.linalg import block_diag
+
+import ltvjax as ltv
+
+
+def as_numpy(coefficient):
+    """A coefficient as a NumPy function. SciPy interpolates cubic tables itself."""
+    if isinstance(coefficient, ltv.Sampled) and coefficient.interpolation == "cubic":
+        ts, values = np.asarray(coefficient.ts), np.asarray(coefficient.values)
+        cuts = np.flatnonzero(np.diff(ts) == 0) + 1
+        pieces = list(map(CubicSpline, np.split(ts, cuts), np.split(values, cuts)))
+        return lambda t: pieces[np.searchsorted(ts[cuts], t, "right")](t)
+
+    def evaluate(t):
+        value = coefficient(np.float64(t))
+        return np.asarray(value.todense() if hasattr(value, "todense") else value)
+
+    return evaluate
+
+
+def explicit(system):
+    A, B, C = map(as_numpy, (system.A, system.B, system.C))
+    if system.E is None:
+        return A, B, C
+    E = as_numpy(system.E)
+    return (
+        lambda t: np.linalg.solve(E(t), A(t)),
+        lambda t: np.linalg.solve(E(t), B(t)),
+        C,
+    )
+
+
+def h2_error(system, rom=None, panels=40, method="DOP853", rtol=1e-9):
+    """Gauss quadrature over the time of the impulse; an ODE solve over the response."""
+    parts = [explicit(each) for each in (system, rom) if each is not None]
+    corners = [system.t0, *system.breakpoints, system.t1]
+    graded = (1 - np.cos(np.linspace(0, np.pi, panels + 1))) / 2
+    edges = np.union1d(system.t0 + (system.t1 - system.t0) * graded[:-1], corners)
+    points, weights = leggauss(4)
+    halves = np.diff(edges)[:, None] / 2
+    taus = (edges[:-1, None] + halves * (1 + points)).ravel()
+    impulses = dict(zip(taus, (halves * weights).ravel(), strict=True))
+
+    def field(t, y):
+        X = y[:-1].reshape(n, -1)
+        A = block_diag(*(part[0](t) for part in parts))
+        C = np.hstack([part[2](t) * (-1) ** k for k, part in enumerate(parts)])
+        return np.append(A @ X, np.sum((C @ X) ** 2))
+
+    n = system.order + (rom.order if rom else 0)
+    X, energy = np.zeros((n, 0)), 0.0
+    for start, end in itertools.pairwise(np.union1d(taus, corners[1:])):
+        if start in impulses:
+            kick = np.vstack([part[1](start) for part in parts])
+            X = np.hstack([X, np.sqrt(impulses[start]) * kick])
+        if X.shape[1] > n:
+            X = np.linalg.qr(X.T, mode="r").T
+        size = np.abs(X).max(axis=1, keepdims=True) + 1e-6 * np.abs(X).max() + 1e-100
+        atol = np.append(rtol * size * np.ones_like(X), 1e-6 * energy or np.inf)
+        span = start + 1e-14 * (end - start), end - 1e-12 * (end - start)
+        y = solve_ivp(field, span, np.append(X, 0), method, rtol=rtol, atol=atol).y
+        X, energy = y[:-1, -1].reshape(n, -1), energy + y[-1, -1]
+    return np.sqrt(energy)
+
+
+def simulate(system, u, ts, x0=None, **options):
+    (A, B, C), D = explicit(system), as_numpy(system.D)
+    xs = solve_ivp(
+        lambda t, x: A(t) @ x + B(t) @ u(t),
+        (system.t0, ts[-1]),
+        np.zeros(system.order) if x0 is None else x0,
+        t_eval=ts,
+        **{"rtol": 1e-10, "atol": 1e-12, **options},
+    ).y.T
+    return np.array([C(t) @ x + D(t) @ u(t) for t, x in zip(ts, xs, strict=True)])
+
+
+def lyapunov(A, B, Ar, Br, t0, ts):
+    """`X' = A X + X Arᵀ + B Brᵀ` from zero, at `ts`."""
+    shape = len(A(t0)), len(Ar(t0))
+
+    def field(t, x):
+        X = x.reshape(shape)
+        return (A(t) @ X + X @ Ar(t).T + B(t) @ Br(t).T).ravel()
+
+    start = np.zeros(np.prod(shape))
+    solution = solve_ivp(
+        field, (t0, ts[-1]), start, "DOP853", ts, rtol=1e-12, atol=1e-14
+    )
+    return solution.y.T.reshape(-1, *shape)
+
+
+def cross_gramians(system, rom, ts):
+    (A, B, C), (Ar, Br, Cr) = explicit(system), explicit(rom)
+    duals = [lambda t, f=f: f(-t).T for f in (A, C, Ar, Cr)]
+    return (
+        lyapunov(A, B, Ar, Br, system.t0, ts),
+        lyapunov(*duals, -system.t1, -ts[::-1])[::-1],
+    )

@@ -1,0 +1,75 @@
+import jax
+import numpy as np
+import pytest
+from pymor.reductors.bt import BTReductor
+
+import ltvjax as ltv
+from benchmarks import models, reference
+from tests.helpers import approx, constant_system, matrices, needs_data
+
+MIRRORED = ltv.LTVSystem(
+    np.diag([1.0, -1, 0, -2, 2, -5]), *matrices(0)[1:], t0=0.5, t1=3
+)
+
+
+def size(residuals):
+    return np.sqrt(sum(np.sum(np.square(each)) for each in residuals))
+
+
+@pytest.mark.parametrize(
+    "system", [constant_system(0), constant_system(1, shift=0), MIRRORED]
+)
+def test_each_method_improves_on_the_last(system):
+    methods = (
+        ltv.TimeLimitedBT(),
+        ltv.TimeLimitedTSIA(),
+        ltv.GradientDescent(constant=True),
+    )
+    results = [ltv.reduce(system, 3, method=method) for method in methods]
+    errors = [ltv.lti_h2_error(system, each.rom) for each in results]
+    assert errors[0] >= errors[1] >= errors[2] * (1 - 1e-9)
+    for result, error in zip(results, errors, strict=True):
+        assert result.error == approx(reference.h2_error(system, result.rom), rel=1e-5)
+        assert result.history.lti_error.min() == approx(error, rel=1e-6)
+        assert result.lower_bound < result.error
+    first, last = (
+        size(ltv.optimality_residuals(system, results[k].rom)) for k in (0, 2)
+    )
+    assert last < 1e-3 * first
+
+
+@pytest.mark.parametrize(
+    ("system", "Ar"),
+    [(constant_system(0), matrices(5, n=3)[0]), (MIRRORED, np.diag([-1.0, 0, 2]))],
+    ids=["regular", "singular Sylvester equation"],
+)
+def test_residuals_are_half_the_gradient(system, Ar):
+    parts = Ar, *matrices(5, n=3)[1:]
+
+    def rom(parts):
+        return ltv.LTVSystem(*parts, t0=0.5, t1=3)
+
+    expected = jax.grad(lambda parts: ltv.lti_h2_error(system, rom(parts)) ** 2 / 2)(
+        parts
+    )
+    for found, wanted in zip(
+        ltv.optimality_residuals(system, rom(parts)), expected, strict=True
+    ):
+        np.testing.assert_allclose(found, wanted, rtol=1e-7, atol=1e-9)
+
+
+def test_rtol_chooses_a_constant_model():
+    system, method = constant_system(0), ltv.TimeLimitedBT()
+    error = float(ltv.reduce(system, 3, method=method).relative_error)
+    assert ltv.reduce(system, rtol=1.01 * error, method=method).rom.order == 3
+
+
+@needs_data
+def test_a_long_horizon_is_pymors_infinite_one():
+    system = models.slicot("building", 1e4)
+    model = ltv.to_pymor(system)
+    assert ltv.h2_norm(system) / 100 == approx(model.h2_norm(), rel=1e-3)
+    error = ltv.reduce(system, 10, method=ltv.TimeLimitedBT()).error
+    assert error / 100 == approx(
+        (model - BTReductor(model).reduce(10)).h2_norm(), rel=0.01
+    )
