@@ -110,5 +110,5 @@ def missile() -> LTVSystem:
 
 
 def _second_difference(n: int) -> scipy.sparse.csr_array:
-    bands = [np.ones(n - 1), np.full(n, -2.0), np.ones(n - 1)]
-    return scipy.sparse.csr_array(scipy.sparse.diags_array(bands, offsets=(-1, 0, 1)))
+    below, middle, above = (scipy.sparse.eye_array(n, k=k) for k in (-1, 0, 1))
+    return scipy.sparse.csr_array(below - 2 * middle + above)

@@ -75,7 +75,7 @@ def cross_gramians(
     stepsize_controller: diffrax.AbstractStepSizeController | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
 ) -> tuple[Float[Array, "times n r"], Float[Array, "times n r"]]:
-    """The paper's `(X, Y)`, time first. Both are n×r; the keywords are as in `gramians`.
+    """The paper's `(X, Y)`, both n×r and time first. Keywords are as in `gramians`.
 
     `X' = A X + X Arᵀ + B Brᵀ` from `X(t0) = 0`, and `-Y' = Aᵀ Y + Y Ar + Cᵀ Cr`
     from `Y(t1) = 0`.

@@ -8,8 +8,6 @@ from .._linalg import root, span, svd
 from .._systems.system import LTVSystem, is_constant
 from .gramians import hankel_singular_values
 
-_ITERATIONS = 2
-
 
 def leading_triplets(
     L: Float[Array, "n n"], R: Float[Array, "n n"], count: int
@@ -25,9 +23,8 @@ def leading_triplets(
         left, sigma, right = svd(hankel)
         return L @ right, R @ left, sigma
     rows = np.random.default_rng(0).standard_normal((len(hankel), width))
-    for _ in range(_ITERATIONS):
-        columns = span(hankel @ rows)
-        rows = span(hankel.T @ columns)
+    columns = span(hankel @ span(hankel.T @ span(hankel @ rows)))
+    rows = span(hankel.T @ columns)
     left, sigma, right = svd(columns.T @ hankel @ rows)
     return L @ (rows @ right), R @ (columns @ left), sigma
 

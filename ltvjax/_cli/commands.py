@@ -49,7 +49,8 @@ def _open(name: str, horizon: Any, **options: Any) -> LTVSystem:
         return load(name, horizon=horizon, **options)
     if (example := name.removeprefix("example:")) not in examples.__all__:
         raise ValueError(
-            f"There is no example {example!r}. Choose from {', '.join(examples.__all__)}."
+            f"There is no example {example!r}. "
+            f"Choose from {', '.join(examples.__all__)}."
         )
     system = getattr(examples, example)()
     return system if horizon is None else on_horizon(system, horizon)

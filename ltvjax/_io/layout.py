@@ -97,7 +97,7 @@ def _matrices(variables: dict[str, Any]) -> dict[str, Any]:
     if missing := [name for name in "ABC" if name not in found]:
         present = ", ".join(found) or "none of them"
         raise ValueError(
-            f"The matrix {missing[0]} is missing. A model needs A, B and C; it has {present}."
+            f"The matrix {missing[0]} is missing. Of A to E, it has {present}."
         )
     # MATLAB users write D = 0 whatever the numbers of inputs and outputs.
     if isinstance(D := found.get("D"), np.ndarray) and D.size == 1 and not D.any():

@@ -125,7 +125,7 @@ def _kind(node: Any) -> str:
     return kind.decode() if isinstance(kind, bytes) else str(kind)
 
 
-def _members(group: h5py.Group) -> dict[str, Any]:
+def _members(group: Any) -> dict[str, Any]:
     """The members stored in the file itself; links to other files are not followed."""
     return {
         name: group[name]

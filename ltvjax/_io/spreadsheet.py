@@ -41,7 +41,7 @@ def read_csv(path: Path) -> dict[str, Any]:
         if len(entries) < np.prod(shape):
             gap = next(at for at in np.ndindex(shape) if at not in entries)
             raise Refusal(
-                f"There is no column for the entry of {name} in row {gap[0] + 1}, column "
+                f"No column holds the entry of {name} in row {gap[0] + 1}, column "
                 f"{gap[1] + 1} (counting from 1). Every entry needs one, zeros too."
             )
         table = np.stack([columns[entries[at]] for at in np.ndindex(shape)], axis=1)
@@ -70,7 +70,7 @@ def read_columns(
     for line, cells in rows:
         if len(cells) <= max(kept) or any(cells[len(header) :]):
             raise Refusal(
-                f"Line {line} has {len(cells)} fields, but the header has {len(header)}. "
+                f"Line {line} has {len(cells)} fields, and the header {len(header)}. "
                 "Is the file truncated, or are there decimal commas between commas?"
             )
     mark = _decimal_mark(

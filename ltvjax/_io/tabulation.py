@@ -57,7 +57,7 @@ def _knots(system: LTVSystem, coefficients: list[Coefficient]) -> np.ndarray:
 def _bisected(
     ts: np.ndarray, misses: Callable[[np.ndarray, np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """Halve the intervals at whose middles `misses(ts, middles)` holds, until none does."""
+    """Halve the intervals that `misses(ts, middles)` marks, until it marks none."""
     for _ in range(_ROUNDS):
         middles = ((ts[:-1] + ts[1:]) / 2)[
             np.diff(ts) > 1e3 * epsilon() * np.abs(ts).max()
@@ -135,7 +135,8 @@ def for_linear_lookup(
         linear = {
             name: Sampled(ts, values, "linear") for name, values in tables.items()
         }
-        copy = LTVSystem(**linear | {"D": system.D}, t0=system.t0, t1=system.t1)
+        A, B, C, E = map(linear.get, "ABCE")
+        copy = LTVSystem(A, B, C, system.D, E=E, t0=system.t0, t1=system.t1)
         if (error := h2_error(system, copy)) <= allowed:
             gap = max(1e-10 * (system.t1 - system.t0), 4 * slack)
             return ts - gap * np.append(np.diff(ts) == 0, 0), tables

@@ -49,13 +49,17 @@ def first_interval(A: Array, B: Array, width: ScalarLike) -> Interval:
     return Interval(horner(A * width, 1.0, 1), L, M)
 
 
+def doubling_widths(length: ScalarLike, levels: int) -> Float[Array, " levels"]:
+    return jnp.ldexp(length, jnp.arange(-levels, 0))
+
+
 def doubled(A: Array, B: Array, length: ScalarLike, levels: int) -> Interval:
     def double(now: Interval, width: Array) -> tuple[Interval, None]:
         X, L, M = now
         M = compress(jnp.hstack([M, root(width) * L, M + X @ M]))
         return Interval(2 * X + X @ X, compress(jnp.hstack([L, L + X @ L])), M), None
 
-    widths = length * 2.0 ** jnp.arange(-levels, 0)
+    widths = doubling_widths(length, levels)
     X, L, M = first_interval(A, B, widths[0])
     return jax.lax.scan(double, Interval(X, square(L), square(M)), widths)[0]
 
@@ -64,8 +68,3 @@ def square(factor: Float[Array, "n k"]) -> Float[Array, "n n"]:
     """A square factor of the same Gramian."""
     missing = len(factor) - factor.shape[1]
     return jnp.pad(factor, ((0, 0), (0, missing))) if missing >= 0 else compress(factor)
-
-
-def increments(X: Float[Array, "n n"], levels: int) -> Float[Array, "levels n n"]:
-    """`exp(A t) - I` at the start of each doubling, from the first."""
-    return jax.lax.scan(lambda X, _: (2 * X + X @ X, X), X, length=levels)[1]

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as linalg
-from jaxtyping import Array, Float, Scalar, ScalarLike
+from jaxtyping import Array, Float, Scalar
 
 from .._systems.arrays import dense
 from .._systems.coefficients import (
@@ -41,7 +41,7 @@ class Dynamics(eqx.Module):
         """A few rounding errors of time: enough to be on one side of a jump."""
         return 4 * epsilon() * jnp.maximum(jnp.abs(self.t0), jnp.abs(self.t1))
 
-    def inside(self, t: Array, start: ScalarLike, end: ScalarLike) -> Array:
+    def inside(self, t: Array, start: Scalar, end: Scalar) -> Array:
         """`t`, moved just off the ends of `[start, end]`, where jumps may lie."""
         margin = jnp.minimum(self.resolution, (end - start) / 2)
         return jnp.clip(t, start + margin, end - margin)
@@ -56,7 +56,7 @@ class Dynamics(eqx.Module):
 class _Adjoint(eqx.Module):
     source: Coefficient
 
-    def __call__(self, t: ScalarLike) -> Array:
+    def __call__(self, t: Scalar) -> Array:
         return self.source(-t).T
 
 

@@ -99,7 +99,7 @@ def cross(
 
 def _mix(weights: Array | np.ndarray, family: Array) -> Array:
     # Written as a sum so that it fuses into one pass over the matrices.
-    terms = [weights[:, k, None, None] * family[k] for k in range(len(family))]
+    terms = [family[k] * weights[:, k, None, None] for k in range(len(family))]
     return sum(terms[1:], start=terms[0])
 
 

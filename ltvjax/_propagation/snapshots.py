@@ -84,8 +84,8 @@ def truncated(factor: np.ndarray, rtol: float, sizes: np.ndarray | None = None) 
     """The leading combinations of columns, judging each row against its own size."""
     if not np.isfinite(factor).all():
         raise FloatingPointError("The snapshots overflowed.")
-    sizes = np.abs(factor).max(axis=1, initial=0) if sizes is None else sizes
-    scaled = factor / np.maximum(sizes, 1e-12 * sizes.max() + 1e-300)[:, None]
+    rows = np.abs(factor).max(axis=1, initial=0) if sizes is None else sizes
+    scaled = factor / np.maximum(rows, 1e-12 * np.max(rows) + 1e-300)[:, None]
     wide = scaled.shape[1] > len(scaled)
     gram = scaled @ scaled.T if wide else scaled.T @ scaled
     if not gram.any():

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import diffrax
 import equinox as eqx
@@ -110,7 +110,7 @@ class _Controller(diffrax.AbstractStepSizeController):
         size = jnp.maximum(size, least)
         result = diffrax.RESULTS.where(
             shortest & ~jnp.isfinite(error),
-            diffrax.RESULTS.nonfinite,
+            cast(diffrax.RESULTS, diffrax.RESULTS.nonfinite),
             diffrax.RESULTS.successful,
         )
         return keep, t, self._end(t, size), False, size, result
@@ -169,7 +169,9 @@ def run(
         )
         t, y = jax.tree.map(lambda x: x[0], (solution.ts, solution.ys))
         result = select(going, solution.result, leg.result)
-        return _Leg(frozen(t), y, frozen(solution.controller_state), result), read(y)
+        return _Leg(
+            frozen(t), y, frozen(cast(Array, solution.controller_state)), result
+        ), read(y)
 
     size = solver.longest_step([scales.rate for scales in solver.scales]) / 4
     t0, size, ts = frozen((first.t0 if start is None else start, size, ts))

@@ -120,7 +120,9 @@ def _projected(system: LTVSystem, right: np.ndarray, left: np.ndarray) -> StandI
     A, B, C, E = _project(system, *bases, varying_mass)
     if not system.breakpoints:
         A, B, C, E = (part and _tabulated(part, system) for part in (A, B, C, E))
-    horizon = dict(t0=system.t0, t1=system.t1, breakpoints=system.breakpoints)
+    horizon: dict[str, Any] = dict(
+        t0=system.t0, t1=system.t1, breakpoints=system.breakpoints
+    )
     return StandIn(LTVSystem(A, B, C, E=E, **horizon), *bases)
 
 
@@ -138,7 +140,7 @@ def _project(
 
 
 def _tabulated(coefficient: Coefficient, system: LTVSystem) -> Coefficient:
-    """A table in place of a callable that is projected anew at each call, if it fits."""
+    """A table, if one fits, for a callable that is projected anew at each call."""
     if not isinstance(coefficient, Derived):
         return coefficient
     ts = np.linspace(system.t0, system.t1, _KNOTS)
@@ -155,7 +157,7 @@ def _both_sides(matrix: Matrix, left: Array, right: Array) -> Array:
 
 
 def _from_left(matrix: Matrix, left: Array) -> Array:
-    return (matrix.T @ left).T
+    return left.T @ matrix
 
 
 def _from_right(matrix: Matrix, right: Array) -> Array:

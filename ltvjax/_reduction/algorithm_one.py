@@ -1,6 +1,6 @@
 """The paper's Algorithm 1, on the continuous reduced model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from .._analysis.derivatives import theorem_one
 from .._analysis.norms import by_stepping
 from .._propagation.grid import beside_jumps
 from .iteration import Iteration, Record
-from .problem import Gramians, Model, Problem, Start
+from .problem import Gramians, Model, Problem
 from .projection import project
 
 
@@ -27,7 +27,7 @@ class AlgorithmOne(Iteration):
 
     normalise: bool = eqx.field(static=True)
 
-    def init(self, problem: Problem, start: Start) -> _State:
+    def init(self, problem: Problem, start: Any) -> _State:
         return _assess(problem, start.model)
 
     def step(self, problem: Problem, state: _State) -> _State:

@@ -34,16 +34,17 @@ def assemble(
         keep = slice(None) if xp is jnp else _needed(np.asarray(ts))
         return Sampled(xp.asarray(ts)[keep], values[keep])
 
+    Ar, Br, Cr = attempt.coefficients
     rom = LTVSystem(
-        A := coefficient(attempt.ts, attempt.A, -2, -1),
-        coefficient(attempt.ts, attempt.B, -2),
-        coefficient(attempt.ts, attempt.C, -1),
+        A := coefficient(attempt.ts, Ar, -2, -1),
+        coefficient(attempt.ts, Br, -2),
+        coefficient(attempt.ts, Cr, -1),
         system.D,
         t0=system.t0,
         t1=system.t1,
         breakpoints=() if attempt.ts is None else system.breakpoints,
     )
-    V, W = (coefficient(attempt.nodes, basis, -1) for basis in (attempt.V, attempt.W))
+    V, W = (coefficient(attempt.nodes, basis, -1) for basis in attempt.bases)
     norm, error = xp.asarray(attempt.norm), xp.asarray(attempt.error)
     measurable = xp.isfinite(norm) & (norm > 0)
     return Reduction(

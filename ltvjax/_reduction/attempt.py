@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from .._analysis.norms import Measurement
 from .._results import RESULTS
 from .._systems.system import LTVSystem
 from .._tracing import constant, single_precision
@@ -20,22 +21,28 @@ def error_floor() -> float:
 
 
 class Attempt(NamedTuple):
-    """`A`, `B` and `C` are tables on `ts`, and the bases on `nodes`, or all constant."""
+    """`(A, B, C)` are tables on `ts` and `(V, W)` on `nodes`, or all are constant."""
 
-    A: Array
-    B: Array
-    C: Array
-    V: Array
-    W: Array
+    coefficients: tuple[Array, Array, Array]
+    bases: tuple[Array, Array]
     ts: Float[Array, " knots"] | None
     nodes: Float[Array, " nodes"] | None
     order: int
-    norm: Scalar
-    error: Scalar
+    measured: Measurement
     lower_bound: Scalar
     history: History
-    result: RESULTS
-    reached: Scalar
+
+    @property
+    def norm(self) -> Scalar:
+        return self.measured.sizes[0]
+
+    @property
+    def error(self) -> Scalar:
+        return self.measured.sizes[1]
+
+    @property
+    def result(self) -> RESULTS:
+        return self.measured.result
 
 
 class Request(NamedTuple):

@@ -45,7 +45,9 @@ class Truncation(NamedTuple):
 @compiled
 def truncate(cells: Cells, active: Bool[Array, " r"], mesh: Mesh | None) -> Truncation:
     L, R, width = cells.factors(), cells.dual().factors(), len(active)
-    V, W, sigma = each(lambda pair: leading_triplets(*pair, width), (L, R), mesh)
+    V, W, sigma = each(
+        lambda pair: leading_triplets(pair[0], pair[1], width), (L, R), mesh
+    )
     kept = Bases(
         V[..., :width] * active, W[..., :width] * active, sigma[:, :width] * active
     )

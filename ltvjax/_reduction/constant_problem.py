@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
 from .._linalg import compress, root, span
-from .._propagation.doubling import first_interval, square
+from .._propagation.doubling import doubling_widths, first_interval, square
 from .._propagation.dynamics import Dynamics
 from .bases import balanced
 from .iteration import Record
@@ -74,7 +74,7 @@ class Ladder(NamedTuple):
             rotations = _row_space(L, len(L.T) // 2), _row_space(M, len(M.T) // 3)
             return (2 * X + X @ X, L @ rotations[0], M @ rotations[1]), rotations
 
-        widths = length * 2.0 ** jnp.arange(-levels, 0)
+        widths = doubling_widths(length, levels)
         X, L, M = first_interval(system.A, system.B, widths[0])
         start = X, _widened(L, len(X)), _widened(M, len(X))
         (_, L, M), rotations = jax.lax.scan(double, start, widths)

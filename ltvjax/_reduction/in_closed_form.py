@@ -30,7 +30,7 @@ class ConstantReducer(Reducer):
         require_fit(system.order, 12 * self.levels)
         self.request, self.dynamics = request, dense[0].dynamics
         self.initial = Matrices.of(dense[1].dynamics) if dense[1:] else None
-        *self.prepared, self._bounds = _prepare(self.dynamics, self.levels)
+        self.prepared, self._bounds = _prepare(self.dynamics, self.levels)
 
     def bounds(self) -> Float[Array, " n+1"]:
         return self._bounds
@@ -40,34 +40,33 @@ class ConstantReducer(Reducer):
         progress.restart(
             f"Order {order}", 1 + (iteration.max_steps if iteration else 0)
         )
-        system, reach, sight = self.prepared
-        problem = ConstantProblem(system, reach, sight, active_states(order, width))
+        problem = self.prepared._replace(active=active_states(order, width))
         model, records = _start(problem, self.initial)
         if iteration is not None:
             model, records = iterate(iteration, problem, model, progress)
         progress.advance("measuring the error")
         A, B, C = map(Constant, model.matrices)
         reduced = replace(self.dynamics, A=A, B=B, C=C)
-        sizes, result, reached = in_closed_form(
-            self.dynamics, (reduced,), self.levels, False
-        )
+        measured = in_closed_form(self.dynamics, (reduced,), self.levels, False)
         history = History(
             as_float(records.details["error"]), root(as_float(records.cost))
         )
+        bases, bound = (model.V, model.W), self._bounds[order]
         return Attempt(
-            *(*model.matrices, model.V, model.W, None, None),
-            *(order, *sizes, self._bounds[order], history, result, reached),
+            model.matrices, bases, None, None, order, measured, bound, history
         )
 
 
 @compiled
-def _prepare(dynamics: Dynamics, levels: int) -> tuple[Matrices, Ladder, Ladder, Array]:
+def _prepare(dynamics: Dynamics, levels: int) -> tuple[ConstantProblem, Array]:
     system, length = Matrices.of(dynamics), dynamics.t1 - dynamics.t0
     sides = system, system.dual()
     reach, sight = (Ladder.of(side, length, levels) for side in sides)
     # The middle of the horizon has as much past as future, and gives the bound.
     L, R = (doubled(side.A, side.B, length / 2, levels).L for side in sides)
-    return system, reach, sight, tail_norms(svd(R.T @ L)[1])
+    return ConstantProblem(system, reach, sight, jnp.ones(1, bool)), tail_norms(
+        svd(R.T @ L)[1]
+    )
 
 
 @compiled

@@ -57,7 +57,7 @@ def _expm(A: Array) -> Array:
 
 
 def _sylvester(A: Array, Ar: Array, forcing: Array) -> Array:
-    """Solves `A X + X Arᵀ + forcing = 0`, with a shifted solve for each pole of `Ar`."""
+    """Solves `A X + X Arᵀ + forcing = 0`, by a shifted solve for each pole."""
     poles, modes = jnp.linalg.eig(Ar.T)
     columns = jax.lax.map(
         lambda pair: jnp.linalg.solve(A + pair[0] * jnp.eye(len(A)), -pair[1]),

@@ -30,12 +30,9 @@ def least_order(reducer: Reducer, norm: float, rtol: float) -> Attempt:
         if attempt.error <= rtol * attempt.norm and not is_failure(attempt.result):
             best, high = attempt, order
         elif best is None and exhausted:
-            failed = is_failure(attempt.result)
-            return (
-                attempt
-                if failed
-                else attempt._replace(result=RESULTS.tolerance_not_met)
-            )
+            result = RESULTS.tolerance_not_met
+            result = attempt.result if is_failure(attempt.result) else result
+            return attempt._replace(measured=attempt.measured._replace(result=result))
         else:
             low = order + 1
         if bounds[order] > 0 and np.isfinite(attempt.error):

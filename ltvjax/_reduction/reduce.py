@@ -110,13 +110,13 @@ def _on_stand_ins(
         attempt = _attempt(candidate.system, request, order, rtol)
         reduction = assemble(system, candidate, attempt, order)
         if candidate.right is None:
-            return reduction, attempt.reached
+            return reduction, attempt.measured.reached
         request.progress.restart("Checking on a larger subspace", 1)
         better = next(candidates, None)
         if better is None:
             if not is_failure(attempt.result):
                 reduction = replace(reduction, result=RESULTS.unsettled)
-            return reduction, attempt.reached
+            return reduction, attempt.measured.reached
         if not is_failure(attempt.result):
             sizes = measure(better.system, (reduction.rom,), error_rtol=2e-3).sizes
             norm, error = np.asarray(sizes)
@@ -125,7 +125,7 @@ def _on_stand_ins(
                 abs(error - attempt.error) <= slack
                 and error <= (rtol or math.inf) * norm
             ):
-                return _remeasured(reduction, norm, error), attempt.reached
+                return _remeasured(reduction, norm, error), attempt.measured.reached
         candidate = better
 
 

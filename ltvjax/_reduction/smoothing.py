@@ -47,10 +47,10 @@ def smooth_bases(
     def visit(state: tuple, k: Array) -> tuple[tuple, tuple[Array, Array]]:
         state = select(k == anchor - 1, start, state)
         width = jnp.abs(nodes[k] - nodes[k + jnp.sign(anchor - k)])
-        *neighbour, gauge = state
-        here = _blend(V[k], W[k], trust[k], *neighbour, dead)
+        near_V, near_W, gauge = state
+        here = _blend(V[k], W[k], trust[k], near_V, near_W, dead)
         relaxation = jnp.minimum(_RELAXATION * width / typical, 0.3)
-        gauge, inverse = _transport(*here, *neighbour, gauge, relaxation)
+        gauge, inverse = _transport(*here, near_V, near_W, gauge, relaxation)
         # Both copies of a repeated node keep one basis, so the state never jumps.
         state = select(width > 0, (*here, gauge), state)
         inverse = jnp.where(width > 0, inverse, jnp.linalg.inv(state[2]))

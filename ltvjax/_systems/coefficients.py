@@ -1,5 +1,6 @@
 """The kinds of coefficient, and the conversion of user input into one of them."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, ScalarLike
 
@@ -71,15 +73,18 @@ def _combine(terms: tuple[Any, ...], weights: Array) -> Matrix:
         for weight, term in zip(jnp.atleast_1d(weights), terms, strict=True)
     ]
     if not isinstance(terms[0], BCOO):
-        return sum(scaled[1:], start=scaled[0])
+        return functools.reduce(jnp.add, scaled)
     indices = jnp.concatenate([term.indices for term in terms])
     return BCOO((jnp.concatenate(scaled), indices), shape=terms[0].shape)
 
 
-def _as_sparse(matrix: Matrix) -> BCOO:
+def _as_sparse(matrix: Matrix) -> Matrix:
     if isinstance(matrix, BCOO):
         return matrix
-    return BCOO.fromdense(matrix, nse=matrix.size if has_tracer(matrix) else None)
+    if has_tracer(matrix):
+        rows, columns = np.indices(matrix.shape, np.int32).reshape(2, -1)
+        return BCOO((matrix.ravel(), jnp.stack([rows, columns], 1)), shape=matrix.shape)
+    return real_matrix(scipy.sparse.csc_array(np.asarray(matrix)), "A term")
 
 
 class Derived(eqx.Module):
@@ -172,12 +177,12 @@ def as_function(value: Any, name: str) -> Coefficient:
         return value
     if not callable(value):
         return Constant(_finite(value, name))
-    if not isinstance(value, eqx.Module):
-        return Function(value, name)
+    function = Function(value, name)
     # A module stays itself, so that its gradient has its fields, unless it hides
     # traced values in a closure.
-    hides_tracers = has_tracer(trace(value, name)[0].consts) and not has_tracer(value)
-    return Function(value, name) if hides_tracers else value
+    hides_tracers = has_tracer(function) and not has_tracer(value)
+    stays = isinstance(value, eqx.Module) and not hides_tracers
+    return value if stays else function
 
 
 def _column(vector: Array) -> Array:

@@ -60,7 +60,7 @@ def _inner_constants(jaxpr: Jaxpr) -> Iterator[Any]:
 
 
 def _key_data(value: Any) -> Any:
-    is_key = jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+    is_key = jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
     return jax.random.key_data(value) if is_key else value
 
 

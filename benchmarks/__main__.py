@@ -1,0 +1,21 @@
+"""Runs the benchmarks on JAX's default device and writes their tables into the docs."""
+
+import argparse
+import importlib
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+SECTIONS = ("accuracy", "speed", "scale", "gradients", "constant", "paper")
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument(
+    "sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)"
+)
+sections = parser.parse_args().sections or SECTIONS
+for section in set(sections) - set(SECTIONS):
+    parser.error(f"there is no section {section}")
+for section in sections:
+    importlib.import_module(f"benchmarks.{section}").main()
+    jax.clear_caches()

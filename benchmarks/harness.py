@@ -1,0 +1,110 @@
+"""Timing, isolation, and writing tables into the docs."""
+
+import multiprocessing
+import os
+import platform
+import re
+import resource
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+import ltvjax as ltv
+
+from .models import DATA
+
+DOCS = Path(__file__).parents[1] / "docs"
+HAVE_DATA = DATA.is_dir()
+
+
+class Timing(NamedTuple):
+    value: Any
+    warm: float
+    compile: float
+
+
+def seconds(function: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    value = jax.block_until_ready(function())
+    return value, time.perf_counter() - start
+
+
+def timed(function: Callable[[], Any], repeats: int = 3) -> Timing:
+    """The best warm time, and how much longer the first call took."""
+    value, cold = seconds(function)
+    warm = seconds(function)[1]
+    for _ in range(repeats - 1 if warm < 3 else 0):
+        warm = min(warm, seconds(function)[1])
+    return Timing(value, warm, max(cold - warm, 0.0))
+
+
+class Cost(NamedTuple):
+    order: int
+    cells: int
+    error: float
+    warm: float
+    compile: float
+    memory: float
+
+    def columns(self) -> list[str]:
+        figures = f"{self.error:.3e}", f"{self.warm:.2f}", f"{self.compile:.0f}"
+        return [*figures, f"{self.memory:.2f}"]
+
+
+COST_COLUMNS = ["relative error", "warm (s)", "compile (s)", "peak (GiB)"]
+
+
+def _cost(build: Callable[[], ltv.LTVSystem], options: dict[str, Any]) -> Cost:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    system = build()
+    result, *times = timed(lambda: ltv.reduce(system, **options))
+    unit = 1 if platform.system() == "Darwin" else 1024
+    peak = (jax.local_devices()[0].memory_stats() or {}).get(
+        "peak_bytes_in_use"
+    ) or _resident(unit)
+    error = float(result.relative_error)
+    return Cost(result.rom.order, len(result.ts) // 3, error, *times, peak / 2**30)
+
+
+def _resident(unit: int) -> int:
+    # On Linux, getrusage would count the parent's peak too.
+    if (status := Path("/proc/self/status")).exists():
+        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0])
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def cost_of_reducing(build: Callable[[], ltv.LTVSystem], **options: Any) -> Cost:
+    """In a new process, with nothing compiled and a peak memory of its own."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_cost, build, options).result()
+
+
+def write_table(
+    name: str,
+    header: Sequence[str],
+    rows: Iterable[Sequence[Any]],
+    page: str = "benchmarks",
+) -> None:
+    """Print a table, and put it between the page's `<!-- name -->` comments."""
+    lines = []
+    for row in ([*header], ["---"] * len(header)):
+        lines.append(_line(row))
+    lines += map(_line, rows)
+    device = (
+        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}"
+    )
+    text = "\n".join([*lines, "", f"Measured on: {device}, JAX {jax.__version__}."])
+    path, mark = DOCS / f"{page}.md", f"<!-- {name} -->"
+    before, _, after = path.read_text().split(mark)
+    path.write_text(f"{before}{mark}\n\n{text}\n\n{mark}{after}")
+
+
+def _line(row: Sequence[Any]) -> str:
+    print(line := "| " + " | ".join(map(str, row)) + " |", flush=True)
+    return line

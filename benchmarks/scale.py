@@ -1,0 +1,59 @@
+"""Large models and long horizons."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+
+import ltvjax as ltv
+
+from . import models
+from .harness import COST_COLUMNS, HAVE_DATA, cost_of_reducing, timed, write_table
+
+
+def shaken_chain(length: float) -> ltv.LTVSystem:
+    """The chain with masses that swing, so that any horizon is as hard as the next."""
+    chain = ltv.examples.chain()
+
+    def A(t: jnp.ndarray) -> jnp.ndarray:
+        return chain.A(5 - 5 * jnp.cos(0.3 * t))
+
+    return ltv.LTVSystem(A, chain.B(0.0), chain.C, t0=0, t1=length)
+
+
+def rows() -> Iterator[list[str]]:
+    cases = [
+        (f"heat({n:,})", partial(ltv.examples.heat, n), dict(order=4))
+        for n in (1_000, 10_000, 100_000)
+    ]
+    cases += [
+        (f"shaken chain, {T} s", partial(shaken_chain, T), dict(order=4))
+        for T in (10, 100)
+    ]
+    if HAVE_DATA:
+        cases += [
+            (
+                f"rail({n:,}), rtol 1e-2",
+                partial(models.sprayed_rail, n),
+                dict(rtol=1e-2),
+            )
+            for n in (109, 371, 1357, 5177)
+        ]
+    for name, build, options in cases:
+        cost = cost_of_reducing(build, **options)
+        yield [name, str(cost.order), str(cost.cells), *cost.columns()]
+
+
+def simulation() -> Iterator[list[str]]:
+    rod, ts = ltv.examples.heat(10_000), np.linspace(0, 1, 201)
+    full, reduced = (
+        timed(partial(ltv.simulate, system, np.ones(1), ts)).warm
+        for system in (rod, ltv.reduce(rod, 4).rom)
+    )
+    yield [f"{full:.2f}", f"{reduced:.3f}", f"{full / reduced:.0f}"]
+
+
+def main() -> None:
+    write_table("scale", ["model", "order", "cells", *COST_COLUMNS], rows())
+    write_table("simulation", ["full (s)", "order 4 (s)", "speed-up"], simulation())

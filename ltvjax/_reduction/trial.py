@@ -1,0 +1,163 @@
+"""A reduction on one grid: truncate, iterate, make continuous, and measure."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Scalar
+
+from .._analysis.norms import Measurement, by_stepping
+from .._linalg import root
+from .._propagation.cells import Cells
+from .._propagation.dynamics import Dynamics
+from .._propagation.scales import scales_of
+from .._propagation.stepping import STABLE
+from .._results import RESULTS, first_problem
+from .._systems.coefficients import replace
+from .._tracing import as_float, compiled, frozen, select
+from .attempt import Request
+from .balanced_truncation import truncate
+from .bases import Bases, limit_of_error
+from .iteration import Record, iterate
+from .problem import Gramians, Model, Problem, Start
+from .projection import Tables, tabulate
+from .result import History
+
+# Tolerances of the solve that measures the norm and the errors.
+_RTOL = 1e-5, 2e-3
+
+
+class Grid(NamedTuple):
+    """A sampled system, with the depths that sampled it and that will measure it."""
+
+    dynamics: Dynamics
+    nodes: Float[Array, " nodes"]
+    cells: Cells
+    depth: int
+    measuring_depth: int
+
+
+class Trial(NamedTuple):
+    """The outcome on one grid. `limit` estimates the error on an endlessly fine one."""
+
+    problem: Problem
+    model: Model
+    measured: Measurement
+    limit: Scalar
+    bound: Scalar
+    history: History
+
+    @property
+    def error(self) -> Scalar:
+        return self.measured.sizes[1]
+
+
+def run_trial(
+    grid: Grid,
+    request: Request,
+    initial: Dynamics | None,
+    order: int,
+    active: Bool[Array, " r"],
+) -> Trial:
+    progress, iteration = request.progress, request.method.iteration()
+    steps = 3 + (iteration.max_steps if iteration else 0)
+    progress.restart(f"Order {order} on {len(grid.nodes) - 1} cells", steps)
+    progress.advance("balancing")
+    bases, cells, energy, left_out, bounds = truncate(grid.cells, active, request.mesh)
+    dynamics, nodes, full, depth, _ = grid
+    problem = Problem(
+        dynamics, nodes, full, energy, left_out, active, depth, request.mesh
+    )
+    model, limit = _realise(problem, bases)
+    start = Start(model, bases, cells)
+    if initial is not None:
+        start = _adopt(problem, model, initial)
+
+    progress.advance("iterating")
+    models, records = (start.model,), None
+    if iteration is not None:
+        final, records = iterate(iteration, problem, start, progress)
+        if isinstance(final, Bases):
+            final, limit = _realise(problem, final)
+        models = start.model, final
+
+    progress.advance("measuring the error")
+    model, measured, first = _best_of(problem, models, limit, grid.measuring_depth)
+    if request.traced or request.stiffness:
+        result = first_problem(_stability(problem), measured.result)
+        measured = measured._replace(result=result)
+    history = _history(first, measured.sizes[1], records, request.traced)
+    return Trial(problem, model, measured, limit, bounds[order], history)
+
+
+@compiled
+def _realise(problem: Problem, bases: Bases) -> tuple[Model, Scalar]:
+    limit = limit_of_error(*frozen((problem.cells, bases, problem.energy)))
+    return problem.model(bases), root(jnp.nan_to_num(limit, posinf=0.0))
+
+
+@compiled
+def _adopt(problem: Problem, like: Model, initial: Dynamics) -> Start:
+    tables = tabulate(initial, like.tables.ts)
+    cells = problem.sampled(tables)
+    gramians = Gramians.between(problem.cells, cells)
+    return Start(Model(tables, *gramians.quotients()), gramians.bases(), cells)
+
+
+@compiled
+def _best_of(
+    problem: Problem, models: tuple[Model, ...], limit: Scalar, depth: int
+) -> tuple[Model, Measurement, Scalar]:
+    """The better of the first and last model, measured, and the first one's error."""
+
+    def or_zero(model: Model) -> Model:
+        # A broken model becomes zero, so that only the system can fail the solve.
+        finite = jnp.isfinite(sum(jnp.sum(x) for x in jax.tree.leaves(model)))
+        kept = jax.tree.map(lambda x: jnp.where(finite, x, 0.0), model)
+        return kept._replace(tables=replace(kept.tables, ts=model.tables.ts))
+
+    models = tuple(map(or_zero, models))
+    rivals = (functools.reduce(Tables.beside, [m.tables for m in models]).dynamics(),)
+    expected = jnp.nan_to_num(problem.energy, posinf=0.0), limit**2
+    samples = 3 if problem.cells.F.shape[-1] > 24 and depth <= 2 else 5
+    sizes, result, reached = by_stepping(
+        problem.dynamics, rivals, depth, jnp.array(_RTOL), expected, samples
+    )
+    last_wins = sizes[-1] <= sizes[1]
+    kept = jnp.stack([sizes[0], jnp.where(last_wins, sizes[-1], sizes[1])])
+    model = select(last_wins, models[-1], models[0])
+    return model, Measurement(kept, result, reached), sizes[1]
+
+
+@compiled
+def _stability(problem: Problem) -> RESULTS:
+    """Whether a depth that was not chosen from the system is enough for it."""
+    rate = scales_of(problem.dynamics).rate
+    unstable = rate * jnp.diff(problem.nodes).max() > 1.1 * STABLE * 2.0**problem.depth
+    return RESULTS.where(
+        unstable & jnp.isfinite(rate), RESULTS.too_stiff, RESULTS.successful
+    )
+
+
+def _history(
+    first: Scalar, best: Scalar, records: Record | None, traced: bool
+) -> History:
+    """Fit the costs that the method saw to the two errors that were measured."""
+    xp = jnp if traced else np
+    start, least = xp.asarray(first)[None], xp.asarray(best)
+    if records is None:
+        return History(as_float(start))
+    costs, peaks = records
+    with np.errstate(all="ignore"):
+        if peaks:
+            errors = xp.where(costs == costs.min(), least, xp.sqrt(costs))
+        else:
+            gain = costs[0] - costs.min()
+            left = (costs - costs.min()) / xp.where(gain > 0, gain, xp.inf)
+            errors = xp.sqrt(least**2 + left * (start**2 - least**2))
+    relative = {
+        k: as_float(v / xp.where(v[0] > 0, v[0], 1.0)) for k, v in peaks.items()
+    }
+    return History(as_float(xp.concatenate([start, errors[1:]])), **relative)

@@ -1,0 +1,28 @@
+"""Runs every notebook from top to bottom. With --store, keeps the outputs."""
+
+import os
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import nbclient
+import nbformat
+
+
+def execute(path: Path) -> str:
+    start, notebook = time.perf_counter(), nbformat.read(path, as_version=4)
+    nbclient.execute(notebook, timeout=900, kernel_name="python3", record_timing=False)
+    if "--store" in sys.argv:
+        nbformat.write(notebook, path)
+    return f"{path.name} ran in {time.perf_counter() - start:.0f} s"
+
+
+if __name__ == "__main__":
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    chosen = [Path(name) for name in sys.argv[1:] if name.endswith(".ipynb")]
+    with ProcessPoolExecutor(2) as pool:
+        for line in pool.map(
+            execute, chosen or sorted(Path(__file__).parent.glob("*.ipynb"))
+        ):
+            print(line, flush=True)
