@@ -7,15 +7,21 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
-SECTIONS = ("accuracy", "speed", "scale", "gradients", "constant", "paper")
+SECTIONS = ("accuracy", "speed", "scale", "rail", "gradients", "constant", "paper")
 
-parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument(
-    "sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)"
-)
-sections = parser.parse_args().sections or SECTIONS
-for section in set(sections) - set(SECTIONS):
-    parser.error(f"there is no section {section}")
-for section in sections:
-    importlib.import_module(f"benchmarks.{section}").main()
-    jax.clear_caches()
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)"
+    )
+    sections = parser.parse_args().sections or SECTIONS
+    for section in set(sections) - set(SECTIONS):
+        parser.error(f"there is no section {section}")
+    for section in sections:
+        importlib.import_module(f"benchmarks.{section}").main()
+        jax.clear_caches()
+
+
+if __name__ == "__main__":
+    main()

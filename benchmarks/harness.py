@@ -34,8 +34,21 @@ def seconds(function: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def timed(function: Callable[[], Any], repeats: int = 3) -> Timing:
-    """The best warm time, and how much longer the first call took."""
+    """The best warm time, and how much longer the first call took.
+
+    A call of over a minute is made only once, and split by JAX's own timers.
+    """
+    compiling = []
+
+    def listen(event: str, duration: float, **details: Any) -> None:
+        if event.endswith(("backend_compile_duration", "mlir_module_duration")):
+            compiling.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
     value, cold = seconds(function)
+    jax.monitoring.unregister_event_duration_listener(listen)
+    if cold > 60:
+        return Timing(value, cold - sum(compiling), sum(compiling))
     warm = seconds(function)[1]
     for _ in range(repeats - 1 if warm < 3 else 0):
         warm = min(warm, seconds(function)[1])

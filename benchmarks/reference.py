@@ -41,7 +41,7 @@ def explicit(system):
 def h2_error(system, rom=None, panels=40, method="DOP853", rtol=1e-9):
     """Gauss quadrature over the time of the impulse; an ODE solve over the response."""
     parts = [explicit(each) for each in (system, rom) if each is not None]
-    corners = [system.t0, *system.breakpoints, system.t1]
+    corners = [system.t0, *(rom or system).breakpoints, *system.breakpoints, system.t1]
     graded = (1 - np.cos(np.linspace(0, np.pi, panels + 1))) / 2
     edges = np.union1d(system.t0 + (system.t1 - system.t0) * graded[:-1], corners)
     points, weights = leggauss(4)
@@ -64,7 +64,7 @@ def h2_error(system, rom=None, panels=40, method="DOP853", rtol=1e-9):
         if X.shape[1] > n:
             X = np.linalg.qr(X.T, mode="r").T
         size = np.abs(X).max(axis=1, keepdims=True) + 1e-6 * np.abs(X).max() + 1e-100
-        atol = np.append(rtol * size * np.ones_like(X), 1e-6 * energy or np.inf)
+        atol = np.append(rtol * size * np.ones_like(X), 1e-6 * energy or 1e100)
         span = start + 1e-14 * (end - start), end - 1e-12 * (end - start)
         y = solve_ivp(field, span, np.append(X, 0), method, rtol=rtol, atol=atol).y
         X, energy = y[:-1, -1].reshape(n, -1), energy + y[-1, -1]

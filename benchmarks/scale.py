@@ -8,8 +8,7 @@ import numpy as np
 
 import ltvjax as ltv
 
-from . import models
-from .harness import COST_COLUMNS, HAVE_DATA, cost_of_reducing, timed, write_table
+from .harness import COST_COLUMNS, cost_of_reducing, timed, write_table
 
 
 def shaken_chain(length: float) -> ltv.LTVSystem:
@@ -23,26 +22,13 @@ def shaken_chain(length: float) -> ltv.LTVSystem:
 
 
 def rows() -> Iterator[list[str]]:
-    cases = [
-        (f"heat({n:,})", partial(ltv.examples.heat, n), dict(order=4))
-        for n in (1_000, 10_000, 100_000)
-    ]
-    cases += [
-        (f"shaken chain, {T} s", partial(shaken_chain, T), dict(order=4))
-        for T in (10, 100)
-    ]
-    if HAVE_DATA:
-        cases += [
-            (
-                f"rail({n:,}), rtol 1e-2",
-                partial(models.sprayed_rail, n),
-                dict(rtol=1e-2),
-            )
-            for n in (109, 371, 1357, 5177)
-        ]
-    for name, build, options in cases:
-        cost = cost_of_reducing(build, **options)
-        yield [name, str(cost.order), str(cost.cells), *cost.columns()]
+    cases = {
+        f"heat({n:,})": partial(ltv.examples.heat, n) for n in (10**3, 10**4, 10**5)
+    }
+    cases |= {f"shaken chain on [0, {T}]": partial(shaken_chain, T) for T in (10, 100)}
+    for name, build in cases.items():
+        cost = cost_of_reducing(build, order=4)
+        yield [name, str(cost.cells), *cost.columns()]
 
 
 def simulation() -> Iterator[list[str]]:
@@ -55,5 +41,5 @@ def simulation() -> Iterator[list[str]]:
 
 
 def main() -> None:
-    write_table("scale", ["model", "order", "cells", *COST_COLUMNS], rows())
+    write_table("scale", ["model", "cells", *COST_COLUMNS], rows())
     write_table("simulation", ["full (s)", "order 4 (s)", "speed-up"], simulation())

@@ -124,16 +124,18 @@ def _split(
             if timed and others and not wordy:
                 body = enumerate(lines[number + 1 :], number + 2)
                 rows = [(k, _cells(row, delimiter)) for k, row in body]
-                rows = [
-                    (k, c)
-                    for k, c in rows
-                    if any(c) and not c[0].startswith(("#", "%"))
-                ]
+                rows = [(k, c) for k, c in rows if any(c) and not _is_comment(c)]
                 return delimiter, header, rows
     raise Refusal(
         f"It has no header row with a time column ({', '.join(TIME_NAMES[:4])}) and "
         f"columns named like {example}."
     )
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """Spreadsheet errors such as #N/A and #DIV/0! start like comments, but are not."""
+    error = re.fullmatch(r"#[A-ZÄÖÜ/0#]+[!?]?", cells[0]) and any(cells[1:])
+    return cells[0].startswith(("#", "%")) and not error
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

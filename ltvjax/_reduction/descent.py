@@ -36,7 +36,7 @@ class GradientDescent(Method):
     The optimiser sees corrections to the start, scaled so that a correction of size
     one changes the model by about its error. Adam does well at a rate near 0.03.
 
-    Args:
+    Attributes:
         optimiser: Any optax optimiser. The default, L-BFGS with a line search, has
             no learning rate.
         gradient: `"theorem"` takes it from Theorem 1, and `"autodiff"`

@@ -26,9 +26,8 @@ from .tsia import Sweeps
 _FIRST_CELLS, _FIRST_CELLS_IF_STIFF, _STIFF = 128, 192, 500.0
 _MOST_CELLS = 12288
 _MATRICES_PER_CELL = 6
-# How far the error may exceed its estimated limit: on our grid, on the user's, and
-# once it meets the user's tolerance.
-_AIM, _AIM_ON_GIVEN_GRID, _AIM_WITH_TARGET = 1.02, 1.05, 1.1
+# How far the error may exceed its estimated limit, on our grid and on the user's.
+_AIM, _AIM_ON_GIVEN_GRID = 1.02, 1.05
 # A finer grid that changes the error by less than this has nothing more to give.
 _SETTLED = 0.02
 
@@ -44,6 +43,8 @@ class GridReducer(Reducer):
         self.system, self.request = system, request
         self.dynamics, self.stiffness = to_dense(system, request.stiffness)
         self.initial = request.initial and to_dense(request.initial).dynamics
+        # Set once a finer grid has shown that the error lies in modes faster than it.
+        self.unresolvable = False
         self.sweeps = isinstance(request.method.iteration(), Sweeps)
         if request.ts is None:
             stiff = (self.stiffness or 0.0) > _STIFF
@@ -108,10 +109,13 @@ class GridReducer(Reducer):
                 return trial, first_problem(alone.result, trial.measured.result)
         while _verdict(trial.measured, trial.limit, _AIM) != RESULTS.successful:
             error, limit = float(trial.error), float(trial.limit)
-            if target is not None and error <= min(target, _AIM_WITH_TARGET * limit):
+            if target is not None and error <= target:
                 break
-            cells = (len(self.grid.nodes) - 1) * (2 if error < 3 * limit else 4)
-            hopeless = target is not None and 1.1 * target < limit < error < 1.5 * limit
+            stiff = self.grid.depth >= 4
+            cells = (len(self.grid.nodes) - 1) * (
+                2 if stiff or error < 3 * limit else 4
+            )
+            hopeless = target is not None and limit > 1.1 * target
             # The limit describes balanced truncation or sweeps, and no other start.
             unknown = self.initial is not None and not self.sweeps
             too_many = cells > _MOST_CELLS or not fits(
@@ -119,17 +123,20 @@ class GridReducer(Reducer):
             )
             if hopeless or unknown or too_many:
                 return best, first_problem(best.measured.result, RESULTS.inaccurate)
+            if self.unresolvable:
+                return self._polished(best)
 
             nodes, activity = map(np.asarray, (self.grid.nodes, _activity(trial.model)))
             nodes = refined_grid(self.system, nodes, activity, cells)
             self.grid = self._sampled(as_float(nodes))
             trial = self._trial(order, width)
             best = trial if trial.error <= best.error else best
-            if trial.error < 3 * trial.limit:
-                if abs(trial.error - error) < _SETTLED * error:
-                    break
-            elif self.grid.depth >= 4 and 0.8 < trial.error / error < 1.25:
-                return self._polished(best)
+            change = abs(float(trial.error) / error - 1)
+            if change < _SETTLED and trial.error < 1.2 * trial.limit:
+                break
+            self.unresolvable = (
+                stiff and change < 0.2 and trial.error > 1.2 * trial.limit
+            )
         return best, best.measured.result
 
     def _polished(self, trial: Trial) -> tuple[Trial, RESULTS]:
@@ -139,7 +146,7 @@ class GridReducer(Reducer):
         """
         norm, settled = trial.measured.sizes[0], True
         if self.sweeps:
-            iteration = AlgorithmOne(60, 2, 4e-3, normalise=True)
+            iteration = AlgorithmOne(60, 1, 1e-2, normalise=True)
             progress = self.request.progress
             progress.restart("Fitting the fast modes", iteration.max_steps)
             model, records = iterate(iteration, trial.problem, trial, progress)

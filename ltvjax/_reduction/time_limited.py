@@ -36,7 +36,7 @@ class TimeLimitedTSIA(Method):
 
     Source: Goyal and Redmann, "Time-limited H2-optimal model order reduction", 2019.
 
-    Args:
+    Attributes:
         max_steps: The most iterations. It stops sooner once the error settles.
     """
 

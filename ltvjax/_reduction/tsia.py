@@ -21,7 +21,7 @@ class TSIA(Method):
     This is the default, and the one to pick. It never returns a worse model than
     its start.
 
-    Args:
+    Attributes:
         update: `"sweep"` rebuilds the sampled model forwards and then backwards,
             which lowers its error every time. `"paper"` is Algorithm 1 with `W`
             normalised against `V`; `"printed"` leaves that out, as the paper does,

@@ -11,7 +11,7 @@ from .._tracing import as_float, has_tracer, is_traced
 from .arrays import on_host
 from .coefficients import Coefficient, Constant, tables_in
 from .factorisation import require_nonsingular, singular_mass_matrix
-from .probing import PROBES, find_jumps, require_finite
+from .probing import PROBES, find_corners, require_finite
 from .sampled import checked_times
 from .system import LTVSystem, is_sparse, named_coefficients, rounding_slack
 
@@ -36,10 +36,10 @@ def check_system(system: Any, name: str = "system", values: bool = True) -> None
 
 
 def with_all_breakpoints(system: LTVSystem) -> LTVSystem:
-    """The system with its undeclared jumps, and the corners of short linear tables."""
+    """The system with the jumps and kinks of its callables and short linear tables."""
     parts = named_coefficients(system)
     dynamic = {name: part for name, part in parts.items() if name != "D"}
-    found = find_jumps(dynamic, system.t0, system.t1)
+    found = find_corners(dynamic, system.t0, system.t1)
     for table in tables_in(dynamic):
         if table.interpolation == "linear" and len(table.ts) <= _MOST_CORNERS:
             found += np.asarray(table.ts).tolist()

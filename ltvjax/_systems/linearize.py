@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ScalarLike
 
 from .._tracing import has_tracer
-from .coefficients import Coefficient, as_function, shape_of
+from .coefficients import Coefficient, as_function, prepared, shape_of
 from .function import Function
 from .sampled import Sampled
 from .system import LTVSystem, require_cover, rounding_slack, table_jumps
@@ -44,6 +44,9 @@ def linearize(
     """
     state, control = _trajectory(x, "x", t0, t1), _trajectory(u, "u", t0, t1)
 
+    jumps = table_jumps((state, control))
+    state, control = prepared(state), prepared(control)
+
     def jacobian(field: Field, argument: int, name: str) -> Function:
         def flat(t: Array, x: Array, u: Array) -> Array:
             return jnp.atleast_1d(jnp.asarray(field(t, x, u)))
@@ -61,7 +64,7 @@ def linearize(
         jacobian(g, 2, "g"),
         t0=t0,
         t1=t1,
-        breakpoints=(*breakpoints, *table_jumps((state, control))),
+        breakpoints=(*breakpoints, *jumps),
     )
 
 

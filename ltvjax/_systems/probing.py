@@ -1,6 +1,6 @@
-"""Looking along the horizon for non-finite values, and for jumps nobody declared."""
+"""Looking along the horizon for non-finite values, and for corners nobody declared."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -24,58 +24,80 @@ def _callables(functions: dict[str, Coefficient]) -> dict[str, Coefficient]:
 @compiled
 def _digests(
     functions: dict[str, Coefficient], ts: Float[Array, " times"]
-) -> dict[str, Float[Array, "times 2"]]:
-    """A fixed mixture of each function's entries, and the sum of their sizes."""
+) -> dict[str, Float[Array, "times 2 2"]]:
+    """For each function and its slope: a mixture of the entries, and their size."""
 
-    def digest(value: Any) -> Array:
-        entries = jnp.ravel(stored_entries(value))
+    def digest(entries: Array) -> Array:
         mixture = entries @ (0.5 + 0.618034 * jnp.arange(entries.size) % 1)
         return jnp.stack([mixture, jnp.abs(entries).sum()])
 
-    return jax.lax.map(lambda t: {k: digest(f(t)) for k, f in functions.items()}, ts)
+    def at(function: Coefficient, t: Array) -> Array:
+        def entries(t: Array) -> Array:
+            return jnp.ravel(stored_entries(function(t))).astype(t.dtype)
+
+        try:
+            both = jax.jvp(entries, (t,), (jnp.ones_like(t),))
+        except (TypeError, ValueError, NotImplementedError):
+            both = entries(t), jnp.zeros(1)
+        return jnp.stack([digest(each) for each in both])
+
+    return jax.lax.map(lambda t: {k: at(f, t) for k, f in functions.items()}, ts)
 
 
 def require_finite(functions: dict[str, Coefficient], ts: np.ndarray) -> None:
     if functions := _callables(functions):
         for name, digests in _digests(functions, as_float(ts)).items():
-            for t in ts[~np.isfinite(digests).all(axis=1)][:1]:
+            for t in ts[~np.isfinite(np.asarray(digests)[:, 0]).all(axis=1)][:1]:
                 raise ValueError(f"{name}(t) is NaN or infinite at t={t:g}.")
 
 
-def find_jumps(functions: dict[str, Coefficient], t0: float, t1: float) -> list[float]:
-    """Bisect wherever one step between probes stands out from those around it."""
+def find_corners(
+    functions: dict[str, Coefficient], t0: float, t1: float
+) -> list[float]:
+    """The times at which a callable, or its slope, jumps."""
     if not (functions := _callables(functions)):
         return []
-    ts, jumps = np.linspace(t0, t1, PROBES), []
+    ts, corners = np.linspace(t0, t1, PROBES), []
     for name, digests in _digests(functions, as_float(ts)).items():
-        values, sizes = np.asarray(digests, float).T
-        steps, noise = np.diff(values), epsilon() ** 0.6 * sizes.max()
-        trend = np.convolve(
-            np.pad(steps, 1, "reflect", reflect_type="odd"), [0.5, 0, 0.5], "valid"
-        )
-        odd = np.pad(np.abs(steps - trend), 3, constant_values=np.inf)
-        odd[[3, -4]] = odd[[4, -5]]
-        where = np.flatnonzero(odd[3:-3] > 20 * np.minimum(odd[:-6], odd[6:]) + noise)
-        if len(where) == 0:
-            continue
-        low, high, first, last = (
-            ts[where],
-            ts[where + 1],
-            values[where],
-            values[where + 1],
-        )
-        for halving in range(1, 50):
-            middle = (low + high) / 2
-            probes = _digests(functions, as_float(np.resize(middle, PROBES)))[name]
-            value = np.asarray(probes, float)[: len(middle), 0]
-            expected = trend[where] / 2**halving
-            early = np.abs(value - first - expected) > np.abs(last - value - expected)
-            low, first = np.where(early, (low, first), (middle, value))
-            high, last = np.where(early, (middle, value), (high, last))
-            # Halving leaves a jump as it is, and shrinks anything smooth away.
-            left = np.abs(last - first - expected)
-            if not (jumped := left > 0.25 * odd[3:-3][where] + noise).any():
-                break
-        else:
-            jumps += high[jumped].tolist()  # pyright: ignore[reportPossiblyUnboundVariable]
-    return jumps
+        for derivative in (0, 1):
+
+            def probe(
+                at: np.ndarray, name: str = name, k: int = derivative
+            ) -> np.ndarray:
+                found = _digests(functions, as_float(np.resize(at, PROBES)))[name]
+                return np.asarray(found, float)[: len(at), k, 0]
+
+            values, sizes = np.asarray(digests, float)[:, derivative].T
+            with np.errstate(all="ignore"):
+                noise = epsilon() ** 0.5 * sizes[np.isfinite(sizes)].max(initial=0)
+                corners += _jumps(probe, ts, values, noise)
+    return corners
+
+
+def _jumps(
+    probe: Callable[[np.ndarray], np.ndarray],
+    ts: np.ndarray,
+    values: np.ndarray,
+    noise: float,
+) -> list[float]:
+    """Bisect wherever one step between probes stands out from those around it."""
+    steps = np.diff(values)
+    padded = np.pad(steps, 1, "reflect", reflect_type="odd")
+    trend = (padded[:-2] + padded[2:]) / 2
+    odd = np.abs(steps - trend)
+    odd[[0, -1]] = odd[[1, -2]]
+    around = np.pad(odd, 3, constant_values=np.inf)
+    where = np.flatnonzero(odd > 20 * np.minimum(around[:-6], around[6:]) + noise)
+    low, high, first, last = ts[where], ts[where + 1], values[where], values[where + 1]
+    jumped = np.ones(len(where), bool)
+    for halving in range(1, 50):
+        if not jumped.any():
+            break
+        middle = (low + high) / 2
+        value, expected = probe(middle), trend[where] / 2**halving
+        early = np.abs(value - first - expected) > np.abs(last - value - expected)
+        low, first = np.where(early, (low, first), (middle, value))
+        high, last = np.where(early, (middle, value), (high, last))
+        # Halving leaves a jump as it is, and shrinks anything smooth away.
+        jumped = np.abs(last - first - expected) > 0.25 * odd[where] + noise
+    return high[jumped].tolist()

@@ -219,6 +219,7 @@ def test_objects_beside_the_model_are_ignored(tmp_path):
         ("m.csv", CLEAN.replace("A_2_2", "note").encode(), "A in row 2, column 2"),
         ("m.csv", b"t,A,B,C\n0,1,1,1\n1,NaN,1,1", "'NaN' on line 3"),
         ("m.csv", b"t;A;B;C\n0;1,250;1;1\n1;2,500;1;1", "ambiguous"),
+        ("m.csv", b"t,A,B,C\n#DIV/0!,1,1,1\n1,1,1,1\n2,1,1,1", "'#DIV/0!' on line 2"),
         ("m.xlsx", b"PK", "extension"),
     ],
     ids=lambda value: "" if isinstance(value, bytes) else value,

@@ -100,18 +100,18 @@ def test_rtol_finds_the_least_order(result):
     assert ltv.reduce(SYSTEM, rtol=0.98 * error).rom.order == 4
 
 
-def test_jumps_and_a_mass_matrix():
+def test_undeclared_corners_and_a_mass_matrix():
     E = np.eye(6) + 0.2 * np.tri(6)
     system = ltv.LTVSystem(
         lambda t: jnp.where(t < 1, A, A.T),
         ltv.Sampled([0, 1.5, 2, 3], [B, 0 * B, -B, B], "hold"),
-        C,
+        lambda t: C * jnp.maximum(2.6 - t, 0),
         E=E,
         t0=0,
         t1=3,
-        breakpoints=[1],
     )
     result = ltv.reduce(system, 3)
+    assert result.rom.breakpoints == approx([1, 1.5, 2, 2.6], rel=1e-14)
     assert result.error == approx(reference.h2_error(system, result.rom), rel=2e-3)
     assert result.error < 4 * result.lower_bound
     np.testing.assert_allclose(

@@ -99,9 +99,19 @@ def constant(theta, method):
         jax.value_and_grad(lambda theta: ltv.h2_error(family(theta), family(0.0))),
         lambda theta: constant(theta, ltv.TimeLimitedTSIA()),
         lambda theta: ltv.gramians(family(theta), TS),
+        lambda theta: (
+            ltv.reduce(family(theta), 2, ts=TS, method=ltv.GradientDescent()).error
+        ),
         lambda theta: constant(theta, ltv.GradientDescent(constant=True)),
     ],
-    ids=["reduce and simulate", "h2_error", "TL-TSIA", "gramians", "constant descent"],
+    ids=[
+        "reduce and simulate",
+        "h2_error",
+        "TL-TSIA",
+        "gramians",
+        "descent",
+        "constant descent",
+    ],
 )
 def test_lowers_for_cuda_with_no_callback_in_a_loop(function):
     traced = jax.jit(function).trace(0.1)
