@@ -12,7 +12,7 @@ from .harness import COST_COLUMNS, cost_of_reducing, timed, write_table
 
 
 def shaken_chain(length: float) -> ltv.LTVSystem:
-    """The chain with masses that swing, so that any horizon is as hard as the next."""
+    """The chain with masses that swing, so that all horizons are alike."""
     chain = ltv.examples.chain()
 
     def A(t: jnp.ndarray) -> jnp.ndarray:

@@ -3,10 +3,13 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._analysis.derivatives import theorem_one
 from .._analysis.norms import by_stepping
+from .._propagation.dynamics import Dynamics
 from .._propagation.grid import beside_jumps
 from .iteration import Iteration, Record
 from .problem import Gramians, Model, Problem
@@ -28,30 +31,42 @@ class AlgorithmOne(Iteration):
     normalise: bool = eqx.field(static=True)
 
     def init(self, problem: Problem, start: Any) -> _State:
-        return _assess(problem, start.model)
+        return self._state(problem, start.model)
 
     def step(self, problem: Problem, state: _State) -> _State:
         if self.normalise:
-            return _assess(problem, problem.model(state.gramians.bases()))
+            return self._state(problem, problem.model(state.gramians.bases()))
         V, W = state.gramians.quotients()
         tables = project(problem.dynamics, problem.nodes, V, W, normalise=False)
-        return _assess(problem, Model(tables, V, W))
+        return self._state(problem, Model(tables, V, W))
 
     def finish(self, problem: Problem, state: _State) -> Model:
         return state.model
 
+    def _state(self, problem: Problem, model: Model) -> _State:
+        gramians = Gramians.between(problem.cells, problem.sampled(model.tables))
+        times = beside_jumps(problem.nodes, problem.dynamics.resolution)
+        record = self._record(problem, model.tables.dynamics(), gramians, times)
+        return _State(model, gramians, record)
 
-def _assess(problem: Problem, model: Model) -> _State:
-    full, reduced = problem.dynamics, model.tables.dynamics()
-    gramians = Gramians.between(problem.cells, problem.sampled(model.tables))
-    times = beside_jumps(problem.nodes, full.resolution)
-    derivatives = theorem_one(full, reduced, times, *gramians)
-    peaks = {
-        name: jnp.linalg.norm(derivative, 2, axis=(1, 2)).max()
-        for name, derivative in zip(
-            ("DerAr", "DerBr", "DerCr"), derivatives, strict=True
-        )
-    }
-    rtol, expected = jnp.array([1e-4, 1e-3]), (problem.energy, 0.0)
-    error = by_stepping(full, (reduced,), problem.depth, rtol, expected).sizes[1]
-    return _State(model, gramians, Record(error**2, peaks))
+    def _record(
+        self, problem: Problem, reduced: Dynamics, gramians: Gramians, times: Array
+    ) -> Record:
+        full, names = problem.dynamics, ("DerAr", "DerBr", "DerCr")
+        derivatives = theorem_one(full, reduced, times, *gramians)
+        peaks = [jnp.linalg.norm(each, 2, axis=(1, 2)).max() for each in derivatives]
+        rtol, expected = jnp.array([1e-4, 1e-3]), (problem.energy, 0.0)
+        error = by_stepping(full, (reduced,), problem.depth, rtol, expected).sizes[1]
+        return Record(error**2, dict(zip(names, peaks, strict=True)))
+
+
+class Polish(AlgorithmOne):
+    """Algorithm 1, steered by the trace formula at the nodes, which is far cheaper."""
+
+    def _record(
+        self, problem: Problem, reduced: Dynamics, gramians: Gramians, times: Array
+    ) -> Record:
+        C, Cr = jax.vmap(problem.dynamics.C)(times), jax.vmap(reduced.C)(times)
+        own = (C @ problem.cells.cross_gramian(problem.cells)) * C
+        powers = own.sum(axis=(1, 2)) + gramians.excess_power(C, Cr)
+        return Record(jnp.trapezoid(powers, problem.nodes), {})

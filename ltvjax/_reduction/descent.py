@@ -115,8 +115,7 @@ class _Landscape(eqx.Module):
 
     def error(self, problem: Problem, tables: Tables, gramians: Gramians) -> Scalar:
         C = jax.vmap(problem.dynamics.C)(self.times(problem))
-        powers = (tables.C @ gramians.Pr - 2 * C @ gramians.X) * tables.C
-        return self.energy + self.weights @ powers.sum(axis=(1, 2))
+        return self.energy + self.weights @ gramians.excess_power(C, tables.C)
 
 
 class _State(NamedTuple):

@@ -13,13 +13,10 @@ from .._propagation.scales import depth_for
 from .._results import RESULTS, first_problem, is_failure
 from .._systems.system import LTVSystem
 from .._tracing import as_float, compiled, frozen
-from .algorithm_one import AlgorithmOne
 from .attempt import Attempt, Reducer, Request, active_states, error_floor
 from .balanced_truncation import truncate
-from .iteration import iterate
 from .problem import Model
-from .result import History
-from .trial import Grid, Trial, run_trial
+from .trial import Grid, Trial, polish, run_trial
 from .tsia import Sweeps
 
 # Stiff systems have finer structure in their weak states, and start on more cells.
@@ -140,29 +137,10 @@ class GridReducer(Reducer):
         return best, best.measured.result
 
     def _polished(self, trial: Trial) -> tuple[Trial, RESULTS]:
-        """Go on with Algorithm 1 where the error lies in modes faster than any cell.
-
-        Sweeps can't see those modes, but the continuous model's Gramians do.
-        """
-        norm, settled = trial.measured.sizes[0], True
+        settled = True
         if self.sweeps:
-            iteration = AlgorithmOne(60, 1, 1e-2, normalise=True)
-            progress = self.request.progress
-            progress.restart("Fitting the fast modes", iteration.max_steps)
-            model, records = iterate(iteration, trial.problem, trial, progress)
-            errors = np.sqrt(records.cost)
-            settled = len(errors) <= iteration.max_steps
-            if errors.min() < trial.error:
-                trial = trial._replace(
-                    model=model,
-                    measured=trial.measured._replace(
-                        sizes=as_float([norm, errors.min()])
-                    ),
-                    history=History(
-                        as_float(np.append(trial.history.error, errors[1:]))
-                    ),
-                )
-        useful = settled and trial.error < 0.99 * norm
+            trial, settled = polish(trial, self.grid, self.request.progress)
+        useful = settled and trial.error < 0.99 * trial.measured.sizes[0]
         return trial, RESULTS.successful if useful else RESULTS.inaccurate
 
 

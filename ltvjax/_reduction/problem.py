@@ -50,6 +50,10 @@ class Gramians(NamedTuple):
             reduced.dual().cross_gramian(reduced.dual()),
         )
 
+    def excess_power(self, C: Array, Cr: Array) -> Float[Array, " nodes"]:
+        """The integrand of the trace formula, less the full system's own term."""
+        return jnp.sum((Cr @ self.Pr - 2 * C @ self.X) * Cr, axis=(1, 2))
+
     def _divided(self, power: float) -> tuple[Array, Array]:
         def divide(cross: Array, own: Array) -> Array:
             floor = 100 * epsilon() * jnp.trace(own) + jnp.finfo(own.dtype).tiny ** 0.5

@@ -17,11 +17,13 @@ from .._propagation.stepping import STABLE
 from .._results import RESULTS, first_problem
 from .._systems.coefficients import replace
 from .._tracing import as_float, compiled, frozen, select
+from .algorithm_one import Polish
 from .attempt import Request
 from .balanced_truncation import truncate
 from .bases import Bases, limit_of_error
 from .iteration import Record, iterate
 from .problem import Gramians, Model, Problem, Start
+from .progress import Progress
 from .projection import Tables, tabulate
 from .result import History
 
@@ -90,6 +92,27 @@ def run_trial(
         measured = measured._replace(result=result)
     history = _history(first, measured.sizes[1], records, request.traced)
     return Trial(problem, model, measured, limit, bounds[order], history)
+
+
+def polish(trial: Trial, grid: Grid, progress: Progress) -> tuple[Trial, bool]:
+    """Go on with Algorithm 1, and say whether it settled.
+
+    Sweeps can't see modes faster than a cell, but the continuous model's Gramians do.
+    """
+    iteration = Polish(60, 1, 1e-2, normalise=True)
+    progress.restart("Fitting the fast modes", iteration.max_steps)
+    final, records = iterate(iteration, trial.problem, trial, progress)
+    models = trial.model, final
+    model, measured, first = _best_of(
+        trial.problem, models, trial.limit, grid.measuring_depth
+    )
+    if measured.sizes[1] < trial.error:
+        added = _history(first, measured.sizes[1], records, False).error
+        history = History(
+            as_float(np.append(trial.history.error, np.asarray(added)[1:]))
+        )
+        trial = trial._replace(model=model, measured=measured, history=history)
+    return trial, len(records.cost) <= iteration.max_steps
 
 
 @compiled

@@ -155,3 +155,14 @@ def test_bad_methods():
         ltv.TSIA("fast")
     with pytest.raises(TypeError, match="optax optimiser"):
         ltv.GradientDescent(optax.adam)
+
+
+def test_modes_faster_than_any_cell_are_fitted():
+    rates = np.logspace(0, 6, 6)
+    system = wavy(-np.diag(rates), rates[:, None] ** 0.25, rates[None] ** 0.25)
+    result = ltv.reduce(system, 3)
+    constant = ltv.LTVSystem(
+        *(f(1.0) for f in (system.A, system.B, system.C)), t0=0.5, t1=3
+    )
+    assert result.error == approx(ltv.h2_error(constant, result.rom), rel=2e-3)
+    assert result.error < 0.95 * result.history.error[0]
