@@ -25,7 +25,7 @@ class BalancedTruncation(Method):
     systems", 2004, in square-root form.
     """
 
-    def iteration(self) -> None:
+    def _iteration(self) -> None:
         return None
 
 

@@ -67,10 +67,10 @@ class GradientDescent(Method):
             )
 
     @property
-    def keeps_constant(self) -> bool:
+    def _keeps_constant(self) -> bool:
         return self.constant
 
-    def iteration(self) -> Iteration:
+    def _iteration(self) -> Iteration:
         if self.constant:
             return ConstantDescent(self.max_steps, 3, 1e-11, self.optimiser)
         return Descent(self.max_steps, 25, 1e-3, self.optimiser, self.gradient)

@@ -36,7 +36,7 @@ class ConstantReducer(Reducer):
         return self._bounds
 
     def attempt(self, order: int, width: int, target: float | None = None) -> Attempt:
-        iteration, progress = self.request.method.iteration(), self.request.progress
+        iteration, progress = self.request.method._iteration(), self.request.progress
         progress.restart(
             f"Order {order}", 1 + (iteration.max_steps if iteration else 0)
         )

@@ -13,12 +13,12 @@ class Method(eqx.Module):
     """A way to reduce: a start by balanced truncation, and perhaps an iteration."""
 
     @property
-    def keeps_constant(self) -> bool:
+    def _keeps_constant(self) -> bool:
         """Whether the reduced model is constant, not sampled on a grid."""
         return False
 
     @abc.abstractmethod
-    def iteration(self) -> Iteration | None:
+    def _iteration(self) -> Iteration | None:
         """What improves the start."""
 
 

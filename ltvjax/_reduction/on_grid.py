@@ -42,7 +42,7 @@ class GridReducer(Reducer):
         self.initial = request.initial and to_dense(request.initial).dynamics
         # Set once a finer grid has shown that the error lies in modes faster than it.
         self.unresolvable = False
-        self.sweeps = isinstance(request.method.iteration(), Sweeps)
+        self.sweeps = isinstance(request.method._iteration(), Sweeps)
         if request.ts is None:
             stiff = (self.stiffness or 0.0) > _STIFF
             cells = first_size(system, _FIRST_CELLS_IF_STIFF if stiff else _FIRST_CELLS)

@@ -6,13 +6,16 @@ from tqdm import tqdm
 
 
 class Progress:
-    """One bar on standard error, restarted for each order and grid tried."""
+    """One bar on standard error, restarted for each order and grid tried.
 
-    def __init__(self, enabled: bool):
+    Under a trace there is no bar, and the loop prints its steps as it runs.
+    """
+
+    def __init__(self, enabled: bool, traced: bool):
         self.enabled = enabled
         self._bar = tqdm(
             total=1,
-            disable=not enabled,
+            disable=traced or not enabled,
             file=sys.stderr,
             leave=False,
             desc="Preparing",

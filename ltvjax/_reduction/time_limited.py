@@ -20,10 +20,10 @@ class TimeLimitedBT(Method):
     """
 
     @property
-    def keeps_constant(self) -> bool:
+    def _keeps_constant(self) -> bool:
         return True
 
-    def iteration(self) -> None:
+    def _iteration(self) -> None:
         return None
 
 
@@ -46,10 +46,10 @@ class TimeLimitedTSIA(Method):
         step_limit(self.max_steps)
 
     @property
-    def keeps_constant(self) -> bool:
+    def _keeps_constant(self) -> bool:
         return True
 
-    def iteration(self) -> Iteration:
+    def _iteration(self) -> Iteration:
         return _FixedPoint(self.max_steps, patience=10, tolerance=1e-6)
 
 

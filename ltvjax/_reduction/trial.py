@@ -63,7 +63,7 @@ def run_trial(
     order: int,
     active: Bool[Array, " r"],
 ) -> Trial:
-    progress, iteration = request.progress, request.method.iteration()
+    progress, iteration = request.progress, request.method._iteration()
     steps = 3 + (iteration.max_steps if iteration else 0)
     progress.restart(f"Order {order} on {len(grid.nodes) - 1} cells", steps)
     progress.advance("balancing")

@@ -41,7 +41,7 @@ class TSIA(Method):
                 f"update must be 'sweep', 'paper' or 'printed', not {self.update!r}."
             )
 
-    def iteration(self) -> Iteration:
+    def _iteration(self) -> Iteration:
         if self.update == "sweep":
             return Sweeps(self.max_steps, patience=1, tolerance=1e-3)
         normalise = self.update == "paper"

@@ -28,7 +28,10 @@ def _digests(
     """For each function and its slope: a mixture of the entries, and their size."""
 
     def digest(entries: Array) -> Array:
-        mixture = entries @ (0.5 + 0.618034 * jnp.arange(entries.size) % 1)
+        scattered = jnp.arange(entries.size, dtype=jnp.uint32) * np.uint32(2654435761)
+        mixture = jnp.sum(
+            entries * (0.5 + (scattered >> 22).astype(entries.dtype) / 1024)
+        )
         return jnp.stack([mixture, jnp.abs(entries).sum()])
 
     def at(function: Coefficient, t: Array) -> Array:

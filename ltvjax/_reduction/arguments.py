@@ -1,0 +1,85 @@
+"""Checks on the arguments of `reduce`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._analysis.norms import require_constant
+from .._systems.checks import (
+    check_rival,
+    times_within,
+)
+from .._systems.system import LTVSystem, rounding_slack
+from .._tracing import has_tracer, single_precision
+from .method import Method, whole_number
+
+_SMALLEST_RTOL = 1e-9
+
+
+def check_method(system: LTVSystem, method: Any, initial: Any, ts: Any) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method must be an object such as ltvjax.TSIA(), not {method!r}."
+        )
+    name = type(method).__name__
+    if initial is not None:
+        check_rival(system, initial, "initial")
+        if method._iteration() is None:
+            raise ValueError(f"{name} does not iterate, so it takes no initial model.")
+    if method._keeps_constant:
+        require_constant(system, name)
+        if initial is not None:
+            require_constant(initial, f"The initial model of {name}")
+
+
+def checked_order(
+    system: LTVSystem, order: Any, rtol: Any, initial: LTVSystem | None, traced: bool
+) -> int | None:
+    if rtol is not None:
+        if order is not None or initial is not None:
+            raise ValueError(
+                "rtol chooses the order: give it without order or initial."
+            )
+        if traced:
+            raise ValueError(
+                "Under jit, vmap or grad, reduce needs a fixed order and a grid: pass "
+                "order= and ts= instead of rtol."
+            )
+        if not 0 < rtol < math.inf:
+            raise ValueError(f"rtol must be a positive number, not {rtol}.")
+        if rtol < _SMALLEST_RTOL and not single_precision():
+            raise ValueError(
+                f"The tolerance rtol={rtol:g} can't be met: relative errors below "
+                f"{_SMALLEST_RTOL:g} can't be measured."
+            )
+        return None
+    if order is None and initial is None:
+        raise ValueError("Say how far to reduce: give an order, or a tolerance rtol.")
+    order = whole_number(initial.order if order is None and initial else order, "order")
+    if not 1 <= order <= system.order:
+        raise ValueError(
+            f"The order must be between 1 and {system.order}, the number of states, "
+            f"but is {order}."
+        )
+    if initial is not None and initial.order != order:
+        raise ValueError(
+            f"initial has order {initial.order}, but the order is {order}."
+        )
+    return order
+
+
+def checked_grid(system: LTVSystem, ts: Any) -> Any:
+    ts = times_within(system, ts)
+    if len(ts) < 4:
+        raise ValueError(f"The grid ts needs at least 4 nodes, but has {len(ts)}.")
+    if not has_tracer(ts):
+        first, last = np.asarray(ts)[[0, -1]]
+        if max(first - system.t0, system.t1 - last) > rounding_slack(
+            system.t0, system.t1
+        ):
+            raise ValueError(
+                f"The grid ts runs from {first:g} to {last:g}, but must span the "
+                f"horizon [{system.t0:g}, {system.t1:g}]."
+            )
+    return ts
