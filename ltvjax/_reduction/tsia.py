@@ -25,7 +25,8 @@ class TSIA(Method):
         update: `"sweep"` rebuilds the sampled model forwards and then backwards,
             which lowers its error every time. `"paper"` is Algorithm 1 with `W`
             normalised against `V`; `"printed"` leaves that out, as the paper does,
-            and diverges. These two record DerAr, DerBr and DerCr in the history.
+            and usually diverges. These two record DerAr, DerBr and DerCr in the
+            history.
         max_steps: The most iterations. It stops sooner once the error settles.
     """
 
