@@ -41,21 +41,45 @@ class PanelSolver(Solver):
         return STABLE * CELLS * 2.0**self.depth
 
     def attempt(self, t0: Scalar, t1: Scalar, y0: Any) -> tuple[Any, Scalar]:
-        middle = (t0 + t1) / 2
-        starts, ends = jnp.stack([t0, t0, middle]), jnp.stack([t1, middle, t1])
-
-        def panels(start: Scalar, end: Scalar) -> tuple[Panel, ...]:
-            settings = dict(cells=CELLS, depth=self.depth, moments=_MOMENTS)
-            return tuple(
-                cross(part, start, end, samples=samples, **settings)
-                for part, samples in zip(self.parts, self.samples, strict=True)
-            )
-
-        crossed = jax.vmap(panels)(starts, ends)
-        coarse = frozen(jax.tree.map(lambda x: x[0], crossed))
-        fine = jax.tree.map(lambda x: x[1:].reshape(-1, *x.shape[2:]), crossed)
+        coarse, fine = _coarse_and_fine(self, t0, t1)
         times = self.parts[0].inside(jnp.linspace(t0, t1, 2 * CELLS + 1), t0, t1)
-        return self.advance(y0, times, coarse, fine)
+        return self.advance(y0, times, frozen(coarse), fine)
+
+
+def _panels(solver: PanelSolver, starts: list, ends: list) -> tuple[Panel, ...]:
+    """Each part's panels over some intervals, with their cells in one row."""
+
+    def over(start: Scalar, end: Scalar) -> tuple[Panel, ...]:
+        settings = dict(cells=CELLS, depth=solver.depth, moments=_MOMENTS)
+        return tuple(
+            cross(part, start, end, samples=samples, **settings)
+            for part, samples in zip(solver.parts, solver.samples, strict=True)
+        )
+
+    crossed = jax.vmap(over)(jnp.stack(starts), jnp.stack(ends))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), crossed)
+
+
+@eqx.filter_custom_jvp
+def _coarse_and_fine(solver: PanelSolver, t0: Scalar, t1: Scalar) -> tuple[Any, Any]:
+    """All three panels in one batch, which compiles the kernel only once."""
+    middle = (t0 + t1) / 2
+    panels = _panels(solver, [t0, t0, middle], [t1, middle, t1])
+    coarse, fine = slice(CELLS), slice(CELLS, None)
+    return tuple(jax.tree.map(lambda x, k=k: x[k], panels) for k in (coarse, fine))
+
+
+@_coarse_and_fine.def_jvp
+def _fine_derivative(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    """The coarse panel only steers the steps, so a gradient can leave it out."""
+    solver, t0, t1 = primals
+    middle, coarse = (t0 + t1) / 2, _panels(solver, [t0], [t1])
+    fine, change = eqx.filter_jvp(
+        lambda solver: _panels(solver, [t0, middle], [middle, t1]),
+        (solver,),
+        tangents[:1],
+    )
+    return (coarse, fine), (jax.tree.map(jnp.zeros_like, coarse), change)
 
 
 def stepping_depth(stiffness: float | None) -> int:
