@@ -7,7 +7,16 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
-SECTIONS = ("accuracy", "speed", "scale", "rail", "gradients", "constant", "paper")
+SECTIONS = (
+    "accuracy",
+    "speed",
+    "scale",
+    "rail",
+    "gradients",
+    "descent",
+    "constant",
+    "paper",
+)
 
 
 def main() -> None:

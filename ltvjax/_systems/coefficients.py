@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -182,7 +182,7 @@ def as_function(value: Any, name: str) -> Coefficient:
     # traced values in a closure.
     hides_tracers = has_tracer(function) and not has_tracer(value)
     stays = isinstance(value, eqx.Module) and not hides_tracers
-    return value if stays else function
+    return cast(Coefficient, value) if stays else function
 
 
 def _column(vector: Array) -> Array:
