@@ -1,5 +1,7 @@
 """Piecewise cubics through a table in which a repeated time marks a jump."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,8 +12,9 @@ from .._linalg import ratio
 
 def locate(ts: Float[Array, " knots"], t: ScalarLike) -> Int[Array, ""]:
     """The interval that holds `t`; at a jump, the one after it."""
-    method = "compare_all" if len(ts) <= 1024 else "scan"
-    return jnp.clip(jnp.searchsorted(ts, t, "right", method=method) - 1, 0, len(ts) - 2)
+    if len(ts) > 4096:
+        return jnp.searchsorted(ts[1:-1], t, "right")
+    return jnp.sum(ts[1:-1] <= t, dtype=jnp.int32)
 
 
 class Spline(eqx.Module):
@@ -29,9 +32,13 @@ class Spline(eqx.Module):
 
     def __call__(self, t: ScalarLike) -> Float[Array, "..."]:
         k = locate(self.ts, t)
-        start, end = jax.lax.dynamic_slice_in_dim(self.ts, k, 2)
-        values = jax.lax.dynamic_slice_in_dim(self.values, k, 2)
-        slopes = jax.lax.dynamic_slice_in_dim(self.slopes, k, 2)
+
+        def ends(table: Array) -> list[Array]:
+            # Unchecked look-ups, one for each end, fuse into the sum below.
+            options: Any = dict(mode="promise_in_bounds", wrap_negative_indices=False)
+            return [table.at[j].get(**options) for j in (k, k + 1)]
+
+        (start, end), values, slopes = map(ends, (self.ts, self.values, self.slopes))
         width = end - start
         s = jnp.where(width > 0, ratio(t - start, width), 1.0)
         rise = (values[1] - values[0]) * (s * s * (3 - 2 * s))
