@@ -21,12 +21,20 @@ def _callables(functions: dict[str, Coefficient]) -> dict[str, Coefficient]:
     return {k: f for k, f in inner.items() if not isinstance(f, Constant | Sampled)}
 
 
-@compiled
 def _digests(
-    functions: dict[str, Coefficient], ts: Float[Array, " times"]
-) -> dict[str, Float[Array, "times 2 2"]]:
+    functions: dict[str, Coefficient], ts: np.ndarray
+) -> dict[str, Float[np.ndarray, "times 2 2"]]:
     """For each function and its slope: a mixture of the entries, and their size."""
+    # One shape for any number of times keeps it to one compilation.
+    padded = as_float(np.resize(ts, max(len(ts), PROBES)))
+    found = _first_digests(functions, padded, np.asarray(len(ts)))
+    return {name: np.asarray(each, float)[: len(ts)] for name, each in found.items()}
 
+
+@compiled
+def _first_digests(
+    functions: dict[str, Coefficient], ts: Float[Array, " times"], count: np.ndarray
+) -> dict[str, Float[Array, "times 2 2"]]:
     def digest(entries: Array) -> Array:
         scattered = jnp.arange(entries.size, dtype=jnp.uint32) * np.uint32(2654435761)
         mixture = jnp.sum(
@@ -44,13 +52,19 @@ def _digests(
             both = entries(t), jnp.zeros(1)
         return jnp.stack([digest(each) for each in both])
 
-    return jax.lax.map(lambda t: {k: at(f, t) for k, f in functions.items()}, ts)
+    def fill(k: Array, found: dict[str, Array]) -> dict[str, Array]:
+        return {
+            name: found[name].at[k].set(at(f, ts[k])) for name, f in functions.items()
+        }
+
+    empty = dict.fromkeys(functions, jnp.zeros((len(ts), 2, 2)))
+    return jax.lax.fori_loop(0, count, fill, empty)
 
 
 def require_finite(functions: dict[str, Coefficient], ts: np.ndarray) -> None:
     if functions := _callables(functions):
-        for name, digests in _digests(functions, as_float(ts)).items():
-            for t in ts[~np.isfinite(np.asarray(digests)[:, 0]).all(axis=1)][:1]:
+        for name, digests in _digests(functions, ts).items():
+            for t in ts[~np.isfinite(digests[:, 0]).all(axis=1)][:1]:
                 raise ValueError(f"{name}(t) is NaN or infinite at t={t:g}.")
 
 
@@ -61,16 +75,15 @@ def find_corners(
     if not (functions := _callables(functions)):
         return []
     ts, corners = np.linspace(t0, t1, PROBES), []
-    for name, digests in _digests(functions, as_float(ts)).items():
+    for name, digests in _digests(functions, ts).items():
         for derivative in (0, 1):
 
             def probe(
                 at: np.ndarray, name: str = name, k: int = derivative
             ) -> np.ndarray:
-                found = _digests(functions, as_float(np.resize(at, PROBES)))[name]
-                return np.asarray(found, float)[: len(at), k, 0]
+                return _digests(functions, at)[name][:, k, 0]
 
-            values, sizes = np.asarray(digests, float)[:, derivative].T
+            values, sizes = digests[:, derivative].T
             with np.errstate(all="ignore"):
                 noise = epsilon() ** 0.5 * sizes[np.isfinite(sizes)].max(initial=0)
                 corners += _jumps(probe, ts, values, noise)
