@@ -55,14 +55,30 @@ def compiled(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Va
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
-    jitted = eqx.filter_jit(precise)
+    nested = eqx.filter_jit(precise)
+
+    @functools.cache
+    def outermost() -> Callable[..., _Value]:
+        return eqx.filter_jit(precise, compiler_options=_compiler_options())
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> _Value:
+        jitted = nested if is_traced((args, kwargs)) else outermost()
         with one_blas_thread():
             return jax.block_until_ready(jitted(*args, **kwargs))
 
     return cast(Callable[_Arguments, _Value], call)
+
+
+@functools.cache
+def _compiler_options() -> dict[str, bool]:
+    """XLA's older CPU code generator, where it exists: as good, and quicker to run."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 @functools.cache
