@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Scalar, ScalarLike
 
 from .._propagation.blocks import block_depth, block_solver
 from .._propagation.dense import checked, to_dense
-from .._propagation.dynamics import Dynamics, stops_of
+from .._propagation.dynamics import Dynamics
 from .._propagation.paths import close, settled, stand_ins
 from .._propagation.stepping import run
 from .._propagation.subspace import StandIn
@@ -115,13 +115,9 @@ def _respond(
     x0: Array,
     depth: int | None,
 ) -> tuple[Array, RESULTS, Scalar]:
-    knots = [stops_of(table.ts, table.interpolation) for table in tables_in(u)]
+    dynamics = dynamics.minding(tables_in(u))
     u, D = prepared(u), prepared(D)
-    forced = replace(
-        dynamics,
-        B=Derived(_forcing, (dynamics.B, u)),
-        stops=jnp.concatenate([dynamics.stops, *knots]),
-    )
+    forced = replace(dynamics, B=Derived(_forcing, (dynamics.B, u)))
     states, result, reached = run(block_solver(forced, depth), x0[:, None], ts)
 
     def output(t: Array, x: Array) -> Array:
@@ -184,6 +180,7 @@ def _propagate(
         ends[0],
         ends[1],
         sign * dynamics.stops,
+        tuple(jnp.where(sign > 0, ts, -ts[::-1]) for ts in dynamics.knots),
     )
     end = jnp.maximum(sign * ts, sign * tau)
     block = dynamics.B(tau) if impulse else as_float(np.eye(n))

@@ -52,6 +52,10 @@ class _Explicit(Solver):
     def stability(self) -> float:
         return STABLE
 
+    @property
+    def most_knots(self) -> int:
+        return 8
+
     def attempt(self, t0: Scalar, t1: Scalar, y0: Block) -> tuple[Block, Scalar]:
         (part,), tsit5 = self.parts, diffrax.Tsit5()
 

@@ -1,7 +1,5 @@
 """The one form in which systems are propagated: dense, and with E solved away."""
 
-import math
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,15 +12,20 @@ from .._systems.coefficients import (
     Constant,
     Derived,
     prepared,
+    replace,
     tables_in,
     transformed,
 )
+from .._systems.sampled import Sampled
 from .._systems.system import LTVSystem
 from .._tracing import as_float, epsilon
 
 
 class Dynamics(eqx.Module):
-    """`x' = A(t) x + B(t) u`, `y = C(t) x`, and the times no step may straddle."""
+    """`x' = A(t) x + B(t) u`, `y = C(t) x`, and the times that steps must mind.
+
+    No step may straddle one of the `stops`, or skip many of a table's `knots`.
+    """
 
     A: Coefficient
     B: Coefficient
@@ -30,11 +33,22 @@ class Dynamics(eqx.Module):
     t0: Scalar
     t1: Scalar
     stops: Float[Array, " stops"]
+    knots: tuple[Float[Array, " knots"], ...]
 
     def dual(self) -> "Dynamics":
         """The adjoint system, in the time `-t`."""
         A, B, C = map(_Adjoint, (self.A, self.C, self.B))
-        return Dynamics(A, B, C, -self.t1, -self.t0, -self.stops)
+        knots = tuple(-ts[::-1] for ts in self.knots)
+        return Dynamics(A, B, C, -self.t1, -self.t0, -self.stops, knots)
+
+    def minding(self, tables: list[Sampled]) -> "Dynamics":
+        """The same dynamics, with the corners, jumps and knots of more tables."""
+        stops = [stops_of(table.ts, table.interpolation) for table in tables]
+        return replace(
+            self,
+            stops=jnp.concatenate([self.stops, *stops]),
+            knots=(*self.knots, *(table.ts for table in tables)),
+        )
 
     @property
     def resolution(self) -> Scalar:
@@ -72,10 +86,9 @@ def dynamics_of(system: LTVSystem) -> Dynamics:
             )
         else:
             A, B = (Derived(_solve, (E, part)) for part in (A, B))
+    times = map(as_float, (system.t0, system.t1, system.breakpoints))
     tables = tables_in((system.A, system.B, system.C, system.E))
-    knots = [stops_of(table.ts, table.interpolation) for table in tables]
-    stops = jnp.concatenate([as_float(system.breakpoints), *knots])
-    return Dynamics(A, B, C, as_float(system.t0), as_float(system.t1), stops)
+    return Dynamics(A, B, C, *times, knots=()).minding(tables)
 
 
 def _lu_solve(matrix: Array, factors: Array, pivots: Array) -> Array:
@@ -87,12 +100,10 @@ def _solve(E: Array, matrix: Array) -> Array:
 
 
 def stops_of(ts: Float[Array, " knots"], interpolation: str = "cubic") -> Array:
-    """A table's corners and jumps, and enough other knots that none goes unsampled."""
-    if interpolation != "cubic":
+    """A table's corners and jumps. Every knot of a short table counts as a corner."""
+    if interpolation != "cubic" or len(ts) <= 17:
         return ts
-    stride = min(math.ceil(len(ts) / 16), 15)
-    keep = (jnp.arange(len(ts)) % stride == 0) | (ts == jnp.roll(ts, 1))
-    return jnp.where(keep, ts, ts[0])
+    return jnp.where(ts == jnp.roll(ts, 1), ts, ts[0])
 
 
 def side_by_side(members: tuple[Dynamics, ...]) -> Dynamics:
@@ -106,6 +117,7 @@ def side_by_side(members: tuple[Dynamics, ...]) -> Dynamics:
         members[0].t0,
         members[0].t1,
         jnp.concatenate([member.stops for member in members]),
+        tuple(ts for member in members for ts in member.knots),
     )
 
 

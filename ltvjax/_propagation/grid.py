@@ -88,10 +88,10 @@ def _assemble(
 
 
 def given_grid(system: LTVSystem, ts: Float[Array, " times"]) -> Float[Array, " nodes"]:
-    """The user's nodes, with the ends, each jump twice and an even number of cells."""
+    """The user's nodes, with the ends and each jump twice. The cells come in fours."""
     edges = as_float(_segments(system))
     nearest = edges[jnp.argmin(jnp.abs(ts[:, None] - edges), axis=1)]
     touching = jnp.abs(ts - nearest) <= 100 * rounding_slack(system.t0, system.t1)
     inner = jnp.where(touching, nearest, ts)[1:-1]
-    padding = edges[-1:] if len(ts) % 2 == 0 else edges[:0]
-    return jnp.sort(jnp.concatenate([inner, edges, edges[1:-1], padding]))
+    nodes = jnp.sort(jnp.concatenate([inner, edges, edges[1:-1]]))
+    return jnp.pad(nodes, (0, -(len(nodes) - 1) % 4), mode="edge")

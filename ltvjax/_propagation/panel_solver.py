@@ -40,6 +40,10 @@ class PanelSolver(Solver):
     def stability(self) -> float:
         return STABLE * CELLS * 2.0**self.depth
 
+    @property
+    def most_knots(self) -> int:
+        return 14 if self.depth else 24
+
     def attempt(self, t0: Scalar, t1: Scalar, y0: Any) -> tuple[Any, Scalar]:
         coarse, fine = _coarse_and_fine(self, t0, t1)
         times = self.parts[0].inside(jnp.linspace(t0, t1, 2 * CELLS + 1), t0, t1)

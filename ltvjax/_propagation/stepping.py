@@ -1,6 +1,7 @@
 """Adaptive time stepping through diffrax, with our solvers and step size control."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, cast
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, Scalar
 
 from .._results import RESULTS
+from .._systems.spline import locate
 from .._tracing import frozen, select
 from .dynamics import Dynamics
 from .scales import Scales
@@ -42,6 +44,11 @@ class Solver(diffrax.AbstractAdaptiveSolver):
     def stability(self) -> float:
         """The largest stable product of a rate and a step."""
 
+    @property
+    @abc.abstractmethod
+    def most_knots(self) -> int:
+        """How many knots of a table one step may cross, and still sample them all."""
+
     def order(self, terms: Any) -> int:
         return 5
 
@@ -62,6 +69,14 @@ class Solver(diffrax.AbstractAdaptiveSolver):
         return jnp.fmin(
             self.stability / jnp.stack(rates).max(), length / self.fewest_steps
         )
+
+    def farthest(self, t: Scalar) -> Scalar:
+        """Where the tables let a step from `t` end at the latest."""
+        end = jnp.inf
+        for ts in (ts for part in self.parts for ts in part.knots):
+            k = locate(ts, t) + 1 + min(math.ceil(len(ts) / 16), self.most_knots)
+            end = jnp.minimum(end, jnp.where(k < len(ts), ts[k], jnp.inf))
+        return jnp.asarray(end)
 
     def rates(self, t: Scalar) -> list[Scalar]:
         """The fastest rate of each part just after `t`."""
@@ -87,6 +102,7 @@ class _Controller(diffrax.AbstractStepSizeController):
 
     def _end(self, t: Scalar, size: Scalar) -> Scalar:
         stop = jnp.min(jnp.where(self.stops > t, self.stops, jnp.inf))
+        size = jnp.minimum(size, self.solver.farthest(t) - t)
         steps = jnp.ceil((stop - t) / size - 0.05)
         return jnp.where(steps > 1, t + (stop - t) / steps, stop)
 

@@ -1,13 +1,14 @@
 """Projection bases at the nodes of a grid, and the error of the sampled model."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Scalar
 
 from .._linalg import ratio, root, svd
 from .._propagation.cells import Cells, each
-from .._tracing import epsilon
+from .._tracing import compiled, epsilon, frozen
 
 
 class Bases(eqx.Module):
@@ -46,19 +47,36 @@ def sampled_error(cells: Cells, reduced: Cells, energy: Scalar) -> Scalar:
 
     The trace formula is exact algebra here, so only rounding limits it.
     """
-    X, Pr = cells.cross_gramian(reduced)[:-1], reduced.cross_gramian(reduced)[:-1]
-    return energy + jnp.sum((Pr @ reduced.H - 2 * X.mT @ cells.H) * reduced.H)
+
+    def across(state: tuple[Array, Array], pair: tuple[Cells, Cells]) -> tuple:
+        (X, Pr), (full, own) = state, pair
+        excess = jnp.sum((Pr @ own.H - 2 * X.T @ full.H) * own.H)
+        X = full.F @ X @ own.F.T + full.G @ own.G.T
+        return (X, own.F @ Pr @ own.F.T + own.G @ own.G.T), excess
+
+    n, r = cells.F.shape[-1], reduced.F.shape[-1]
+    start = jnp.zeros((n, r)), jnp.zeros((r, r))
+    return energy + jax.lax.scan(across, start, (cells, reduced))[1].sum()
 
 
+@compiled
 def limit_of_error(cells: Cells, bases: Bases, energy: Scalar) -> Scalar:
-    """Estimate the squared error that these bases tend to as the cells shrink.
+    """Estimate the error that these bases tend to as the cells shrink.
 
     A model squeezed only at the nodes has too low an error, at first order in the
-    step. Squeezing it at every other node gives the slope. The error saturates as
-    the step grows, so its reciprocal is the better one to extrapolate.
+    step. Squeezing it at every second and every fourth node gives the slope, and
+    how fast that slope saturates.
     """
+    cells, bases, energy = frozen((cells, bases, energy))
     V, W = bases.biorthogonal(bases.rounding_level)
-    pairs, inside = cells.merged()
-    fine = sampled_error(cells, cells.projected(V, W), energy)
-    coarse = sampled_error(pairs, pairs.projected(V[::2], W[::2]), energy - inside)
-    return fine / jnp.clip(2 - ratio(fine, coarse), 0.5, 1.1)
+    errors = []
+    for stride in (1, 2, 4):
+        if stride > 1:
+            cells, inside = cells.merged()
+            energy = energy - inside
+        reduced = cells.projected(V[::stride], W[::stride])
+        errors.append(sampled_error(cells, reduced, energy))
+    fine, middle, coarse = errors
+    growth = jnp.clip(ratio(middle - coarse, fine - middle), 1, 4)
+    limit = fine + (fine - middle) * (growth + 1) / (2 * growth - 1)
+    return root(jnp.nan_to_num(jnp.clip(limit, fine / 1.1, 2 * fine), posinf=0.0))

@@ -20,7 +20,7 @@ from .trial import Grid, Trial, polish, run_trial
 from .tsia import Sweeps
 
 # Stiff systems have finer structure in their weak states, and start on more cells.
-_FIRST_CELLS, _FIRST_CELLS_IF_STIFF, _STIFF = 128, 192, 500.0
+_FIRST_CELLS, _FIRST_CELLS_IF_STIFF, _STIFF = 128, 256, 500.0
 _MOST_CELLS = 12288
 _MATRICES_PER_CELL = 6
 # How far the error may exceed its estimated limit, on our grid and on the user's.
@@ -66,7 +66,9 @@ class GridReducer(Reducer):
             least = (depth_for(request.stiffness, k * len(nodes)) for k in (0.5, 2))
             depths = tuple(map(max, depths, least))
         cells = _sample(self.dynamics, nodes, depths[0], request.mesh)
-        return Grid(self.dynamics, nodes, cells, depths[0], depths[1])
+        return Grid(
+            self.dynamics, nodes, cells, depths[0], depths[1], request.ts is None
+        )
 
     def bounds(self) -> Float[Array, " n+1"]:
         active = active_states(1, min(4, self.system.order))
@@ -125,7 +127,9 @@ class GridReducer(Reducer):
 
             nodes, activity = map(np.asarray, (self.grid.nodes, _activity(trial.model)))
             nodes = refined_grid(self.system, nodes, activity, cells)
-            self.grid = self._sampled(as_float(nodes))
+            # Measuring as deep as before lets the compiled solve be reused.
+            depth = self.grid.measuring_depth
+            self.grid = self._sampled(as_float(nodes))._replace(measuring_depth=depth)
             trial = self._trial(order, width)
             best = trial if trial.error <= best.error else best
             change = abs(float(trial.error) / error - 1)

@@ -10,6 +10,7 @@ from .._propagation.grid import beside_jumps, subdivide
 from .._systems.spline import Spline
 
 KNOTS_PER_CELL = 3
+_ROOM, _WIDEST_WITH_ROOM = 768 * KNOTS_PER_CELL + 1, 16
 
 
 class Tables(eqx.Module):
@@ -20,14 +21,18 @@ class Tables(eqx.Module):
     B: Float[Array, "knots r m"]
     C: Float[Array, "knots p r"]
 
-    def dynamics(self) -> Dynamics:
+    def dynamics(self, roomy: bool = False) -> Dynamics:
+        """With `roomy`, in arrays whose shape a finer grid will likely share."""
         # One spline for all three keeps the compiled code small.
         r, corner = self.A.shape[1], self.C[..., :1] * self.B[:, :1] * 0
         packed = Spline.through(
             self.ts, jnp.block([[self.A, self.B], [self.C, corner]])
         )
+        if roomy and len(self.ts) < _ROOM and r <= _WIDEST_WITH_ROOM:
+            packed = packed.padded(_ROOM)
         A, B, C = (_Block(packed, r, where) for where in ((0, 0), (0, 1), (1, 0)))
-        return Dynamics(A, B, C, self.ts[0], self.ts[-1], stops_of(self.ts))
+        ts = packed.ts
+        return Dynamics(A, B, C, ts[0], ts[-1], stops_of(ts), (ts,))
 
     def beside(self, other: "Tables") -> "Tables":
         """Two models on the same knots, with their states and outputs stacked."""

@@ -9,14 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
 from .._analysis.norms import Measurement, by_stepping
-from .._linalg import root
 from .._propagation.cells import Cells
 from .._propagation.dynamics import Dynamics
 from .._propagation.scales import scales_of
 from .._propagation.stepping import STABLE
 from .._results import RESULTS, first_problem
 from .._systems.coefficients import replace
-from .._tracing import as_float, compiled, frozen, select
+from .._tracing import as_float, compiled, select
 from .algorithm_one import Polish
 from .attempt import Request
 from .balanced_truncation import truncate
@@ -28,7 +27,7 @@ from .projection import Tables, tabulate
 from .result import History
 
 # Tolerances of the solve that measures the norm and the errors.
-_RTOL = 1e-5, 2e-3
+_RTOL = 5e-5, 5e-3
 
 
 class Grid(NamedTuple):
@@ -39,6 +38,7 @@ class Grid(NamedTuple):
     cells: Cells
     depth: int
     measuring_depth: int
+    may_grow: bool
 
 
 class Trial(NamedTuple):
@@ -68,11 +68,11 @@ def run_trial(
     progress.restart(f"Order {order} on {len(grid.nodes) - 1} cells", steps)
     progress.advance("balancing")
     bases, cells, energy, left_out, bounds = truncate(grid.cells, active, request.mesh)
-    dynamics, nodes, full, depth, _ = grid
+    dynamics, nodes, full, depth, *_ = grid
     problem = Problem(
         dynamics, nodes, full, energy, left_out, active, depth, request.mesh
     )
-    model, limit = _realise(problem, bases)
+    model = _realise(problem, bases)
     start = Start(model, bases, cells)
     if initial is not None:
         start = _adopt(problem, model, initial)
@@ -82,11 +82,12 @@ def run_trial(
     if iteration is not None:
         final, records = iterate(iteration, problem, start, progress)
         if isinstance(final, Bases):
-            final, limit = _realise(problem, final)
+            bases, final = final, _realise(problem, final)
         models = start.model, final
+    limit = limit_of_error(full, bases, energy)
 
     progress.advance("measuring the error")
-    model, measured, first = _best_of(problem, models, limit, grid.measuring_depth)
+    model, measured, first = _best_of(problem, models, limit, grid)
     if request.traced or request.stiffness:
         result = first_problem(_stability(problem), measured.result)
         measured = measured._replace(result=result)
@@ -103,9 +104,7 @@ def polish(trial: Trial, grid: Grid, progress: Progress) -> tuple[Trial, bool]:
     progress.restart("Fitting the fast modes", iteration.max_steps)
     final, records = iterate(iteration, trial.problem, trial, progress)
     models = trial.model, final
-    model, measured, first = _best_of(
-        trial.problem, models, trial.limit, grid.measuring_depth
-    )
+    model, measured, first = _best_of(trial.problem, models, trial.limit, grid)
     if measured.sizes[1] < trial.error:
         added = _history(first, measured.sizes[1], records, False).error
         history = History(
@@ -115,10 +114,7 @@ def polish(trial: Trial, grid: Grid, progress: Progress) -> tuple[Trial, bool]:
     return trial, len(records.cost) <= iteration.max_steps
 
 
-@compiled
-def _realise(problem: Problem, bases: Bases) -> tuple[Model, Scalar]:
-    limit = limit_of_error(*frozen((problem.cells, bases, problem.energy)))
-    return problem.model(bases), root(jnp.nan_to_num(limit, posinf=0.0))
+_realise = compiled(Problem.model)
 
 
 @compiled
@@ -129,11 +125,24 @@ def _adopt(problem: Problem, like: Model, initial: Dynamics) -> Start:
     return Start(Model(tables, *gramians.quotients()), gramians.bases(), cells)
 
 
-@compiled
 def _best_of(
-    problem: Problem, models: tuple[Model, ...], limit: Scalar, depth: int
+    problem: Problem, models: tuple[Model, ...], limit: Scalar, grid: Grid
 ) -> tuple[Model, Measurement, Scalar]:
     """The better of the first and last model, measured, and the first one's error."""
+    models, rivals, expected = _lined_up(models, problem.energy, limit, grid.may_grow)
+    depth = grid.measuring_depth
+    samples = 3 if problem.cells.F.shape[-1] > 24 and depth <= 2 else 5
+    measured = by_stepping(
+        problem.dynamics, (rivals,), depth, as_float(_RTOL), expected, samples
+    )
+    return _winner(models, measured)
+
+
+@compiled
+def _lined_up(
+    models: tuple[Model, ...], energy: Scalar, limit: Scalar, roomy: bool
+) -> tuple[tuple[Model, ...], Dynamics, tuple[Scalar, Scalar]]:
+    """The models as one system, with the squared norm and error to expect."""
 
     def or_zero(model: Model) -> Model:
         # A broken model becomes zero, so that only the system can fail the solve.
@@ -142,16 +151,20 @@ def _best_of(
         return kept._replace(tables=replace(kept.tables, ts=model.tables.ts))
 
     models = tuple(map(or_zero, models))
-    rivals = (functools.reduce(Tables.beside, [m.tables for m in models]).dynamics(),)
-    expected = jnp.nan_to_num(problem.energy, posinf=0.0), limit**2
-    samples = 3 if problem.cells.F.shape[-1] > 24 and depth <= 2 else 5
-    sizes, result, reached = by_stepping(
-        problem.dynamics, rivals, depth, jnp.array(_RTOL), expected, samples
-    )
+    joint = functools.reduce(Tables.beside, [model.tables for model in models])
+    expected = jnp.nan_to_num(energy, posinf=0.0), limit**2
+    return models, joint.dynamics(roomy), expected
+
+
+@compiled
+def _winner(
+    models: tuple[Model, ...], measured: Measurement
+) -> tuple[Model, Measurement, Scalar]:
+    sizes = measured.sizes
     last_wins = sizes[-1] <= sizes[1]
     kept = jnp.stack([sizes[0], jnp.where(last_wins, sizes[-1], sizes[1])])
     model = select(last_wins, models[-1], models[0])
-    return model, Measurement(kept, result, reached), sizes[1]
+    return model, measured._replace(sizes=kept), sizes[1]
 
 
 @compiled

@@ -30,6 +30,11 @@ class Spline(eqx.Module):
         table = values.reshape(len(ts), -1)
         return cls(ts, values, _not_a_knot_slopes(ts, table).reshape(values.shape))
 
+    def padded(self, count: int) -> "Spline":
+        """The same spline with `count` knots, the last of them repeated."""
+        last = jnp.minimum(jnp.arange(count), len(self.ts) - 1)
+        return jax.tree.map(lambda table: table[last], self)
+
     def __call__(self, t: ScalarLike) -> Float[Array, "..."]:
         k = locate(self.ts, t)
 
