@@ -19,8 +19,8 @@ from .snapshots import Interval, snapshots, truncated
 _SIZES = (8, 16, 24, 32, 48, 64, 96, 128, 160, 192, 256, 320, 400)
 _INPUT_SAMPLES = 24
 _KNOTS = 513
-# More growth than this over the horizon is taken for an artefact of the projection.
-_SPURIOUS_GROWTH = 30.0
+# Growth rates times the horizon; past the second, the projection is to blame.
+_HARMLESS_GROWTH, _SPURIOUS_GROWTH = 2.0, 30.0
 
 
 class StandIn(NamedTuple):
@@ -58,10 +58,16 @@ def stand_in(
     right, left = reach @ (Vt[:rank].T / scale), sight @ (U[:, :rank] / scale)
     wanted = (sigma > rtol * 0.03**level * sigma[min(order, rank - 1)]).sum()
     size = min(next((s for s in _SIZES if s >= wanted), _SIZES[-1]), rank)
+    tried = []
     for kept in range(size, max(size - 4, 0), -1):
         candidate = _projected(system, right[:, :kept], left[:, :kept])
-        if _growth(candidate.system) < _SPURIOUS_GROWTH:
+        tried.append((_growth(candidate.system), candidate))
+        if tried[-1][0] < _HARMLESS_GROWTH:
             return candidate
+    # Growth that is the system's own stays when a state is dropped.
+    least = min(growth for growth, _ in tried)
+    if least < _SPURIOUS_GROWTH:
+        return next(each for growth, each in tried if growth < least + _HARMLESS_GROWTH)
     # An orthogonal projection is twice the size, but keeps dissipation.
     both = np.linalg.qr(np.hstack([right[:, :size], left[:, :size]]))[0]
     return _projected(system, both, both)
