@@ -7,7 +7,7 @@ on which no result depends.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ._tracing import epsilon
 
@@ -18,7 +18,7 @@ def root(square: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(vanishes, 0.0, jnp.sqrt(jnp.where(vanishes, 1.0, square)))
 
 
-def ratio(top: Array | float, bottom: Array) -> Array:
+def ratio(top: ArrayLike, bottom: Array) -> Array:
     """`top / bottom`, and zero where `bottom` is."""
     vanishes = bottom == 0
     return jnp.where(vanishes, 0.0, top / jnp.where(vanishes, 1.0, bottom))

@@ -59,7 +59,8 @@ def compiled(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Va
 
     @functools.cache
     def outermost() -> Callable[..., _Value]:
-        return eqx.filter_jit(precise, compiler_options=_compiler_options())
+        options: dict[str, Any] = {"compiler_options": _compiler_options()}
+        return eqx.filter_jit(precise, **options)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> _Value:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Scalar
 from .._linalg import ratio, root
 from .._propagation.doubling import first_interval
 from .._tracing import epsilon, frozen, select
+from .conditioning import well_conditioned
 from .constant_problem import ConstantModel, ConstantProblem, Matrices
 from .iteration import Iteration
 from .optimiser import Position, begin, descend
@@ -23,7 +24,8 @@ class ConstantDescent(Iteration):
     """Whitens the error by its Gauss-Newton matrix, descends a little, and repeats.
 
     The curvature spans as many decades as the squared singular values and rates
-    together, which no optimiser copes with unaided.
+    together, which no optimiser copes with unaided. `C` is fitted by least squares
+    at every point (Golub and Pereyra, 1973), which straightens the narrow valleys.
     """
 
     optimiser: Any = eqx.field(static=True)
@@ -32,14 +34,14 @@ class ConstantDescent(Iteration):
         return ConstantState(start, problem.assess(start.matrices))
 
     def step(self, problem: ConstantProblem, state: ConstantState) -> ConstantState:
-        fixed, matrices, unit = frozen(
-            (problem, state.model.matrices, state.record.cost)
-        )
+        fixed, unit = frozen((problem, state.record.cost))
+        start = well_conditioned(fixed, state.model.matrices)
+        matrices = frozen(start)
         centre, unravel = ravel_pytree(matrices)
         axes = _whitening(matrices, fixed.reach.widths) * root(unit / len(centre))
 
         def cost(z: Array) -> Scalar:
-            value = ratio(fixed.assess(unravel(centre + axes @ z)).cost, unit)
+            value = ratio(fixed.refitted(unravel(centre + axes @ z))[1], unit)
             return jnp.where(jnp.isnan(value), jnp.inf, value)
 
         def update(
@@ -50,8 +52,9 @@ class ConstantDescent(Iteration):
 
         first = begin(self.optimiser, cost, jnp.zeros_like(centre))
         _, best = jax.lax.fori_loop(0, _UPDATES, update, (first, first))
-        change = unravel(axes @ best.parameters)
-        moved = jax.tree.map(jnp.add, state.model.matrices, change)
+        reached = fixed.refitted(unravel(centre + axes @ best.parameters))[0]
+        change = frozen(jax.tree.map(jnp.subtract, reached, matrices))
+        moved = jax.tree.map(jnp.add, start, change)
         return self.init(problem, state.model._replace(matrices=moved))
 
     def finish(self, problem: ConstantProblem, state: ConstantState) -> ConstantModel:

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
-from .._linalg import compress, root, span
+from .._linalg import compress, ratio, root, span
 from .._propagation.doubling import doubling_widths, first_interval, square
 from .._propagation.dynamics import Dynamics
+from .._tracing import frozen
 from .bases import balanced
 from .iteration import Record
 
@@ -23,6 +24,9 @@ class Matrices(NamedTuple):
         return cls(
             *(part(dynamics.t0) for part in (dynamics.A, dynamics.B, dynamics.C))
         )
+
+    def projected(self, V: Array, W: Array) -> "Matrices":
+        return Matrices(W.T @ self.A @ V, W.T @ self.B, self.C @ V)
 
     def dual(self) -> "Matrices":
         return Matrices(self.A.T, self.C.T, self.B.T)
@@ -56,29 +60,34 @@ class Ladder(NamedTuple):
 
     A reduced model that follows the same rotations gets its rows of the joint
     factors in O(n² r) a level, so its error is still a sum of squares.
+    `growth` is about the system's largest growth rate times the horizon.
     """
 
     widths: Float[Array, " levels"]
     rotations: tuple[Float[Array, "levels 2k k"], Float[Array, "levels 3k k"]]
     L: Float[Array, "n k"]
     M: Float[Array, "n k"]
+    growth: Scalar
 
     @classmethod
     def of(cls, system: Matrices, length: Scalar, levels: int) -> "Ladder":
-        def double(state: tuple, width: Array) -> tuple[tuple, tuple[Array, Array]]:
+        def double(state: tuple, width: Array) -> tuple[tuple, tuple]:
             X, L, M = state
             L, M = (
                 jnp.hstack([L, L + X @ L]),
                 jnp.hstack([M, root(width) * L, M + X @ M]),
             )
             rotations = _row_space(L, len(L.T) // 2), _row_space(M, len(M.T) // 3)
-            return (2 * X + X @ X, L @ rotations[0], M @ rotations[1]), rotations
+            X = 2 * X + X @ X
+            size = jnp.linalg.norm(frozen(X) + jnp.eye(len(X)))
+            return (X, L @ rotations[0], M @ rotations[1]), (rotations, size)
 
         widths = doubling_widths(length, levels)
         X, L, M = first_interval(system.A, system.B, widths[0])
         start = X, _widened(L, len(X)), _widened(M, len(X))
-        (_, L, M), rotations = jax.lax.scan(double, start, widths)
-        return cls(widths, rotations, L, M)
+        (_, L, M), (rotations, sizes) = jax.lax.scan(double, start, widths)
+        growth = 2 * jnp.log(jnp.maximum(ratio(sizes[-1], sizes[-2]), 1.0))
+        return cls(widths, rotations, L, M, growth)
 
     def follow(self, reduced: Matrices) -> tuple[_Rows, _Rows]:
         """The reduced model's rows of `L` and of `M`."""
@@ -117,8 +126,7 @@ class ConstantProblem(NamedTuple):
             basis[:, :width] * self.active
             for basis in pair.biorthogonal(pair.rounding_level)
         )
-        A, B, C = self.system
-        return ConstantModel(Matrices(W.T @ A @ V, W.T @ B, C @ V), V, W)
+        return ConstantModel(self.system.projected(V, W), V, W)
 
     def assess(self, reduced: Matrices) -> Record:
         """The squared LTI error as the cost, and the LTV error beside it."""
@@ -129,6 +137,16 @@ class ConstantProblem(NamedTuple):
             for factor, rows in zip(factors, self.reach.follow(reduced), strict=True)
         )
         return Record(lti, {"error": root(ltv)})
+
+    def refitted(self, reduced: Matrices) -> tuple[Matrices, Scalar]:
+        """The model with the best `C` for its `A` and `B`, and its cost."""
+        rows = jnp.hstack(self.reach.follow(reduced)[0])
+        target = _widened(self.system.C @ self.reach.L, rows.shape[1])
+        # The cost is stationary in `C`, so its gradient needs none of the fit.
+        C, misfit, fixed = frozen((reduced.C, target - reduced.C @ rows, rows))
+        scale = ratio(1.0, jnp.linalg.norm(fixed, axis=1)) * self.active
+        C = C + misfit @ jnp.linalg.pinv(fixed * scale[:, None]) * scale
+        return reduced._replace(C=C), jnp.sum((target - C @ rows) ** 2)
 
     def updated(self, reduced: Matrices) -> ConstantModel:
         """The projection on the spans of the time-limited cross Gramians."""

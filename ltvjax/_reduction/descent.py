@@ -72,7 +72,7 @@ class GradientDescent(Method):
 
     def _iteration(self) -> Iteration:
         if self.constant:
-            return ConstantDescent(self.max_steps, 3, 1e-11, self.optimiser)
+            return ConstantDescent(self.max_steps, 5, 1e-11, self.optimiser)
         return Descent(self.max_steps, 25, 1e-3, self.optimiser, self.gradient)
 
 

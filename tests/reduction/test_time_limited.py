@@ -38,6 +38,20 @@ def test_each_method_improves_on_the_last(system):
     assert last < 1e-3 * first
 
 
+def test_descent_recovers_from_a_pole_that_has_run_off():
+    system = constant_system(0)
+    B, C = np.array(matrices(5, n=3)[1]), np.array(matrices(5, n=3)[2])
+    B[2], C[:, 2] = 1e-6 * B[2], 1e-6 * C[:, 2]
+    start = ltv.LTVSystem(np.diag([-1.0, -3, 11]), B, C, t0=0.5, t1=3)
+    method = ltv.GradientDescent(constant=True)
+    rom = ltv.reduce(system, method=method, initial=start).rom
+    truncated = ltv.reduce(system, 3, method=ltv.TimeLimitedBT()).rom
+    assert np.linalg.eigvals(rom.A(1.0)).real.max() < 8
+    assert size(ltv.optimality_residuals(system, rom)) < 1e-3 * size(
+        ltv.optimality_residuals(system, truncated)
+    )
+
+
 @pytest.mark.parametrize(
     ("system", "Ar"),
     [(constant_system(0), matrices(5, n=3)[0]), (MIRRORED, np.diag([-1.0, 0, 2]))],
