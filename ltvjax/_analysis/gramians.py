@@ -38,6 +38,9 @@ class _Stepping(NamedTuple):
         return by_vector_field or self.solver is not None or self.controller is not None
 
 
+_OUR_STEPPING = _Stepping()
+
+
 def gramians(
     system: LTVSystem,
     ts: Any,
@@ -111,11 +114,14 @@ def _singular_values(L: Array, R: Array) -> Array:
 
 
 def joint_gramians(
-    systems: tuple[LTVSystem, ...], ts: Any, stepping: _Stepping | None = None
+    systems: tuple[LTVSystem, ...], ts: Any, stepping: _Stepping = _OUR_STEPPING
 ) -> tuple[Array, Array]:
     """The Gramians of systems that share their input, and share their output."""
-    L, R = joint_factors(systems, times_within(systems[0], ts), stepping)
-    return (L, R) if stepping and stepping.is_stock else _squared(L, R)
+    ts = times_within(systems[0], ts)
+    if not stepping.is_stock:
+        return _squared(*joint_factors(systems, ts, stepping.adjoint))
+    parts, _ = _dense_parts(systems, ts)
+    return checked(*_both_ways(_by_stock_solver, parts, ts, stepping), *systems)
 
 
 @compiled
@@ -124,21 +130,25 @@ def _squared(L: Array, R: Array) -> tuple[Array, Array]:
 
 
 def joint_factors(
-    systems: tuple[LTVSystem, ...], ts: Array, stepping: _Stepping | None = None
+    systems: tuple[LTVSystem, ...],
+    ts: Array,
+    adjoint: diffrax.AbstractAdjoint | None = None,
 ) -> tuple[Array, Array]:
-    """Factors of the joint Gramians; with a stock solver, the Gramians themselves."""
-    stepping = stepping or _Stepping()
-    require_fit(sum(system.order for system in systems), STEP_MATRICES + 5 * len(ts))
-    dense = [to_dense(system) for system in systems]
-    parts, stiffness = tuple(each.dynamics for each in dense), stiffest(*dense)
-    if stepping.is_stock:
-        method, setting = _by_stock_solver, stepping
-    elif all(map(is_constant, systems)):
+    """Square factors of the `joint_gramians`."""
+    parts, stiffness = _dense_parts(systems, ts)
+    if all(map(is_constant, systems)):
         method, setting = _in_closed_form, levels_for(stiffness)
     else:
-        method = _by_panels
-        setting = stepping_depth(stiffness), stepping.adjoint
+        method, setting = _by_panels, (stepping_depth(stiffness), adjoint)
     return checked(*_both_ways(method, parts, ts, setting), *systems)
+
+
+def _dense_parts(
+    systems: tuple[LTVSystem, ...], ts: Array
+) -> tuple[tuple[Dynamics, ...], float | None]:
+    require_fit(sum(system.order for system in systems), STEP_MATRICES + 5 * len(ts))
+    dense = [to_dense(system) for system in systems]
+    return tuple(each.dynamics for each in dense), stiffest(*dense)
 
 
 @compiled

@@ -18,7 +18,7 @@ from .._propagation.paths import close, settled, stand_ins
 from .._propagation.stepping import run
 from .._propagation.subspace import StandIn
 from .._results import RESULTS, at_run_time
-from .._systems.checks import check_rival, check_system
+from .._systems.checks import check_rival, check_system, require_constant
 from .._systems.coefficients import Coefficient, prepared
 from .._systems.system import LTVSystem, is_constant
 from .._tracing import as_float, compiled, epsilon, has_tracer, is_traced
@@ -87,15 +87,6 @@ def lti_h2_error(system: LTVSystem, rom: LTVSystem) -> Scalar:
         require_constant(each, "lti_h2_error")
     error = _settled_sizes(system, (rom,), None, lti=True)[1]
     return _with_equal_feedthrough(error, system, rom)
-
-
-def require_constant(system: LTVSystem, user: str) -> None:
-    if not is_constant(system):
-        raise ValueError(
-            f"{user} needs a constant system, but this one is time-varying: A, B, C "
-            "and E must be matrices, not callables or tables. For a time-varying "
-            "system use TSIA, BalancedTruncation, h2_norm or h2_error."
-        )
 
 
 def _settled_sizes(

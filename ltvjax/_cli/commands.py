@@ -12,15 +12,15 @@ from .. import examples
 from .._analysis.hankel import lower_bounds
 from .._analysis.norms import h2_error, h2_norm
 from .._analysis.simulation import simulate as simulate_system
-from .._io.files import checked_destination, load, on_horizon, replacing, save
-from .._io.spreadsheet import csv_text, read_columns
+from .._io.columns import csv_text, read_columns
+from .._io.files import checked_destination, load, replacing, save
 from .._reduction.balanced_truncation import BalancedTruncation
 from .._reduction.descent import GradientDescent
 from .._reduction.reduce import reduce as reduce_system
 from .._reduction.time_limited import TimeLimitedBT, TimeLimitedTSIA
 from .._reduction.tsia import TSIA
 from .._systems.sampled import Sampled
-from .._systems.system import LTVSystem, is_constant
+from .._systems.system import LTVSystem, is_constant, on_horizon
 
 Answer = tuple[dict[str, Any], str]
 

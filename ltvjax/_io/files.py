@@ -15,12 +15,13 @@ from .._systems.arrays import on_host
 from .._systems.checks import check_system
 from .._systems.coefficients import Constant
 from .._systems.sampled import Interpolation
-from .._systems.system import LTVSystem, named_coefficients
+from .._systems.system import LTVSystem, named_coefficients, on_horizon
 from .archive import encode_system, read_archive
+from .columns import csv_text
 from .layout import system_from
 from .matlab import read_matlab
 from .matrix_market import read_matrix_market
-from .spreadsheet import csv_text, entry_columns, read_csv
+from .spreadsheet import entry_columns, read_csv
 from .tabulation import for_linear_lookup
 
 _READERS: dict[str, Callable[[Path], Any]] = {
@@ -71,13 +72,6 @@ def load(
         return found if horizon is None else on_horizon(found, horizon)
     except ValueError as error:
         raise ValueError(f"Can't read {path}. {error}") from error
-
-
-def on_horizon(system: LTVSystem, horizon: tuple[float, float]) -> LTVSystem:
-    parts = named_coefficients(system)
-    return LTVSystem(
-        **parts, t0=horizon[0], t1=horizon[1], breakpoints=system.breakpoints
-    )
 
 
 def save(

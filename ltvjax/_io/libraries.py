@@ -9,10 +9,9 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from .._analysis.norms import require_constant
 from .._propagation.dense import to_dense
 from .._systems.arrays import on_host
-from .._systems.checks import check_system
+from .._systems.checks import check_system, require_constant
 from .._systems.coefficients import Constant, prepared
 from .._systems.sampled import Interpolation
 from .._systems.system import LTVSystem, is_constant, named_coefficients

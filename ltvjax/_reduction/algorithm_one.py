@@ -12,7 +12,7 @@ from .._analysis.norms import by_stepping
 from .._propagation.dynamics import Dynamics
 from .._propagation.grid import beside_jumps
 from .iteration import Iteration, Record
-from .problem import Gramians, Model, Problem
+from .problem import Gramians, Model, Problem, own_power
 from .projection import project
 
 
@@ -67,6 +67,5 @@ class Polish(AlgorithmOne):
         self, problem: Problem, reduced: Dynamics, gramians: Gramians, times: Array
     ) -> Record:
         C, Cr = jax.vmap(problem.dynamics.C)(times), jax.vmap(reduced.C)(times)
-        own = (C @ problem.cells.cross_gramian(problem.cells)) * C
-        powers = own.sum(axis=(1, 2)) + gramians.excess_power(C, Cr)
+        powers = own_power(problem.cells, C) + gramians.excess_power(C, Cr)
         return Record(jnp.trapezoid(powers, problem.nodes), {})

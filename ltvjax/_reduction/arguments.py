@@ -5,11 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.norms import require_constant
-from .._systems.checks import (
-    check_rival,
-    times_within,
-)
+from .._systems.checks import check_rival, require_constant, times_within
 from .._systems.system import LTVSystem, rounding_slack
 from .._tracing import has_tracer, single_precision
 from .method import Method, whole_number

@@ -57,6 +57,7 @@ def _attempt(
 ) -> Attempt:
     kind = ConstantReducer if request.method._keeps_constant else GridReducer
     if request.initial is not None and request.initial.order > system.order:
+        # The stand-in has fewer states than are wanted, so all of it is kept.
         request = request._replace(initial=None)
     reducer = kind(system, request)
     if order is not None:

@@ -19,7 +19,7 @@ from .constant_descent import ConstantDescent
 from .iteration import Iteration, Record
 from .method import Method, step_limit
 from .optimiser import Cost, Position, begin, descend
-from .problem import Gramians, Model, Problem, Start
+from .problem import Gramians, Model, Problem, Start, own_power
 from .projection import KNOTS_PER_CELL, Tables
 
 # Simpson's three-eighths rule, on the knots of a cell.
@@ -186,7 +186,7 @@ def _survey(problem: Problem, start: Tables) -> _Landscape:
     C = jax.vmap(problem.dynamics.C)(
         beside_jumps(start.ts, problem.dynamics.resolution)
     )
-    energy = weights @ jnp.sum((C @ cells.cross_gramian(cells)) * C, axis=(1, 2))
+    energy = weights @ own_power(cells, C)
     gramians = Gramians.between(
         cells, sample(start.dynamics(), start.ts, problem.depth)
     )

@@ -15,8 +15,8 @@ from .._systems.system import LTVSystem
 from .._tracing import as_float, compiled, frozen
 from .attempt import Attempt, Reducer, Request, active_states, error_floor
 from .balanced_truncation import truncate
-from .problem import Model
-from .trial import Grid, Trial, polish, run_trial
+from .problem import Grid, Model
+from .trial import Trial, polish, run_trial
 from .tsia import Sweeps
 
 # Stiff systems have finer structure in their weak states, and start on more cells.

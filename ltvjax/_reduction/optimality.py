@@ -6,9 +6,9 @@ from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
 from .._analysis.gramians import joint_gramians
-from .._analysis.norms import lti_h2_error, require_constant
+from .._analysis.norms import lti_h2_error
 from .._propagation.dense import to_dense
-from .._systems.checks import check_rival, check_system
+from .._systems.checks import check_rival, check_system, require_constant
 from .._systems.system import LTVSystem
 from .._tracing import epsilon, has_tracer
 from .constant_problem import Matrices

@@ -17,6 +17,17 @@ from .projection import Tables, project
 from .smoothing import smooth_bases
 
 
+class Grid(NamedTuple):
+    """A sampled system, with the depths that sampled it and that will measure it."""
+
+    dynamics: Dynamics
+    nodes: Float[Array, " nodes"]
+    cells: Cells
+    depth: int
+    measuring_depth: int
+    may_grow: bool
+
+
 class Model(NamedTuple):
     """A continuous reduced model, and its bases at the nodes."""
 
@@ -51,7 +62,7 @@ class Gramians(NamedTuple):
         )
 
     def excess_power(self, C: Array, Cr: Array) -> Float[Array, " nodes"]:
-        """The integrand of the trace formula, less the full system's own term."""
+        """The integrand of the trace formula, less `own_power`."""
         return jnp.sum((Cr @ self.Pr - 2 * C @ self.X) * Cr, axis=(1, 2))
 
     def _divided(self, power: float) -> tuple[Array, Array]:
@@ -69,6 +80,11 @@ class Gramians(NamedTuple):
         """Theorem 2's `V = X Pr⁻¹` and `W = Y Qr⁻¹`, held where they are 0/0."""
         V, W = self._divided(1.0)
         return V.at[0].set(V[1]), W.at[-1].set(W[-2])
+
+
+def own_power(cells: Cells, C: Float[Array, "nodes p n"]) -> Float[Array, " nodes"]:
+    """The full system's own term in the integrand of the trace formula."""
+    return jnp.sum((C @ cells.cross_gramian(cells)) * C, axis=(1, 2))
 
 
 class Problem(eqx.Module):

@@ -9,10 +9,7 @@ from jax.sharding import Mesh
 from .._analysis.norms import h2_error
 from .._propagation.dense import checked
 from .._results import RESULTS, AccuracyWarning, is_failure
-from .._systems.checks import (
-    check_system,
-    with_all_breakpoints,
-)
+from .._systems.checks import check_system, with_all_breakpoints
 from .._systems.coefficients import replace, tables_in
 from .._systems.system import LTVSystem
 from .._tracing import is_traced, single_precision

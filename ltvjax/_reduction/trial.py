@@ -1,44 +1,25 @@
 """A reduction on one grid: truncate, iterate, make continuous, and measure."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Scalar
 
-from .._analysis.norms import Measurement, by_stepping
-from .._propagation.cells import Cells
+from .._analysis.norms import Measurement
 from .._propagation.dynamics import Dynamics
-from .._propagation.scales import scales_of
-from .._propagation.stepping import STABLE
-from .._results import RESULTS, first_problem
-from .._systems.coefficients import replace
-from .._tracing import as_float, compiled, select
+from .._results import first_problem
+from .._tracing import as_float, compiled
 from .algorithm_one import Polish
 from .attempt import Request
 from .balanced_truncation import truncate
 from .bases import Bases, limit_of_error
 from .iteration import Record, iterate
-from .problem import Gramians, Model, Problem, Start
+from .judging import best_of, stability
+from .problem import Gramians, Grid, Model, Problem, Start
 from .progress import Progress
-from .projection import Tables, tabulate
+from .projection import tabulate
 from .result import History
-
-# Tolerances of the solve that measures the norm and the errors.
-_RTOL = 5e-5, 5e-3
-
-
-class Grid(NamedTuple):
-    """A sampled system, with the depths that sampled it and that will measure it."""
-
-    dynamics: Dynamics
-    nodes: Float[Array, " nodes"]
-    cells: Cells
-    depth: int
-    measuring_depth: int
-    may_grow: bool
 
 
 class Trial(NamedTuple):
@@ -87,9 +68,9 @@ def run_trial(
     limit = limit_of_error(full, bases, energy)
 
     progress.advance("measuring the error")
-    model, measured, first = _best_of(problem, models, limit, grid)
+    model, measured, first = best_of(problem, models, limit, grid)
     if request.traced or request.stiffness:
-        result = first_problem(_stability(problem), measured.result)
+        result = first_problem(stability(problem), measured.result)
         measured = measured._replace(result=result)
     history = _history(first, measured.sizes[1], records, request.traced)
     return Trial(problem, model, measured, limit, bounds[order], history)
@@ -104,7 +85,7 @@ def polish(trial: Trial, grid: Grid, progress: Progress) -> tuple[Trial, bool]:
     progress.restart("Fitting the fast modes", iteration.max_steps)
     final, records = iterate(iteration, trial.problem, trial, progress)
     models = trial.model, final
-    model, measured, first = _best_of(trial.problem, models, trial.limit, grid)
+    model, measured, first = best_of(trial.problem, models, trial.limit, grid)
     if measured.sizes[1] < trial.error:
         added = _history(first, measured.sizes[1], records, False).error
         history = History(
@@ -123,58 +104,6 @@ def _adopt(problem: Problem, like: Model, initial: Dynamics) -> Start:
     cells = problem.sampled(tables)
     gramians = Gramians.between(problem.cells, cells)
     return Start(Model(tables, *gramians.quotients()), gramians.bases(), cells)
-
-
-def _best_of(
-    problem: Problem, models: tuple[Model, ...], limit: Scalar, grid: Grid
-) -> tuple[Model, Measurement, Scalar]:
-    """The better of the first and last model, measured, and the first one's error."""
-    models, rivals, expected = _lined_up(models, problem.energy, limit, grid.may_grow)
-    depth = grid.measuring_depth
-    samples = 3 if problem.cells.F.shape[-1] > 24 and depth <= 2 else 5
-    measured = by_stepping(
-        problem.dynamics, (rivals,), depth, as_float(_RTOL), expected, samples
-    )
-    return _winner(models, measured)
-
-
-@compiled
-def _lined_up(
-    models: tuple[Model, ...], energy: Scalar, limit: Scalar, roomy: bool
-) -> tuple[tuple[Model, ...], Dynamics, tuple[Scalar, Scalar]]:
-    """The models as one system, with the squared norm and error to expect."""
-
-    def or_zero(model: Model) -> Model:
-        # A broken model becomes zero, so that only the system can fail the solve.
-        finite = jnp.isfinite(sum(jnp.sum(x) for x in jax.tree.leaves(model)))
-        kept = jax.tree.map(lambda x: jnp.where(finite, x, 0.0), model)
-        return kept._replace(tables=replace(kept.tables, ts=model.tables.ts))
-
-    models = tuple(map(or_zero, models))
-    joint = functools.reduce(Tables.beside, [model.tables for model in models])
-    expected = jnp.nan_to_num(energy, posinf=0.0), limit**2
-    return models, joint.dynamics(roomy), expected
-
-
-@compiled
-def _winner(
-    models: tuple[Model, ...], measured: Measurement
-) -> tuple[Model, Measurement, Scalar]:
-    sizes = measured.sizes
-    last_wins = sizes[-1] <= sizes[1]
-    kept = jnp.stack([sizes[0], jnp.where(last_wins, sizes[-1], sizes[1])])
-    model = select(last_wins, models[-1], models[0])
-    return model, measured._replace(sizes=kept), sizes[1]
-
-
-@compiled
-def _stability(problem: Problem) -> RESULTS:
-    """Whether a depth that was not chosen from the system is enough for it."""
-    rate = scales_of(problem.dynamics).rate
-    unstable = rate * jnp.diff(problem.nodes).max() > 1.1 * STABLE * 2.0**problem.depth
-    return RESULTS.where(
-        unstable & jnp.isfinite(rate), RESULTS.too_stiff, RESULTS.successful
-    )
 
 
 def _history(

@@ -13,7 +13,13 @@ from .coefficients import Coefficient, Constant, tables_in
 from .factorisation import require_nonsingular, singular_mass_matrix
 from .probing import PROBES, find_corners, require_finite
 from .sampled import checked_times
-from .system import LTVSystem, is_sparse, named_coefficients, rounding_slack
+from .system import (
+    LTVSystem,
+    is_constant,
+    is_sparse,
+    named_coefficients,
+    rounding_slack,
+)
 
 _MOST_CORNERS = 100
 
@@ -65,6 +71,15 @@ def _require_nonsingular_along(
     for k in np.flatnonzero(np.diff(signs)):
         if not any(ts[k] <= jump <= ts[k + 1] for jump in jumps):
             raise singular_mass_matrix(f" between t={ts[k]:g} and t={ts[k + 1]:g}")
+
+
+def require_constant(system: LTVSystem, user: str) -> None:
+    if not is_constant(system):
+        raise ValueError(
+            f"{user} needs a constant system, but this one is time-varying: A, B, C "
+            "and E must be matrices, not callables or tables. For a time-varying "
+            "system use TSIA, BalancedTruncation, h2_norm or h2_error."
+        )
 
 
 def check_rival(system: LTVSystem, rom: Any, name: str = "rom") -> None:

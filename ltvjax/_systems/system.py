@@ -159,3 +159,10 @@ def table_jumps(coefficients: Any) -> set[float]:
             held = table.interpolation == "hold"
             found.update((ts if held else ts[1:][np.diff(ts) == 0]).tolist())
     return found
+
+
+def on_horizon(system: LTVSystem, horizon: tuple[float, float]) -> LTVSystem:
+    parts = named_coefficients(system)
+    return LTVSystem(
+        **parts, t0=horizon[0], t1=horizon[1], breakpoints=system.breakpoints
+    )
