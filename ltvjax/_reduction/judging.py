@@ -17,7 +17,7 @@ from .problem import Grid, Model, Problem
 from .projection import Tables
 
 # Tolerances of the solve that measures the norm and the errors.
-_RTOL = 5e-5, 5e-3
+_RTOL = 1e-4, 1e-2
 
 
 def best_of(
