@@ -10,11 +10,14 @@ jax.config.update("jax_enable_x64", True)
 SECTIONS = (
     "accuracy",
     "speed",
+    "compilation",
     "scale",
     "rail",
+    "slicot",
     "gradients",
     "descent",
     "constant",
+    "long_horizon",
     "paper",
 )
 

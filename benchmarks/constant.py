@@ -14,7 +14,6 @@ from . import models
 from .harness import HAVE_DATA, seconds, timed, write_table
 
 ORDER = 10
-HORIZONS = {"building": 1.0, "CDplayer": 0.05, "iss": 1.0, "beam": 1.0}
 METHODS = {
     "TL-BT": ltv.TimeLimitedBT(),
     "TL-TSIA": ltv.TimeLimitedTSIA(),
@@ -29,7 +28,7 @@ def _residual(system: ltv.LTVSystem, rom: ltv.LTVSystem) -> float:
 
 
 def rows() -> Iterator[list[str]]:
-    for name, length in HORIZONS.items():
+    for name, length in models.SHORT_HORIZONS.items():
         system = models.slicot(name, length)
         roms = {}
         for label, reductor in (("pyMOR BT", BTReductor), ("pyMOR IRKA", IRKAReductor)):

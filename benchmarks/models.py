@@ -17,6 +17,8 @@ DATA = Path(
     os.environ.get("LTVJAX_DATA", Path(__file__).parents[2] / "shared" / "data")
 )
 
+SHORT_HORIZONS = {"building": 1.0, "CDplayer": 0.05, "iss": 1.0, "beam": 1.0}
+
 _RAIL_OUTPUTS = (
     {3: -1, 21: -1, 59: 3},
     {1: -1, 2: -1, 62: 2},

@@ -9,6 +9,7 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import block_diag
 
 import ltvjax as ltv
+from ltvjax._systems.coefficients import Constant
 
 
 def as_numpy(coefficient):
@@ -23,6 +24,9 @@ def as_numpy(coefficient):
         value = coefficient(np.float64(t))
         return np.asarray(value.todense() if hasattr(value, "todense") else value)
 
+    if isinstance(coefficient, Constant):
+        matrix = evaluate(0.0)
+        return lambda t: matrix
     return evaluate
 
 
