@@ -18,6 +18,8 @@ from .optimiser import Position, begin, descend
 from .time_limited import ConstantState
 
 _UPDATES = 10
+# Much less than this, and rounding hides the directions that feedback reaches poorly.
+_ENTRY_PREFERENCE = 0.03
 
 
 class ConstantDescent(Iteration):
@@ -76,10 +78,26 @@ def _whitening(matrices: Matrices, widths: Array) -> Float[Array, "k k"]:
     curvature = jax.lax.map(
         lambda axis: jax.jvp(slope, (centre,), (axis,))[1], jnp.eye(len(centre))
     )
-    scale = ratio(1.0, root(jnp.diag(curvature)))
-    values, vectors = jnp.linalg.eigh(curvature * scale * scale[:, None])
+    moves, preference = _moves(matrices)
+    moves *= preference * ratio(1.0, root(jnp.diag(moves.T @ curvature @ moves)))
+    values, vectors = jnp.linalg.eigh(moves.T @ curvature @ moves)
     values = jnp.where(values > 1e3 * epsilon() * values[-1], values, 0.0)
-    return scale[:, None] * vectors * ratio(1.0, root(values))
+    return (moves @ vectors * ratio(1.0, root(values)))[:, -len(centre) :]
+
+
+def _moves(matrices: Matrices) -> tuple[Float[Array, "k j"], Float[Array, " j"]]:
+    """Ways to change a model, more than are needed, and how much each is preferred.
+
+    Feedback, `A + B K`, comes before a change of one entry of `A` or `B`. With one
+    input it is linear in the characteristic polynomial, so it follows in a straight
+    line the valley along which a weak pole travels with the zero that hides it.
+    """
+    A, B, C = matrices
+    feedback = jnp.kron(B, jnp.eye(len(A)))
+    feedback = jnp.pad(feedback, ((0, B.size + C.size), (0, 0)))
+    entries = jnp.full(A.size + B.size, _ENTRY_PREFERENCE)
+    preference = jnp.concatenate([jnp.ones(B.size), entries, jnp.ones(C.size)])
+    return jnp.hstack([feedback, jnp.eye(len(feedback))]), preference
 
 
 def _overlap(first: Matrices, second: Matrices, widths: Array) -> Scalar:

@@ -52,6 +52,17 @@ def test_descent_recovers_from_a_pole_that_has_run_off():
     )
 
 
+@needs_data
+@pytest.mark.parametrize("length", [2, 1.99999, 2.0001])
+def test_descent_with_a_state_to_spare_ends_at_a_stationary_point(length):
+    system = models.slicot("building", length)
+    first, last = (
+        size(ltv.optimality_residuals(system, ltv.reduce(system, 12, method=each).rom))
+        for each in (ltv.TimeLimitedBT(), ltv.GradientDescent(constant=True))
+    )
+    assert last < 1e-3 * first
+
+
 @pytest.mark.parametrize(
     ("system", "Ar"),
     [(constant_system(0), matrices(5, n=3)[0]), (MIRRORED, np.diag([-1.0, 0, 2]))],
