@@ -33,6 +33,13 @@ def seconds(function: Callable[[], Any]) -> tuple[Any, float]:
     return value, time.perf_counter() - start
 
 
+def best_time(function: Callable[[], Any], repeats: int = 3) -> float:
+    """The least time of several calls, or of one if that takes long."""
+    first = seconds(function)[1]
+    others = [seconds(function)[1] for _ in range(repeats - 1 if first < 3 else 0)]
+    return min([first, *others])
+
+
 def timed(function: Callable[[], Any], repeats: int = 3) -> Timing:
     """The best warm time, and how much longer the first call took.
 
@@ -49,9 +56,7 @@ def timed(function: Callable[[], Any], repeats: int = 3) -> Timing:
     jax.monitoring.unregister_event_duration_listener(listen)
     if cold > 60:
         return Timing(value, cold - sum(compiling), sum(compiling))
-    warm = seconds(function)[1]
-    for _ in range(repeats - 1 if warm < 3 else 0):
-        warm = min(warm, seconds(function)[1])
+    warm = best_time(function, repeats)
     return Timing(value, warm, max(cold - warm, 0.0))
 
 

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 import ltvjax as ltv
 
 from . import models, reference
-from .harness import COST_COLUMNS, HAVE_DATA, cost_of_reducing, seconds, write_table
+from .harness import COST_COLUMNS, HAVE_DATA, best_time, cost_of_reducing, write_table
 
 Coefficients = tuple[Callable[[float], np.ndarray], ...]
 
@@ -51,7 +51,7 @@ def baseline(coefficients: Coefficients, length: float) -> tuple[str, float]:
     def both(method: str, end: float) -> float:
         options = dict(method=method, t_eval=[end], rtol=1e-8, atol=1e-11)
         solve = partial(solve_ivp, t_span=(0, end), y0=np.zeros(n * n), **options)
-        return seconds(lambda: [solve(field).y for field in (forward, backward)])[1]
+        return best_time(lambda: [solve(field).y for field in (forward, backward)])
 
     fastest = min(("RK23", "RK45", "DOP853"), key=lambda name: both(name, length / 16))
     return fastest, both(fastest, length)
