@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float, Scalar
 from .._analysis.hankel import leading_triplets, tail_norms
 from .._linalg import svd
 from .._propagation.cells import Cells, each
-from .._tracing import compiled
+from .._systems.coefficients import replace
+from .._tracing import compiled, epsilon
 from .bases import Bases, balanced
 from .method import Method
 
@@ -44,7 +45,7 @@ class Truncation(NamedTuple):
 
 @compiled
 def truncate(cells: Cells, active: Bool[Array, " r"], mesh: Mesh | None) -> Truncation:
-    L, R, width = cells.factors(), cells.dual().factors(), len(active)
+    L, R, width = cells.factors(), _untied(cells.dual()).factors(), len(active)
     V, W, sigma = each(
         lambda pair: leading_triplets(pair[0], pair[1], width), (L, R), mesh
     )
@@ -67,3 +68,13 @@ def truncate(cells: Cells, active: Bool[Array, " r"], mesh: Mesh | None) -> Trun
         dropped.max(),
         tail_norms(spectra).max(axis=0),
     )
+
+
+def _untied(cells: Cells) -> Cells:
+    """The cells with each input weakened by a slightly different share.
+
+    A symmetric system has equal singular values. Where the order splits a pair,
+    rounding would pick another direction at each node; this picks one throughout.
+    """
+    shares = jnp.linspace(0, epsilon() ** (1 / 3), cells.G.shape[-1])
+    return replace(cells, G=cells.G * (1 - shares))

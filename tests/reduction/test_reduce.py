@@ -49,6 +49,22 @@ def test_the_error_is_true_and_near_its_bound(system):
     assert result.error < 8 * result.lower_bound
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_order_that_splits_twin_subsystems_shares_out_the_states(seed):
+    random = np.random.default_rng(seed)
+    T, U, Y = (np.linalg.qr(random.standard_normal((k, k)))[0] for k in (6, 2, 3))
+
+    def twins(gains):
+        return wavy(
+            T @ np.kron(np.eye(2), A[:3, :3]) @ T.T,
+            T @ np.kron(np.diag(gains), B[:3, :1]) @ U,
+            Y[:, :2] @ T.T[[0, 3]],
+        )
+
+    alone = [ltv.reduce(twins([1, 0]), order).error for order in (1, 2)]
+    assert ltv.reduce(twins([1, 1]), 3).error == approx(np.hypot(*alone), rel=1e-3)
+
+
 def test_an_order_above_the_minimal_one_is_exact():
     system = wavy(DECAY, B * FIRST_FOUR[:, None], C * OUTER_FOUR)
     result = ltv.reduce(system, 4)
