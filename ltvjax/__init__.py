@@ -4,21 +4,26 @@ import importlib as _importlib
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from . import examples
-from ._analysis.derivatives import check_gradients, functional_derivatives
-from ._analysis.gramians import cross_gramians, gramians, hankel_singular_values
+from ._analysis.derivatives import functional_derivatives
+from ._analysis.discretize import discretize
+from ._analysis.gradient_check import check_gradients
+from ._analysis.gramians import cross_gramians, gramians
+from ._analysis.hankel import hankel_singular_values
 from ._analysis.norms import h2_error, h2_norm, lti_h2_error, lti_h2_norm
-from ._analysis.simulation import impulse_response, simulate, transition
+from ._analysis.simulation import simulate
+from ._analysis.transition import impulse_response, transition
 from ._io.files import load, save
 from ._io.libraries import from_control, from_pymor, to_control, to_pymor
-from ._reduction.balanced_truncation import BalancedTruncation
-from ._reduction.descent import GradientDescent
-from ._reduction.optimality import optimality_residuals
+from ._reduction.constant.optimality import optimality_residuals
+from ._reduction.methods.balanced_truncation import BalancedTruncation
+from ._reduction.methods.gradient_descent import GradientDescent
+from ._reduction.methods.time_limited import TimeLimitedBT, TimeLimitedTSIA
+from ._reduction.methods.tsia import TSIA
 from ._reduction.reduce import reduce
 from ._reduction.result import Reduction
-from ._reduction.time_limited import TimeLimitedBT, TimeLimitedTSIA
-from ._reduction.tsia import TSIA
 from ._results import RESULTS, AccuracyWarning
 from ._systems.coefficients import Affine
+from ._systems.discrete import Diagonal, DiscreteSystem
 from ._systems.linearize import linearize
 from ._systems.sampled import Sampled
 from ._systems.system import LTVSystem
@@ -32,6 +37,8 @@ __all__ = [
     "AccuracyWarning",
     "Affine",
     "BalancedTruncation",
+    "Diagonal",
+    "DiscreteSystem",
     "GradientDescent",
     "LTVSystem",
     "RESULTS",
@@ -42,6 +49,7 @@ __all__ = [
     "TimeLimitedTSIA",
     "check_gradients",
     "cross_gramians",
+    "discretize",
     "examples",
     "from_control",
     "from_pymor",

@@ -1,88 +1,230 @@
-"""Factorisations whose derivatives stay finite at rank deficiency.
+"""Factorisations of stacks of matrices, on either engine.
 
 Gramian factors start at zero and singular values cross, and JAX's own rules for QR
 and the SVD give NaN in both cases. The rules here leave out or damp only the terms
 on which no result depends.
 """
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+import scipy.linalg
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ._tracing import epsilon
+from ._engine import engine, rounding, xp
+
+# For this few small matrices, NumPy's wrapper of QR costs more than LAPACK's work.
+_FEW = 4
+_HOUSEHOLDER: dict[str, Any] = {
+    kind: scipy.linalg.get_lapack_funcs(("geqrf", "orgqr"), dtype=dtype)
+    for kind, dtype in (("f", float), ("c", complex))
+}
 
 
 def root(square: Float[Array, "..."]) -> Float[Array, "..."]:
     """A square root with slope zero at and below zero. NaN stays NaN."""
     vanishes = square <= 0
-    return jnp.where(vanishes, 0.0, jnp.sqrt(jnp.where(vanishes, 1.0, square)))
+    return xp.where(vanishes, 0.0, xp.sqrt(xp.where(vanishes, 1.0, square)))
 
 
-def ratio(top: ArrayLike, bottom: Array) -> Array:
+def ratio(top: ArrayLike, bottom: Any) -> Array:
     """`top / bottom`, and zero where `bottom` is."""
     vanishes = bottom == 0
-    return jnp.where(vanishes, 0.0, top / jnp.where(vanishes, 1.0, bottom))
+    return xp.where(vanishes, 0.0, top / xp.where(vanishes, 1.0, bottom))
 
 
-@jax.custom_jvp
-def compress(wide: Float[Array, "n k"]) -> Float[Array, "n n"]:
-    """A square factor with the same `L @ L.T`, which alone may be differentiated."""
-    return jnp.linalg.qr(wide.T, mode="r").T
+def adjoint(matrix: Inexact[Array, "... i j"]) -> Inexact[Array, "... j i"]:
+    return matrix.mT.conj() if matrix.dtype.kind == "c" else matrix.mT
 
 
-@compress.defjvp
-def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    rotation, triangle = jnp.linalg.qr(primals[0].T)
-    return triangle.T, tangents[0] @ rotation
+def squares(values: Inexact[Array, "..."], axis: Any = None) -> Float[Array, "..."]:
+    """The sum of the squared moduli."""
+    parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
+    return sum((part * part).sum(axis=axis) for part in parts)  # pyright: ignore[reportReturnType]
 
 
-@jax.custom_jvp
-def span(tall: Float[Array, "k r"]) -> Float[Array, "k r"]:
+def beside(*blocks: Inexact[Array, "... rows _"]) -> Inexact[Array, "... rows all"]:
+    return xp.concatenate(blocks, axis=-1)
+
+
+def stacked(*blocks: Inexact[Array, "... _ columns"]) -> Inexact[Array, "... all _"]:
+    return xp.concatenate(blocks, axis=-2)
+
+
+def widened(matrix: Inexact[Array, "... i j"], columns: int) -> Array:
+    """`matrix`, with zero columns added until it has at least that many."""
+    missing = columns - matrix.shape[-1]
+    if missing <= 0:
+        return matrix
+    return beside(matrix, xp.zeros((*matrix.shape[:-1], missing), matrix.dtype))
+
+
+def block_diagonal(*blocks: Inexact[Array, "... _ _"]) -> Inexact[Array, "... i j"]:
+    ends = np.cumsum([block.shape[-1] for block in blocks]).tolist()
+    rows = [
+        widened(
+            beside(xp.zeros((*b.shape[:-1], end - b.shape[-1]), b.dtype), b), ends[-1]
+        )
+        for b, end in zip(blocks, ends, strict=True)
+    ]
+    return stacked(*rows)
+
+
+def one_at_a_time(routine: Callable[..., Any]) -> Callable[..., Any]:
+    """A LAPACK routine that on a CPU never gets a batch, not even from `vmap`.
+
+    jaxlib splits a batch over XLA's threads and waits for them. When two such calls
+    run side by side they can hold every thread, and then wait for ever.
+    """
+    single = sequential_vmap(routine)
+
+    def in_turn(*arrays: Array) -> Any:
+        mapped = single
+        for _ in range(arrays[-1].ndim - 2):
+            mapped = jax.vmap(mapped)
+        return mapped(*arrays)
+
+    return jax.jit(
+        lambda *arrays: jax.lax.platform_dependent(
+            *arrays, cpu=in_turn, default=routine
+        )
+    )
+
+
+def _on_either_engine(routine: Callable[[Any, Array], Any]) -> Callable[[Array], Any]:
+    on_device = one_at_a_time(functools.partial(routine, jnp.linalg))
+
+    def call(matrix: Array) -> Any:
+        if not engine().on_host:
+            return on_device(matrix)
+        try:
+            return routine(np.linalg, matrix)
+        except np.linalg.LinAlgError:
+            # NumPy raises where JAX gives NaN, which then becomes a status.
+            harmless = np.zeros_like(matrix) + np.eye(*matrix.shape[-2:])
+            return jax.tree.map(lambda x: x * np.nan, routine(np.linalg, harmless))
+
+    return call
+
+
+_triangle = _on_either_engine(lambda linalg, x: linalg.qr(x, mode="r"))
+_qr = _on_either_engine(lambda linalg, x: tuple(linalg.qr(x)))
+_svd = _on_either_engine(lambda linalg, x: tuple(linalg.svd(x, full_matrices=False)))
+eigh = _on_either_engine(lambda linalg, x: tuple(linalg.eigh(x)))
+_inverse = _on_either_engine(lambda linalg, x: linalg.inv(x))
+
+
+def _with_rule(rule: Callable[[Array, Array], tuple]) -> Callable[[Callable], Callable]:
+    """Attach `rule(matrix, change) -> (value, change)`, which only JAX needs."""
+
+    def decorate(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+        differentiable = jax.custom_jvp(function)
+        differentiable.defjvp(lambda primals, tangents: rule(*primals, *tangents))
+        return functools.wraps(function)(
+            lambda x: (function if engine().on_host else differentiable)(x)
+        )
+
+    return decorate
+
+
+def _inverse_rule(matrix: Array, change: Array) -> tuple[Array, Array]:
+    value = inverse(matrix)
+    return value, -value @ change @ value
+
+
+@_with_rule(_inverse_rule)
+def inverse(matrix: Inexact[Array, "... n n"]) -> Inexact[Array, "... n n"]:
+    return _inverse(matrix)
+
+
+def _compress_rule(wide: Array, change: Array) -> tuple[Array, Array]:
+    rotation, triangle = _first_order_qr(adjoint(wide))
+    return adjoint(triangle), change @ rotation
+
+
+@_with_rule(_compress_rule)
+def compress(wide: Inexact[Array, "... n k"]) -> Inexact[Array, "... n narrow"]:
+    """At most n columns with the same `L Lᴴ`, which alone may be differentiated."""
+    return adjoint(_triangle(adjoint(wide)))
+
+
+def _span_rule(tall: Array, change: Array) -> tuple[Array, Array]:
+    basis, triangle = _first_order_qr(tall)
+    left, sigma, right = svd(triangle)
+    damped = _damped_inverse(sigma, sigma[..., :1])[..., None, :]
+    change = change @ ((right * damped) @ adjoint(left))
+    return basis, change - basis @ (adjoint(basis) @ change)
+
+
+@_with_rule(_span_rule)
+def span(tall: Inexact[Array, "... k r"]) -> Inexact[Array, "... k r"]:
     """Orthonormal columns with the same span, which alone may be differentiated."""
-    return jnp.linalg.qr(tall)[0]
+    if not engine().on_host or tall.ndim != 3 or len(tall) > _FEW:
+        return _qr(tall)[0]
+    factorise, expand = _HOUSEHOLDER[tall.dtype.kind]
+    return np.array([expand(*factorise(one)[:2])[0] for one in tall])  # pyright: ignore[reportReturnType]
 
 
-@span.defjvp
-def _span_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    basis, triangle = jnp.linalg.qr(primals[0])
-    left, sigma, right = jnp.linalg.svd(triangle)
-    inverse = (right.T * _damped_inverse(sigma, sigma[0], 0.7)) @ left.T
-    change = tangents[0] @ inverse
-    return basis, change - basis @ (basis.T @ change)
+def _refuse_second_derivative(matrix: Array, change: Array) -> tuple:
+    raise TypeError(
+        "Second derivatives are supported for norms, errors and simulations, but not "
+        "through a reduction, a Gramian or a singular value."
+    )
 
 
-@jax.custom_jvp
-def svd(
-    square: Float[Array, "r r"],
-) -> tuple[Float[Array, "r r"], Float[Array, " r"], Float[Array, "r r"]]:
-    """`U`, `sigma` and `V` (not transposed) with `square = U diag(sigma) V.T`."""
-    left, sigma, right = jnp.linalg.svd(square)
-    return left, sigma, right.T
+_first_order_qr = _with_rule(_refuse_second_derivative)(lambda matrix: _qr(matrix))
 
 
-@svd.defjvp
-def _svd_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
-    left, sigma, right = svd(primals[0])
-    change = left.T @ tangents[0] @ right
-    gaps = _damped_inverse(sigma - sigma[:, None], sigma[0], 0.7)
-    sums = _damped_inverse(sigma + sigma[:, None], sigma[0], 0.7)
-    together = gaps * (change + change.T) / 2
-    apart = sums * (change - change.T) / 2
-    turned = left @ (together + apart), jnp.diag(change), right @ (together - apart)
+def _svd_rule(square: Array, change: Array) -> tuple[tuple, tuple]:
+    left, sigma, right = svd(square)
+    change = adjoint(left) @ change @ right
+    across, down, top = sigma[..., None, :], sigma[..., None], sigma[..., :1, None]
+    together = _damped_inverse(across - down, top) * (change + adjoint(change)) / 2
+    apart = _damped_inverse(across + down, top) * (change - adjoint(change)) / 2
+    growth = jnp.diagonal(change, axis1=-2, axis2=-1).real
+    turned = left @ (together + apart), growth, right @ (together - apart)
     return (left, sigma, right), turned
 
 
-def _damped_inverse(values: Array, scale: Array, digits: float) -> Array:
-    """`1 / values`, fading to zero below `scale * epsilon**digits`."""
+@_with_rule(_svd_rule)
+def svd(square: Inexact[Array, "... r r"]) -> tuple[Array, Array, Array]:
+    """`U`, `sigma` and `V` (not its adjoint) with `square = U diag(sigma) Vᴴ`."""
+    left, sigma, right = _svd(square)
+    return left, sigma, adjoint(right)
+
+
+def _damped_inverse(values: Array, scale: Array) -> Array:
+    """`1 / values`, fading to zero once `values / scale` has under 30 % of its digits."""
     relative = ratio(values, scale)
-    return ratio(relative / (relative**2 + epsilon() ** (2 * digits)), scale)
+    return ratio(relative / (relative**2 + rounding() ** 1.4), scale)
 
 
 def symmetric_power(
-    matrix: Float[Array, "r r"], power: float, floor: Array | float
-) -> Float[Array, "r r"]:
+    matrix: Float[Array, "... r r"], power: float, floor: Any
+) -> Float[Array, "... r r"]:
     """A power of a positive semidefinite matrix, with `floor` added to its spectrum."""
     vectors, values, _ = svd(matrix)
-    return (vectors * (values + floor) ** power) @ vectors.T
+    return (vectors * ((values + floor) ** power)[..., None, :]) @ adjoint(vectors)
+
+
+def pseudo_inverse(wide: Float[Array, "r k"]) -> Float[Array, "k r"]:
+    rotation = span(wide.T)
+    left, sigma, right = svd(wide @ rotation)
+    kept = xp.where(sigma > 10 * wide.shape[1] * rounding() * sigma[0], sigma, 0.0)
+    return rotation @ (right * ratio(1.0, kept)) @ left.T
+
+
+def mix(weights: Any, family: Any) -> Array:
+    """The sums of a few arrays, one for each row of `weights`."""
+    if engine().on_host:
+        flat = family.reshape(len(family), -1)
+        return (weights @ flat).reshape(*weights.shape[:-1], *family.shape[1:])
+    # Written as a sum, XLA fuses it into one pass over the arrays.
+    spread = (..., *[None] * family[0].ndim)
+    terms = [weights[..., k][spread] * family[k] for k in range(len(family))]
+    return sum(terms[1:], start=terms[0])

@@ -1,22 +1,24 @@
-"""How a computation ended, and how that reaches the user."""
+"""How a computation ended."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+import enum
+from typing import Any
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Bool
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
 
-from ._tracing import has_tracer
-
-_Value = TypeVar("_Value")
+from ._engine import xp
+from ._precision import has_tracer
 
 
 class RESULTS(eqx.Enumeration):
     """How a reduction ended. `RESULTS[status]` is a sentence that says what to try.
 
-    `inaccurate` and `unsettled` come with a model and an `AccuracyWarning`. The
-    rest, but for `successful`, are failures, which raise unless `throw=False`.
+    `inaccurate`, `unsettled` and `ill_conditioned` come with a model and an
+    `AccuracyWarning`. The rest, but for `successful`, are failures, which raise
+    unless `throw=False`.
     """
 
     successful = "The reduction succeeded."
@@ -26,9 +28,10 @@ class RESULTS(eqx.Enumeration):
         "another order, a finer `ts` or a shorter horizon."
     )
     unsettled = (
-        "The low-rank approximation of this large system did not settle, so the "
-        "figures may be off by more than their usual tolerance. Its states may not "
-        "lie near a subspace of a few hundred dimensions; try a shorter horizon."
+        "An approximation did not settle, so the figures may be off by more than "
+        "their usual tolerance. A large system's states may not lie near a subspace of "
+        "a few hundred dimensions: try a shorter horizon. A given `ts` may be too "
+        "coarse to measure on: try a finer one."
     )
     tolerance_not_met = (
         "The tolerance `rtol` can't be met at any order that this precision and "
@@ -52,46 +55,63 @@ class RESULTS(eqx.Enumeration):
         "quickly for this horizon. Shorten the horizon, list its jumps in "
         "`breakpoints`, or pass `stiffness=` under a JAX transformation."
     )
+    ill_conditioned = (
+        "The state coordinates are ill-conditioned, and rounding costs so many digits "
+        "that the figures may be off by more than their usual tolerance. Give the model "
+        "in modal or balanced coordinates, not in a companion form."
+    )
+    digits_lost = (
+        "The state coordinates are so ill-conditioned that rounding leaves no digit "
+        "of the result. Give the model in modal or balanced coordinates, not in a "
+        "companion form, and use float64."
+    )
 
 
 class AccuracyWarning(UserWarning):
     """A result can be used, but is less accurate than was asked for."""
 
 
-def first_problem(*results: RESULTS) -> RESULTS:
-    """The first status that is not `successful`, if there is one."""
-    found = results[-1]
-    for result in reversed(results[:-1]):
-        found = RESULTS.where(result == RESULTS.successful, found, result)
-    return found
+class Status(enum.IntEnum):
+    """`RESULTS` as integers for either engine. Of two, the larger is the one to report."""
+
+    successful = 0
+    inaccurate = enum.auto()
+    unsettled = enum.auto()
+    ill_conditioned = enum.auto()
+    tolerance_not_met = enum.auto()
+    max_steps_reached = enum.auto()
+    overflow = enum.auto()
+    too_stiff = enum.auto()
+    digits_lost = enum.auto()
+    nonfinite_coefficient = enum.auto()
+
+    def where(self, condition: Any) -> Int[Array, ""]:
+        return xp.where(condition, int(self), 0)
+
+    def unless(self, condition: Any) -> Int[Array, ""]:
+        return xp.where(condition, 0, int(self))
 
 
-def is_failure(result: RESULTS) -> Bool[Array, ""]:
-    usable = RESULTS.successful, RESULTS.inaccurate, RESULTS.unsettled
-    return (result != usable[0]) & (result != usable[1]) & (result != usable[2])
+def worst(*statuses: Any) -> Int[Array, ""]:
+    if not has_tracer(statuses):
+        return np.asarray(max(map(int, statuses)))  # pyright: ignore[reportReturnType]
+    return jnp.max(jnp.stack([jnp.asarray(each, int) for each in statuses]))
 
 
-def at_run_time(value: _Value, check: Callable[[Any], Any]) -> _Value:
-    """Put the arrays of `value` through a check that raises from a host callback.
-
-    A program lowered for a platform that this process lacks can't call back, and
-    goes without the check.
-    """
-    arrays, rest = eqx.partition(value, eqx.is_array)
-    here = (
-        ("cuda", "rocm") if jax.default_backend() == "gpu" else (jax.default_backend(),)
-    )
-    checks = dict.fromkeys(["cpu", *here], check)
-    return eqx.combine(
-        jax.lax.platform_dependent(arrays, default=lambda x: x, **checks), rest
-    )
+def is_failure(status: Any) -> Any:
+    return status >= int(Status.tolerance_not_met)
 
 
-def raise_on_failure(value: _Value, result: RESULTS) -> _Value:
-    """Pass `value` on, or raise the message of a failure, now or at run time."""
-    failed = is_failure(result)
-    if has_tracer(failed):
-        return at_run_time(value, lambda arrays: result.error_if(arrays, failed))
-    if failed:
-        raise ValueError(RESULTS[result])
-    return value
+def all_finite(tree: Any) -> Any:
+    return xp.all(xp.stack([xp.isfinite(x).all() for x in jax.tree.leaves(tree)]))
+
+
+def as_result(status: Any) -> RESULTS:
+    if not has_tracer(status):
+        return getattr(RESULTS, Status(int(status)).name)
+    members = [getattr(RESULTS, each.name) for each in Status]
+    return jax.tree.map(lambda *codes: jnp.array(codes)[status], *members)
+
+
+def message_of(status: int) -> str:
+    return RESULTS[as_result(status)]

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
-from ._analysis import derivatives, gramians
+from ._analysis import derivatives, hankel
 from ._analysis.hankel import lower_bounds
-from ._analysis.impulse_grid import impulse_responses
 from ._analysis.simulation import simulate
+from ._analysis.transition import impulse_responses
 from ._reduction.result import Reduction
 from ._systems.checks import check_rival
 from ._systems.system import LTVSystem, is_constant
@@ -56,7 +56,7 @@ def hankel_singular_values(
 ) -> Axes:
     """The `count` largest Hankel singular values over time, on a log scale."""
     ts, axes = _times(system, ts, 21 if is_constant(system) else 101), _axes(ax)
-    sigma = np.asarray(gramians.hankel_singular_values(system, ts))[:, :count]
+    sigma = np.asarray(hankel.hankel_singular_values(system, ts))[:, :count]
     # All vanish at both ends, which would stretch the scale without limit.
     floor = max(1e-2 * sigma[:, -1].max(), 1e-12 * sigma.max())
     for k, values in enumerate(np.where(sigma > 0, sigma, np.nan).T, 1):
@@ -125,7 +125,7 @@ def impulse_response_error(
     """`‖h(t, τ) − hr(t, τ)‖` over the times of the response and of the impulse."""
     check_rival(system, rom)
     ts, axes = _times(system, None, 97), _axes(ax)
-    difference = impulse_responses(system, len(ts)) - impulse_responses(rom, len(ts))
+    difference = impulse_responses(system, ts) - impulse_responses(rom, ts)
     errors = np.linalg.norm(difference, axis=(2, 3)).T
     top = errors.max() or 1.0
     shown = np.ma.masked_where(ts[:, None] > ts, np.maximum(errors, 1e-3 * top))

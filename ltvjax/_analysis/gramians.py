@@ -1,27 +1,33 @@
-"""Gramians, cross Gramians and Hankel singular values along the horizon."""
+"""Gramians and cross Gramians along the horizon."""
 
 from typing import Any, NamedTuple
 
 import diffrax
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float, Inexact
 
-from .._linalg import svd
+from .._differentiation import with_derivative
+from .._engine import compiled, engine, frozen, kernel, scan, working_on, xp
+from .._linalg import beside, block_diagonal, stacked
 from .._memory import STEP_MATRICES, require_fit
-from .._propagation.dense import checked, stiffest, to_dense
-from .._propagation.doubling import doubled, levels_for
-from .._propagation.dynamics import Dynamics, side_by_side
-from .._propagation.factors import FactorSolver
-from .._propagation.panel_solver import stepping_depth
-from .._propagation.paths import close, settled, stand_ins
-from .._propagation.stepping import outcome, run
-from .._propagation.subspace import StandIn
-from .._results import RESULTS, first_problem
-from .._systems.checks import check_rival, check_system, times_within
-from .._systems.system import LTVSystem, is_constant
-from .._tracing import as_float, compiled, is_traced, single_precision
+from .._precision import as_array, single_precision
+from .._propagation.dense.doubling import doubled, levels_for
+from .._propagation.dense.equations import Factors, Gramians
+from .._propagation.dense.measuring import accurate_rule, joint_matrices
+from .._propagation.dense.rules import Rule
+from .._propagation.dense.solver import solve, status_of
+from .._propagation.dense.stepping import Run, integrate
+from .._reporting import checked
+from .._results import Status, all_finite, worst
+from .._sampling.cellwise import following_jumps
+from .._sampling.dynamics import Dense, Dynamics, stiffest, to_dense, with_shared_shapes
+from .._sampling.steps import to_sequence
+from .._sequences.gramians import cross_gramian
+from .._sequences.sequence import Sequence, narrowed
+from .._systems.base import System
+from .._systems.checks import check_rival, check_system, steps_within, times_within
+from .._systems.discrete import DiscreteSystem, steps_of
 
 _RTOL = 3e-8
 
@@ -38,25 +44,24 @@ class _Stepping(NamedTuple):
         return by_vector_field or self.solver is not None or self.controller is not None
 
 
-_OUR_STEPPING = _Stepping()
-
-
 def gramians(
-    system: LTVSystem,
-    ts: Any,
+    system: System,
+    ts: Any = None,
     *,
     solver: diffrax.AbstractSolver | None = None,
     stepsize_controller: diffrax.AbstractStepSizeController | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
-) -> tuple[Float[Array, "times n n"], Float[Array, "times n n"]]:
+) -> tuple[Inexact[Array, "times n n"], Inexact[Array, "times n n"]]:
     """The reachability and observability Gramians `(P, Q)`, time first.
 
-    `P(t0) = 0` and `Q(t1) = 0`. With a mass matrix they are the Gramians of the
-    state `x`, so `P @ Q` has the squared Hankel singular values as eigenvalues.
+    `P(t0)` and `Q(t1)` are zero, unless there are initial states or final outputs.
+    With a mass matrix they are the Gramians of the state `x`, so `P @ Q` has the
+    squared Hankel singular values as eigenvalues.
 
     Args:
         system: The system.
-        ts: Sorted times on the horizon.
+        ts: Sorted times on the horizon. For a discrete system they are step numbers,
+            by default all from 0 to `steps`.
         solver: A diffrax solver for the matrix equation. By default a solver that
             handles any stiffness moves a factor of it, and constant systems take
             a closed form.
@@ -64,148 +69,177 @@ def gramians(
         adjoint: How diffrax differentiates the solve.
     """
     check_system(system)
-    return joint_gramians(
-        (system,), ts, _Stepping(solver, stepsize_controller, adjoint)
-    )
+    with working_on((system, ts), system.order, steps_of(system)):
+        stepping = _Stepping(solver, stepsize_controller, adjoint)
+        return checked(*_crossed((system,), ts, stepping))
 
 
 def cross_gramians(
-    system: LTVSystem,
-    rom: LTVSystem,
-    ts: Any,
+    system: System,
+    rom: System,
+    ts: Any = None,
     *,
     solver: diffrax.AbstractSolver | None = None,
     stepsize_controller: diffrax.AbstractStepSizeController | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
-) -> tuple[Float[Array, "times n r"], Float[Array, "times n r"]]:
+) -> tuple[Inexact[Array, "times n r"], Inexact[Array, "times n r"]]:
     """The paper's `(X, Y)`, both n×r and time first. Keywords are as in `gramians`.
 
-    `X' = A X + X Arᵀ + B Brᵀ` from `X(t0) = 0`, and `-Y' = Aᵀ Y + Y Ar + Cᵀ Cr`
-    from `Y(t1) = 0`.
+    `X' = A X + X Arᵀ + B Brᵀ` forwards from `t0`, and `-Y' = Aᵀ Y + Y Ar + Cᵀ Cr`
+    backwards from `t1`.
     """
-    check_system(system)
     check_rival(system, rom)
-    stepping = _Stepping(solver, stepsize_controller, adjoint)
-    P, Q = joint_gramians((system, rom), ts, stepping)
-    return P[:, : system.order, system.order :], Q[:, : system.order, system.order :]
+    with working_on((system, rom, ts), system.order, steps_of(system)):
+        stepping = _Stepping(solver, stepsize_controller, adjoint)
+        return checked(*_crossed((system, rom), ts, stepping))
 
 
-def hankel_singular_values(system: LTVSystem, ts: Any) -> Float[Array, "times n"]:
-    """The roots of the eigenvalues of `P(t) Q(t)`, time first and descending.
+def _crossed(systems: tuple[Any, ...], ts: Any, stepping: _Stepping) -> tuple[Any, Any]:
+    """The blocks of the joint Gramians that pair the first system with the last."""
+    n, r = systems[0].order, systems[-1].order
+    if isinstance(systems[0], DiscreteSystem):
+        if any(each is not None for each in stepping):
+            raise TypeError(
+                "A discrete system's Gramians are sums, and take no solver."
+            )
+        steps = steps_within(ts, systems[0].steps)
+        require_fit(n, 4 * systems[0].steps * r / n)
+        both = stepped_gramians(*(to_sequence(systems[k]) for k in (0, -1)))
+        found, status = tuple(each[steps] for each in both), Status.successful
+    else:
+        ts = times_within(systems[0], ts)
+        both, status = joint_gramians(dense_parts(systems, len(ts)), ts, stepping)
+        found = tuple(each[:, :n, -r:] for each in both)
+    overflow = Status.overflow.unless(all_finite(found))
+    return tuple(map(as_array, found)), worst(status, overflow)
 
-    They come from Gramian factors, so small ones are accurate too. On the sparse
-    path, those too small to resolve are zero.
-    """
-    check_system(system)
-    ts = times_within(system, ts)
 
-    def evaluate(candidate: StandIn) -> Array:
-        sigma = _singular_values(*joint_factors((candidate.system,), ts))
-        return jnp.pad(sigma, ((0, 0), (0, system.order - sigma.shape[1])))
-
-    if is_traced((system, ts)):
-        return evaluate(StandIn(system))
-    return settled(stand_ins(system, 1e-7), evaluate, lambda a, b: close(a, b, 1e-5))
+@kernel
+def stepped_gramians(first: Sequence, second: Sequence) -> tuple[Array, Array]:
+    first, second = first.promoted(second), second.promoted(first)
+    Y = cross_gramian(first.dual(), second.dual())
+    return cross_gramian(first, second), Y[::-1]
 
 
-@compiled
-def _singular_values(L: Array, R: Array) -> Array:
-    return jax.lax.map(lambda pair: svd(pair[1].T @ pair[0])[1], (L, R))
+def dense_parts(systems: tuple[Any, ...], times: int) -> list[Dense]:
+    require_fit(sum(system.order for system in systems), STEP_MATRICES + 5 * times)
+    return [to_dense(system) for system in systems]
 
 
 def joint_gramians(
-    systems: tuple[LTVSystem, ...], ts: Any, stepping: _Stepping = _OUR_STEPPING
-) -> tuple[Array, Array]:
-    """The Gramians of systems that share their input, and share their output."""
-    ts = times_within(systems[0], ts)
-    if not stepping.is_stock:
-        return _squared(*joint_factors(systems, ts, stepping.adjoint))
-    parts, _ = _dense_parts(systems, ts)
-    return checked(*_both_ways(_by_stock_solver, parts, ts, stepping), *systems)
+    systems: list[Dense], ts: Array, stepping: _Stepping | None = None
+) -> tuple[tuple[Array, Array], Any]:
+    """Of systems that share their ports. With `stepping`, diffrax makes the solve."""
+    stock = stepping is not None and stepping.is_stock
+    if not stock and (stepping is None or all(each.is_constant for each in systems)):
+        (L, R), status = joint_factors(systems, ts)
+        return (L @ L.mT, R @ R.mT), status
+    parts = tuple(each.dynamics for each in systems)
+    parts = parts if engine().traced else tuple(map(with_shared_shapes, parts))
+    return _both_ways(
+        _by_diffrax, systems, parts, ts, accurate_rule(stiffest(*systems)), stepping
+    )
 
 
-@compiled
-def _squared(L: Array, R: Array) -> tuple[Array, Array]:
-    return L @ L.mT, R @ R.mT
-
-
-def joint_factors(
-    systems: tuple[LTVSystem, ...],
-    ts: Array,
-    adjoint: diffrax.AbstractAdjoint | None = None,
-) -> tuple[Array, Array]:
+def joint_factors(systems: list[Dense], ts: Array) -> tuple[tuple[Array, Array], Any]:
     """Square factors of the `joint_gramians`."""
-    parts, stiffness = _dense_parts(systems, ts)
-    if all(map(is_constant, systems)):
-        method, setting = _in_closed_form, levels_for(stiffness)
-    else:
-        method, setting = _by_panels, (stepping_depth(stiffness), adjoint)
-    return checked(*_both_ways(method, parts, ts, setting), *systems)
+    parts, stiffness = tuple(each.dynamics for each in systems), stiffest(*systems)
+    if all(each.is_constant for each in systems):
+        return _both_ways(_in_closed_form, systems, parts, ts, levels_for(stiffness))
+    return _both_ways(_by_steps, systems, parts, ts, accurate_rule(stiffness))
 
 
-def _dense_parts(
-    systems: tuple[LTVSystem, ...], ts: Array
-) -> tuple[tuple[Dynamics, ...], float | None]:
-    require_fit(sum(system.order for system in systems), STEP_MATRICES + 5 * len(ts))
-    dense = [to_dense(system) for system in systems]
-    return tuple(each.dynamics for each in dense), stiffest(*dense)
+def _both_ways(
+    method: Any,
+    systems: list[Dense],
+    parts: tuple[Dynamics, ...],
+    ts: Any,
+    *settings: Any,
+) -> tuple[tuple[Array, Array], Any]:
+    ts = xp.asarray(ts, parts[0].t0.dtype)
+    P, forward = method(parts, ts, *settings)
+    Q, backward = method(tuple(part.dual() for part in parts), -ts[::-1], *settings)
+    return (P, Q[::-1]), worst(forward, backward, *(each.status for each in systems))
+
+
+def _tolerances(parts: tuple[Dynamics, ...]) -> np.ndarray:
+    """The difference of the parts is of no interest here."""
+    return np.where(np.arange(len(parts)), 1e6, _RTOL)
+
+
+@kernel
+def _by_steps(
+    parts: tuple[Dynamics, ...], ts: Array, rule: Rule, kind: Any = Factors
+) -> Run:
+    return integrate(*kind.start(parts, rule, _tolerances(parts)), ts, parts[0].t0)
+
+
+@kernel
+def _in_closed_form(parts: tuple[Dynamics, ...], ts: Array, levels: int) -> Run:
+    A, B, _, start, _ = joint_matrices(parts)
+
+    def at(_: None, t: Array) -> tuple[None, Array]:
+        X, L, _ = doubled(A, B, t - parts[0].t0, levels, integral=False)  # pyright: ignore[reportAssignmentType]
+        return None, narrowed(beside(L, start + X @ start))
+
+    return Run(scan(at, None, ts)[1], xp.asarray(0))
 
 
 @compiled
-def _both_ways(
-    method: Any, parts: tuple[Dynamics, ...], ts: Array, setting: Any
-) -> tuple[tuple[Array, Array], RESULTS, Scalar]:
-    L, forward, reached = method(parts, ts, setting)
-    R, backward, _ = method(tuple(part.dual() for part in parts), -ts[::-1], setting)
-    finite = jnp.isfinite(jnp.sum(L**2) + jnp.sum(R**2)) | (method is _by_stock_solver)
-    overflow = RESULTS.where(finite, RESULTS.successful, RESULTS.overflow)
-    return (L, R[::-1]), first_problem(forward, backward, overflow), reached
+def _by_diffrax(
+    parts: tuple[Dynamics, ...], ts: Array, rule: Rule, stepping: _Stepping
+) -> Run:
+    if stepping == _Stepping():
+        equation, first = Gramians.start(frozen(parts), rule, _tolerances(parts))
+        value, status = solve(equation, first, frozen(ts), None)
+        return Run(with_derivative(value, _replayed, parts, ts, rule), status)
+    if stepping.is_stock:
+        P, status = _by_stock_solver(parts, frozen(ts), stepping)
+    else:
+        equation, first = Gramians.start(parts, rule, _tolerances(parts))
+        P, status = solve(equation, first, ts, stepping.adjoint)
+    # diffrax holds all times fixed. A term that is zero carries the derivative of `ts`.
+    ts = following_jumps(parts, ts)
+    return Run(
+        P + (ts - frozen(ts))[:, None, None] * frozen(_slope(ts, P, parts)), status
+    )
 
 
-def _by_panels(
-    parts: tuple[Dynamics, ...], ts: Array, setting: tuple[int, Any]
-) -> tuple[Array, RESULTS, Scalar]:
-    solver, start = FactorSolver.start(parts, setting[0], (_RTOL, 1e6))
-    done = run(solver, start, ts, adjoint=setting[1], read=lambda y: y.L)
-    return done.saved, done.result, done.reached
+def _replayed(parts: tuple[Dynamics, ...], ts: Array, rule: Rule) -> Array:
+    return _by_steps(parts, ts, rule, Gramians).saved
 
 
-def _in_closed_form(
-    parts: tuple[Dynamics, ...], ts: Array, levels: int
-) -> tuple[Array, RESULTS, Scalar]:
-    joint = side_by_side(parts)
-    A, B = joint.A(joint.t0), joint.B(joint.t0)
-    factors = jax.lax.map(lambda t: doubled(A, B, t - joint.t0, levels).L, ts)
-    return factors, RESULTS.successful, joint.t0
-
-
-def _lyapunov(t: Any, P: Array, joint: Dynamics) -> Array:
-    AP, B = joint.A(t) @ P, joint.B(t)
-    return AP + AP.T + B @ B.T
+def _slope(t: Any, P: Array, parts: tuple[Dynamics, ...]) -> Float[Array, "*times n n"]:
+    A, B = ([getattr(part, name)(jnp.asarray(t)) for part in parts] for name in "AB")
+    AP, B = block_diagonal(*A) @ P, stacked(*B)
+    return AP + AP.mT + B @ B.mT
 
 
 def _by_stock_solver(
     parts: tuple[Dynamics, ...], ts: Array, stepping: _Stepping
-) -> tuple[Array, RESULTS, Scalar]:
-    joint = side_by_side(parts)
+) -> Run:
+    first, start = parts[0], stacked(*(part.start for part in parts))
     rtol = 1e-5 if single_precision() else 1e-10
     controller = stepping.controller or diffrax.PIDController(rtol, 1e-3 * rtol)
-    if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
-        jumps = jnp.sort(joint.stops) if len(joint.stops) else None
+    stops = frozen(jnp.concatenate([part.stops for part in parts]))
+    if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController) and len(
+        stops
+    ):
+        jumps = jnp.sort(jnp.where(jnp.isfinite(stops), stops, first.t0))
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
     fixed = isinstance(controller, diffrax.ConstantStepSize)
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(_lyapunov),
+        diffrax.ODETerm(_slope),
         stepping.solver or diffrax.Tsit5(),
-        joint.t0,
-        joint.t1,
-        (joint.t1 - joint.t0) / 1024 if fixed else None,
-        as_float(np.zeros((joint.sizes[0],) * 2)),
-        joint,
+        first.t0,
+        first.t1,
+        first.length / 1024 if fixed else None,
+        start @ start.T,
+        parts,
         saveat=diffrax.SaveAt(ts=ts),
         stepsize_controller=controller,
         adjoint=stepping.adjoint or diffrax.RecursiveCheckpointAdjoint(),
         max_steps=2**17,
         throw=False,
     )
-    return jnp.asarray(solution.ys), outcome(solution.result, parts, joint.t0), joint.t0
+    return Run(solution.ys, status_of(solution.result, int(Status.overflow)))

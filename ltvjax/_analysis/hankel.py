@@ -1,44 +1,71 @@
 """Singular values of the Hankel operator at one time, from Gramian factors."""
 
-import jax.numpy as jnp
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._linalg import root, span, svd
-from .._systems.system import LTVSystem, is_constant
-from .gramians import hankel_singular_values
+from .._engine import HOST, running_on, working_on
+from .._linalg import widened
+from .._memory import STEP_MATRICES, require_fit
+from .._precision import as_array
+from .._propagation.paths import close, settled, stand_ins
+from .._propagation.sparse.subspace import StandIn
+from .._reporting import checked
+from .._results import Status, all_finite, worst
+from .._sampling.steps import to_sequence
+from .._sequences.balancing import singular_values, tail_norms
+from .._sequences.gramians import both_factors
+from .._systems.base import System
+from .._systems.checks import check_system, steps_within, times_within
+from .._systems.discrete import DiscreteSystem, steps_of
+from .._systems.system import is_constant
+from .gramians import joint_factors
 
 
-def leading_triplets(
-    L: Float[Array, "n n"], R: Float[Array, "n n"], count: int
-) -> tuple[Float[Array, "n k"], Float[Array, "n k"], Float[Array, " k"]]:
-    """The square-root method: `V`, `W` and `sigma` with `W.T @ V = diag(sigma)`.
+def hankel_singular_values(system: System, ts: Any = None) -> Float[Array, "times n"]:
+    """The roots of the eigenvalues of `P(t) Q(t)`, time first and descending.
 
-    At least `count` are returned. Where that is a small share of all, subspace
-    iteration finds them; its values never exceed the true ones.
+    They come from Gramian factors, so small ones are accurate too. On the sparse
+    path, those too small to resolve are zero. `ts` is as for `gramians`.
     """
-    hankel = R.T @ L
-    width = count + max(count // 2, 10)
-    if 2 * width >= len(hankel):
-        left, sigma, right = svd(hankel)
-        return L @ right, R @ left, sigma
-    rows = np.random.default_rng(0).standard_normal((len(hankel), width))
-    columns = span(hankel @ span(hankel.T @ span(hankel @ rows)))
-    rows = span(hankel.T @ columns)
-    left, sigma, right = svd(columns.T @ hankel @ rows)
-    return L @ (rows @ right), R @ (columns @ left), sigma
+    check_system(system)
+    with working_on((system, ts), system.order, steps_of(system)):
+        sigma, status = _singular_values(system, ts)
+        status = worst(status, Status.overflow.unless(all_finite(sigma)))
+        return checked(as_array(widened(sigma, system.order)), status)
 
 
-def tail_norms(sigma: Float[Array, "*times n"]) -> Float[Array, "*times n+1"]:
-    """The norm of all but the first `r` values, for each `r`.
+def _singular_values(system: Any, ts: Any) -> tuple[Array, Any]:
+    if isinstance(system, DiscreteSystem):
+        steps = steps_within(ts, system.steps)
+        require_fit(system.order, 6 * system.steps)
+        L, R = both_factors(to_sequence(system))
+        return singular_values(L[steps], R[steps]), Status.successful
+    ts = times_within(system, ts)
 
-    By Eckart and Young, no model of order `r` has a smaller H2 error.
-    """
-    squares = jnp.concatenate([sigma, jnp.zeros_like(sigma[..., :1])], axis=-1) ** 2
-    return root(jnp.cumsum(squares[..., ::-1], axis=-1)[..., ::-1])
+    def evaluate(candidate: StandIn) -> tuple[Array, Any]:
+        require_fit(candidate.dense.dynamics.order, STEP_MATRICES + 5 * len(ts))
+        factors, status = joint_factors([candidate.dense], ts)
+        return singular_values(*factors), status
+
+    def agree(old: Array, new: Array) -> bool:
+        return close(widened(old, new.shape[1]), widened(new, old.shape[1]), 1e-5)
+
+    return settled(stand_ins(system, 1e-7), evaluate, agree)
 
 
-def lower_bounds(system: LTVSystem) -> Float[np.ndarray, " n+1"]:
+def some_times(system: System, count: int) -> np.ndarray:
+    """About `count` even times for `gramians` and its siblings, or even step numbers."""
+    if isinstance(system, DiscreteSystem):
+        return np.unique(np.linspace(0, system.steps, 10 * count).round()).astype(int)
+    return np.linspace(system.t0, system.t1, count)
+
+
+def lower_bounds(system: System) -> Float[np.ndarray, " n+1"]:
     """For each order from zero, an error that no model of that order beats."""
-    ts = np.linspace(system.t0, system.t1, 9 if is_constant(system) else 101)
-    return np.asarray(tail_norms(hankel_singular_values(system, ts))).max(axis=0)
+    sigma = hankel_singular_values(
+        system, some_times(system, 9 if is_constant(system) else 101)
+    )
+    with running_on(HOST):
+        return np.max(tail_norms(np.asarray(sigma)), axis=0)  # pyright: ignore[reportArgumentType]

@@ -2,192 +2,150 @@
 
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar, ScalarLike
+from jaxtyping import Array, Inexact
 
-from .._propagation.blocks import block_depth, block_solver
-from .._propagation.dense import checked, to_dense
-from .._propagation.dynamics import Dynamics
+from .._engine import kernel, to_engine, working_on, xp
+from .._linalg import adjoint, widened
+from .._precision import as_array, has_tracer
+from .._propagation.dense.equations import states_equation
+from .._propagation.dense.stepping import Run, integrate
 from .._propagation.paths import close, settled, stand_ins
-from .._propagation.stepping import run
-from .._propagation.subspace import StandIn
-from .._results import RESULTS
-from .._systems.arrays import real_array
-from .._systems.checks import check_system, times_within
-from .._systems.coefficients import (
-    Coefficient,
-    Constant,
-    Derived,
-    as_function,
-    prepared,
-    replace,
-    shape_of,
-    tables_in,
-)
-from .._systems.probing import PROBES, require_finite
-from .._systems.system import LTVSystem, require_cover
-from .._tracing import (
-    as_float,
-    compiled,
-    frozen,
-    has_tracer,
-    is_traced,
-)
+from .._propagation.sparse.subspace import StandIn
+from .._reporting import checked
+from .._results import Status, all_finite, worst
+from .._sampling.dynamics import Dense, forced
+from .._sampling.reading import Reading, values_at
+from .._sampling.steps import stack_of, to_sequence
+from .._sequences.gramians import cross_gramian
+from .._sequences.sequence import Sequence
+from .._systems.arrays import dense, finite_matrix, require_real
+from .._systems.base import System
+from .._systems.checks import check_system, steps_within, times_within
+from .._systems.coefficients import as_function, as_shape, replace, shape_of
+from .._systems.discrete import DiscreteSystem, over_steps, steps_of
+from .._systems.system import LTVSystem, inner_time, require_cover
 
 
 def simulate(
-    system: LTVSystem,
+    system: System,
     u: Any,
-    ts: Any,
+    ts: Any = None,
     x0: Any = None,
     *,
     stiffness: float | None = None,
-) -> Float[Array, "times outputs"]:
+) -> Inexact[Array, "times outputs"]:
     """The outputs at `ts`, time first, with the feedthrough included.
 
     Args:
         system: The system.
-        u: The input: a callable of `t`, a `Sampled`, or a constant vector.
-        ts: Sorted times on the horizon.
+        u: The input: a callable of `t`, a `Sampled`, a constant vector, or `None` for
+            zero. For a discrete system, an array with a row for each step.
+        ts: Sorted times on the horizon. For a discrete system they are step numbers,
+            by default all.
         x0: The state at `system.t0`, zero by default.
         stiffness: The fastest rate times the length of the horizon. This is found
             automatically, except under a JAX transformation, where an explicit
             solver is used unless it is given.
     """
     check_system(system)
-    ts, u = times_within(system, ts), _checked_input(system, u, ts)
-    x0 = real_array(np.zeros(system.order) if x0 is None else x0, "x0")
-    if x0.shape != (system.order,):
-        raise ValueError(
-            f"x0 has shape {x0.shape}, but there are {system.order} states."
-        )
-    if not has_tracer(x0) and not np.isfinite(x0).all():
-        raise ValueError("x0 has a NaN or infinite entry.")
+    if x0 is not None:
+        x0 = dense(finite_matrix(x0, "x0"))
+        if x0.shape not in ((system.order,), (system.order, 1)):
+            raise ValueError(
+                f"x0 has shape {x0.shape}, but there are {system.order} states."
+            )
+        x0 = (x0 if has_tracer(x0) else np.asarray(x0)).reshape(-1, 1)
+    # From here on, the state to start from is the system's one initial state.
+    system = replace(system, initial_states=x0, final_outputs=None)
+    if isinstance(system, DiscreteSystem):
+        u, respond = _stepped_input(system, u), _stepped_response
+    else:
+        ts = times_within(system, ts)
+        u, respond = _timed_input(system, u, ts), _timed_response
+    steps = steps_of(system) or len(ts)
+    with working_on((system, u, ts), system.order, steps):
+        outputs, status = respond(system, u, ts, stiffness)
+        status = worst(status, Status.overflow.unless(all_finite(outputs)))
+        return checked(as_array(outputs[:, : system.num_outputs]), status)
 
-    def evaluate(candidate: StandIn) -> tuple[Array, RESULTS, Scalar]:
-        dynamics, known = to_dense(candidate.system, stiffness)
-        start = x0 if candidate.left is None else _project_state(system, candidate, x0)
-        return _respond(dynamics, system.D, u, ts, start, block_depth(known))
 
-    if is_traced((system, u, ts, x0)):
-        return checked(*evaluate(StandIn(system)))
-    candidates = stand_ins(system, 1e-7, x0=np.asarray(x0, float))
-    outputs = settled(candidates, evaluate, lambda a, b: close(a[0], b[0], 1e-5))
-    return checked(*outputs, system)
+def _stepped_input(system: DiscreteSystem, u: Any) -> Inexact[Array, "steps m"]:
+    steps, m = shape = system.steps, system.num_inputs
+    if callable(u):
+        u = over_steps(u, "u", steps).values.reshape(steps, -1)  # pyright: ignore[reportAttributeAccessIssue]
+    u = dense(finite_matrix(np.zeros(shape) if u is None else u, "u"))
+    u = u if has_tracer(u) else np.asarray(u)
+    if u.shape == shape or (m == 1 and u.shape == (steps,)):
+        return u.reshape(shape)
+    if u.ndim <= 1 and u.size == m:
+        return u + np.zeros(shape, u.dtype)
+    raise ValueError(
+        f"u has shape {u.shape}, but the system has {steps} steps and {m} inputs. Time "
+        "is the first axis."
+    )
 
 
-def _checked_input(system: LTVSystem, u: Any, ts: Any) -> Coefficient:
-    u = as_function(u, "u")
+def _stepped_response(
+    system: Any, u: Any, ts: Any, stiffness: Any
+) -> tuple[Array, Any]:
+    steps, u = steps_within(ts, system.steps - 1), to_engine(u)[..., None]
+    outputs = step_through(to_sequence(system), u)[:, : system.num_outputs]
+    return (outputs + stack_of(system, "D") @ u)[steps, :, 0], Status.successful
+
+
+@kernel
+def step_through(sequence: Sequence, u: Inexact[Array, "steps m 1"]) -> Array:
+    """The states are the cross Gramian with a one-state system that holds the input."""
+    ones = xp.ones((len(u), 1, 1))
+    G = widened(adjoint(u), sequence.G.shape[-1])
+    source = Sequence(ones, G, ones, xp.ones((1, sequence.start.shape[1])), ones[0])
+    states = cross_gramian(sequence.promoted(source), source.promoted(sequence))
+    return adjoint(sequence.H) @ states[:-1]
+
+
+def _timed_input(system: Any, u: Any, ts: Array) -> Any:
+    last = system.t1 if has_tracer(ts) else float(np.max(np.asarray(ts)))
+    u = np.zeros(system.num_inputs) if u is None else u
+    u = as_function(u, "u", inner_time(system.t0, last))
     shape = shape_of(u)
     if len(shape) > 1 or np.prod(shape) != system.num_inputs:
         raise ValueError(
             f"u(t) has shape {shape}, but the system has {system.num_inputs} inputs. "
             "For a table over time, pass ltvjax.Sampled(ts, values)."
         )
-    if not is_traced((u, ts)):
-        last = min(float(np.max(ts)), system.t1)
+    if not has_tracer(ts):
         require_cover(u, "u", system.t0, last)
-        require_finite({"u": u}, np.linspace(system.t0, last, PROBES))
-    return u
+    if system.initial_states is not None:
+        require_real(system.initial_states, "x0")
+    return as_shape(u, (system.num_inputs, 1))
 
 
-@compiled
-def _project_state(system: LTVSystem, candidate: StandIn, x0: Array) -> Array:
-    assert candidate.left is not None
-    state = candidate.left.T @ (x0 if system.E is None else system.E(system.t0) @ x0)
-    E = candidate.system.E
-    return state if E is None else jnp.linalg.solve(E(system.t0), state)
+def _timed_response(
+    system: LTVSystem, u: Any, ts: Array, stiffness: float | None
+) -> tuple[Array, Any]:
+    last = system.t1 if has_tracer(ts) else float(np.max(np.asarray(ts)))
+    # The input need not exist beyond the last output.
+    reading = Reading(system.t0, max(last, system.t0 + 1e-6 * (system.t1 - system.t0)))
+    signal = reading.table(u, "u") if system.num_inputs else None
+    times = to_engine(ts)
+
+    def evaluate(candidate: StandIn) -> tuple[Array, Any]:
+        states, status = states_at(candidate.dense, signal, reading, times)
+        if candidate.right is not None:
+            return candidate.dense.dynamics.C(times) @ states, status
+        return values_at(system.C, ts, "C") @ states, status
+
+    candidates = stand_ins(system, 1e-7, stiffness=stiffness)
+    outputs, status = settled(candidates, evaluate, lambda a, b: close(a, b, 1e-5))
+    direct = values_at(system.D, ts, "D") @ values_at(u, ts, "u")
+    return (outputs + direct)[..., 0], status
 
 
-def _forcing(B: Array, u: Array) -> Float[Array, "n 1"]:
-    return B @ jnp.reshape(u, (-1, 1))
-
-
-@compiled
-def _respond(
-    dynamics: Dynamics,
-    D: Coefficient,
-    u: Coefficient,
-    ts: Array,
-    x0: Array,
-    depth: int | None,
-) -> tuple[Array, RESULTS, Scalar]:
-    dynamics = dynamics.minding(tables_in(u))
-    u, D = prepared(u), prepared(D)
-    forced = replace(dynamics, B=Derived(_forcing, (dynamics.B, u)))
-    states, result, reached = run(block_solver(forced, depth), x0[:, None], ts)
-
-    def output(t: Array, x: Array) -> Array:
-        return (dynamics.C(t) @ x + _forcing(D(t), u(t)))[:, 0]
-
-    outputs = jax.vmap(output)(ts, states)
-    overflowed = (result == RESULTS.successful) & ~jnp.isfinite(outputs).all()
-    return outputs, RESULTS.where(overflowed, RESULTS.overflow, result), reached
-
-
-def transition(
-    system: LTVSystem, t: ScalarLike, tau: ScalarLike
-) -> Float[Array, "n n"]:
-    """The state transition matrix `φ(t, τ)`, which takes the state at `tau` to `t`."""
-    return _between(system, t, tau, impulse=False)
-
-
-def impulse_response(
-    system: LTVSystem, t: ScalarLike, tau: ScalarLike
-) -> Float[Array, "outputs inputs"]:
-    """The response `h(t, τ) = C(t) φ(t, τ) B(τ)` at `t` to an impulse at `tau`.
-
-    It is zero for `t < tau`. The feedthrough is left out.
-    """
-    return _between(system, t, tau, impulse=True)
-
-
-def _between(system: LTVSystem, t: Any, tau: Any, impulse: bool) -> Array:
-    check_system(system)
-    if jnp.ndim(t) or jnp.ndim(tau):
-        raise ValueError("t and tau must be single times. Use jax.vmap for many.")
-    times = times_within(system, [t], "t"), times_within(system, [tau], "tau")
-    dynamics, stiffness = to_dense(system)
-    return checked(
-        *_propagate(dynamics, *times, block_depth(stiffness), impulse), system
+def states_at(system: Dense, signal: Any, reading: Reading, ts: Array) -> Run:
+    """From the sum of the initial states, under an input that `reading` has read."""
+    dynamics = forced(system.dynamics, signal, reading)
+    first = dynamics.start.sum(axis=1, keepdims=True)
+    return integrate(
+        states_equation(dynamics, system.stiffness), first, ts, dynamics.t0
     )
-
-
-class _Backwards(eqx.Module):
-    """`A` in the time `sign * t`."""
-
-    A: Coefficient
-    sign: Scalar
-
-    def __call__(self, t: Scalar) -> Array:
-        return self.sign * self.A(self.sign * t)
-
-
-@compiled
-def _propagate(
-    dynamics: Dynamics, ts: Array, taus: Array, depth: int | None, impulse: bool
-) -> tuple[Array, RESULTS, Scalar]:
-    (t,), (tau,), n = ts, taus, dynamics.sizes[0]
-    sign = jnp.where((t >= tau) | impulse, 1.0, -1.0)
-    ends = jnp.sort(sign * jnp.stack([dynamics.t0, dynamics.t1]))
-    free = Dynamics(
-        _Backwards(dynamics.A, sign),
-        Constant(jnp.zeros((n, 1))),
-        Constant(jnp.zeros((1, n))),
-        ends[0],
-        ends[1],
-        sign * dynamics.stops,
-        tuple(jnp.where(sign > 0, ts, -ts[::-1]) for ts in dynamics.knots),
-    )
-    end = jnp.maximum(sign * ts, sign * tau)
-    block = dynamics.B(tau) if impulse else as_float(np.eye(n))
-    # The solve holds its ends fixed. Two zero terms carry their derivatives instead.
-    block = block - (tau - frozen(tau)) * dynamics.A(tau) @ block
-    done = run(block_solver(free, depth), block, end, start=sign * tau)
-    moved = done.saved[0] + (t - frozen(t)) * dynamics.A(t) @ done.saved[0]
-    if impulse:
-        moved = jnp.where(t >= tau, dynamics.C(t) @ moved, 0.0)
-    return moved, done.result, sign * done.reached

@@ -14,13 +14,13 @@ from .._analysis.norms import h2_error, h2_norm
 from .._analysis.simulation import simulate as simulate_system
 from .._io.columns import csv_text, read_columns
 from .._io.files import checked_destination, load, replacing, save
-from .._reduction.balanced_truncation import BalancedTruncation
-from .._reduction.descent import GradientDescent
+from .._reduction.methods.balanced_truncation import BalancedTruncation
+from .._reduction.methods.gradient_descent import GradientDescent
+from .._reduction.methods.time_limited import TimeLimitedBT, TimeLimitedTSIA
+from .._reduction.methods.tsia import TSIA
 from .._reduction.reduce import reduce as reduce_system
-from .._reduction.time_limited import TimeLimitedBT, TimeLimitedTSIA
-from .._reduction.tsia import TSIA
 from .._systems.sampled import Sampled
-from .._systems.system import LTVSystem, is_constant, on_horizon
+from .._systems.system import LTVSystem, is_constant, rebuilt
 
 Answer = tuple[dict[str, Any], str]
 
@@ -53,7 +53,7 @@ def _open(name: str, horizon: Any, **options: Any) -> LTVSystem:
             f"Choose from {', '.join(examples.__all__)}."
         )
     system = getattr(examples, example)()
-    return system if horizon is None else on_horizon(system, horizon)
+    return system if horizon is None else rebuilt(system, t0=horizon[0], t1=horizon[1])
 
 
 def _model(arguments: Namespace) -> LTVSystem:

@@ -10,9 +10,10 @@ import scipy.sparse
 from numpy.lib import format as npy
 
 from .._systems.arrays import on_host
+from .._systems.base import named_coefficients
 from .._systems.coefficients import Affine, Coefficient, Constant
 from .._systems.sampled import Sampled
-from .._systems.system import LTVSystem, named_coefficients
+from .._systems.system import LTVSystem
 from .limits import Refusal, require_within_limit
 from .names import MATRICES, chosen
 from .tabulation import as_table

@@ -12,10 +12,11 @@ import scipy.io
 
 from .._reduction.result import Reduction
 from .._systems.arrays import on_host
+from .._systems.base import named_coefficients
 from .._systems.checks import check_system
 from .._systems.coefficients import Constant
 from .._systems.sampled import Interpolation
-from .._systems.system import LTVSystem, named_coefficients, on_horizon
+from .._systems.system import LTVSystem, rebuilt
 from .archive import encode_system, read_archive
 from .columns import csv_text
 from .layout import system_from
@@ -69,7 +70,9 @@ def load(
         found = reader(path)
         if not isinstance(found, LTVSystem):
             return system_from(found, horizon, interpolation, time_axis)
-        return found if horizon is None else on_horizon(found, horizon)
+        return (
+            found if horizon is None else rebuilt(found, t0=horizon[0], t1=horizon[1])
+        )
     except ValueError as error:
         raise ValueError(f"Can't read {path}. {error}") from error
 

@@ -5,16 +5,18 @@ from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse
 
-from .._propagation.dense import to_dense
+from .._engine import HOST, running_on, working_on
+from .._sampling.dynamics import to_dense
+from .._sampling.reading import reader
 from .._systems.arrays import on_host
+from .._systems.base import named_coefficients
 from .._systems.checks import check_system, require_constant
-from .._systems.coefficients import Constant, prepared
+from .._systems.coefficients import Constant
 from .._systems.sampled import Interpolation
-from .._systems.system import LTVSystem, is_constant, named_coefficients
+from .._systems.system import LTVSystem, is_constant
 from .layout import system_from
 
 _DISCRETE = "The model is discrete-time, and only continuous-time ones are handled."
@@ -122,15 +124,15 @@ def to_control(system: LTVSystem, **keywords: Any) -> Any:
     """
     control = _optional("control", "control")
     check_system(system)
-    dynamics, D = to_dense(system).dynamics, prepared(system.D)
-    evaluate = jax.jit(lambda t: (dynamics.A(t), dynamics.B(t), dynamics.C(t), D(t)))
+    with working_on((), 0):
+        dynamics, D = to_dense(system).dynamics, reader(system.D)
 
     def at(t: float) -> list[np.ndarray]:
-        return [
-            np.asarray(x, float) for x in evaluate(np.clip(t, system.t0, system.t1))
-        ]
+        times: Any = np.clip([t], system.t0, system.t1)
+        with running_on(HOST):
+            return [np.array(x[0]) for x in (*dynamics.at(times), D(times))]
 
-    if is_constant(system) and isinstance(D, Constant):
+    if is_constant(system) and isinstance(system.D, Constant):
         return control.ss(*at(system.t0), **keywords)
 
     def update(t: float, x: np.ndarray, u: np.ndarray, parameters: Any) -> np.ndarray:

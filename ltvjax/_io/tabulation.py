@@ -3,25 +3,19 @@
 import itertools
 from collections.abc import Callable
 
-import jax
 import numpy as np
-from jaxtyping import Array
 from scipy.interpolate import CubicSpline
 
 from .._analysis.norms import h2_error, h2_norm
-from .._systems.coefficients import Coefficient, Constant, prepared, shape_of, tables_in
+from .._precision import epsilon, single_precision
+from .._sampling.reading import reader
+from .._systems.base import named_coefficients
+from .._systems.coefficients import Coefficient, Constant, shape_of, tables_in
 from .._systems.sampled import Sampled
-from .._systems.system import LTVSystem, named_coefficients, rounding_slack
-from .._tracing import as_float, compiled, epsilon, single_precision
+from .._systems.system import LTVSystem, rounding_slack
 from .limits import require_within_limit
 
 _ROUNDS = 14
-_CHUNK = 512
-
-
-@compiled
-def _evaluate(coefficient: Coefficient, ts: Array) -> Array:
-    return jax.vmap(prepared(coefficient))(ts)
 
 
 def _values(coefficient: Coefficient, ts: np.ndarray, slack: float) -> np.ndarray:
@@ -29,9 +23,7 @@ def _values(coefficient: Coefficient, ts: np.ndarray, slack: float) -> np.ndarra
     require_within_limit("The table to write", [len(ts), *shape_of(coefficient)])
     repeated = np.diff(ts) == 0
     nudged = ts - slack * np.append(repeated, 0) + slack * np.append(0, repeated)
-    padded = np.resize(nudged, (-(-len(ts) // _CHUNK), _CHUNK))
-    chunks = [np.asarray(_evaluate(coefficient, as_float(chunk))) for chunk in padded]
-    values = np.concatenate(chunks)[: len(ts)]
+    values = reader(coefficient)(nudged)
     for t in ts[~np.isfinite(values).reshape(len(ts), -1).all(axis=1)][:1]:
         raise ValueError(f"A coefficient is NaN or infinite at t={t:g}.")
     return values

@@ -4,18 +4,18 @@ Everything past this module sees a dense system of modest size, and never needs 
 know which it was given.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from .._engine import engine
 from .._memory import STEP_MATRICES, fits
-from .._results import RESULTS, AccuracyWarning
+from .._precision import single_precision
+from .._results import Status, worst
+from .._sampling.dynamics import to_dense
 from .._systems.system import LTVSystem, is_constant
-from .._tracing import is_traced, single_precision
-from .dense import to_dense
-from .subspace import StandIn, stand_in
+from .sparse.subspace import StandIn, Subspaces
 
 _Value = TypeVar("_Value")
 
@@ -27,52 +27,47 @@ _LARGEST_DENSE = 1000
 _STIFF = 3000.0
 
 
-def _wants_stand_in(system: LTVSystem) -> bool:
-    """Large systems do, and stiff ones: most of their modes die unseen."""
-    if is_traced(system) or system.order <= _SMALL:
-        return False
-    if system.order > _MODERATE:
-        return True
-    return not is_constant(system) and (to_dense(system).stiffness or 0) > _STIFF
-
-
 def stand_ins(
-    system: LTVSystem, rtol: float, order: int = 0, x0: np.ndarray | None = None
+    system: LTVSystem, rtol: float, order: int = 0, stiffness: float | None = None
 ) -> Iterator[StandIn]:
-    """Ever better stand-ins, ending with the system itself if that is affordable."""
-    if not _wants_stand_in(system):
-        yield StandIn(system)
-        return
-    affordable = system.order <= _LARGEST_DENSE and fits(system.order, STEP_MATRICES)
+    """Ever better stand-ins, ending with the system itself if that is affordable.
+
+    Large systems get them, and stiff ones: most of their modes die unseen.
+    """
+    n, own = system.order, None
+    if engine().traced or n <= _MODERATE:
+        own = to_dense(system, stiffness)
+        mild = is_constant(system) or (own.stiffness or 0) <= _STIFF
+        if engine().traced or n <= _SMALL or mild:
+            yield StandIn(own)
+            return
+    affordable = n <= _LARGEST_DENSE and fits(STEP_MATRICES * n**2)
     rtol = max(rtol, 1e-4) if single_precision() else rtol
-    found = False
+    subspaces, found = Subspaces(system, own, rtol, order), False
     for level in range(_LEVELS):
-        try:
-            candidate = stand_in(system, level, rtol, order, x0)
-        except (FloatingPointError, RuntimeError, ValueError):
-            # A shift met an eigenvalue, or the projection left E singular.
+        if (candidate := subspaces.stand_in(level)) is None:
             continue
-        if affordable and candidate.system.order > 0.7 * system.order:
+        if affordable and candidate.dense.dynamics.order > 0.7 * n:
             break
         found = True
         yield candidate
     if affordable or not found:
-        yield StandIn(system)
+        yield StandIn(own or to_dense(system, stiffness))
 
 
 def settled(
     candidates: Iterator[StandIn],
-    evaluate: Callable[[StandIn], _Value],
+    evaluate: Callable[[StandIn], tuple[_Value, Any]],
     agree: Callable[[_Value, _Value], bool],
-) -> _Value:
-    """Evaluate on stand-ins until two in a row agree."""
-    values: list[_Value] = []
+) -> tuple[_Value, Any]:
+    """A value and its status, on stand-ins until two in a row agree."""
+    values, status = [], Status.successful
     for candidate in candidates:
-        values.append(evaluate(candidate))
+        value, status = evaluate(candidate)
+        values.append(value)
         if candidate.right is None or (len(values) > 1 and agree(*values[-2:])):
-            return values[-1]
-    warnings.warn(RESULTS[RESULTS.unsettled], AccuracyWarning, stacklevel=3)
-    return values[-1]
+            return value, worst(status, candidate.dense.status)
+    return values[-1], worst(status, Status.unsettled)
 
 
 def close(a: object, b: object, rtol: float) -> bool:

@@ -3,17 +3,16 @@
 import math
 from typing import Any
 
-import numpy as np
-
-from .._systems.checks import check_rival, require_constant, times_within
-from .._systems.system import LTVSystem, rounding_slack
-from .._tracing import has_tracer, single_precision
-from .method import Method, whole_number
+from .._precision import single_precision
+from .._systems.arrays import whole_number
+from .._systems.base import System
+from .._systems.checks import check_rival, require_constant
+from .methods.method import Method
 
 _SMALLEST_RTOL = 1e-9
 
 
-def check_method(system: LTVSystem, method: Any, initial: Any, ts: Any) -> None:
+def check_method(system: System, method: Any, initial: Any) -> None:
     if not isinstance(method, Method):
         raise TypeError(
             f"method must be an object such as ltvjax.TSIA(), not {method!r}."
@@ -21,7 +20,7 @@ def check_method(system: LTVSystem, method: Any, initial: Any, ts: Any) -> None:
     name = type(method).__name__
     if initial is not None:
         check_rival(system, initial, "initial")
-        if method._iteration() is None:
+        if method._iteration(system) is None:
             raise ValueError(f"{name} does not iterate, so it takes no initial model.")
     if method._keeps_constant:
         require_constant(system, name)
@@ -30,7 +29,7 @@ def check_method(system: LTVSystem, method: Any, initial: Any, ts: Any) -> None:
 
 
 def checked_order(
-    system: LTVSystem, order: Any, rtol: Any, initial: LTVSystem | None, traced: bool
+    system: System, order: Any, rtol: Any, initial: System | None, traced: bool
 ) -> int | None:
     if rtol is not None:
         if order is not None or initial is not None:
@@ -63,19 +62,3 @@ def checked_order(
             f"initial has order {initial.order}, but the order is {order}."
         )
     return order
-
-
-def checked_grid(system: LTVSystem, ts: Any) -> Any:
-    ts = times_within(system, ts)
-    if len(ts) < 4:
-        raise ValueError(f"The grid ts needs at least 4 nodes, but has {len(ts)}.")
-    if not has_tracer(ts):
-        first, last = np.asarray(ts)[[0, -1]]
-        if max(first - system.t0, system.t1 - last) > rounding_slack(
-            system.t0, system.t1
-        ):
-            raise ValueError(
-                f"The grid ts runs from {first:g} to {last:g}, but must span the "
-                f"horizon [{system.t0:g}, {system.t1:g}]."
-            )
-    return ts

@@ -1,67 +1,122 @@
-"""From an attempt to the `Reduction` that the user gets."""
+"""From arrays to the `Reduction` that the user gets."""
 
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, ScalarLike
 
-from .._propagation.subspace import StandIn
-from .._systems.coefficients import Coefficient, Constant
-from .._systems.sampled import Sampled
-from .._systems.system import LTVSystem
-from .._tracing import as_float, has_tracer
-from .attempt import Attempt
-from .result import Basis, Reduction
+from .._engine import JAX, engine, frozen, running_on
+from .._linalg import inverse
+from .._precision import as_array, has_tracer
+from .._propagation.dense.grid import subdivide
+from .._propagation.sparse.subspace import StandIn
+from .._results import as_result
+from .._systems.arrays import dense
+from .._systems.base import System
+from .._systems.coefficients import Coefficient, Constant, replace
+from .._systems.discrete import Stack
+from .._systems.sampled import Sampled, unchecked_table
+from .._systems.system import LTVSystem, table_jumps
+from .reducer import Model, Outcome
+from .result import OnDemand, Reduction
+from .varying.projection import KNOTS_PER_CELL, overlap
+
+
+class Basis(eqx.Module):
+    """`V(t)`, or with a `partner` `W(t)`, lifted from a stand-in to the full state."""
+
+    own: Coefficient
+    lift: Float[Array, "n q"] | None = None
+    partner: Coefficient | None = None
+    E: Coefficient | None = None
+
+    def __call__(self, t: ScalarLike) -> Float[Array, "n r"]:
+        with running_on(JAX):
+            basis = self.own(t)
+            if self.partner is not None:
+                basis = basis @ inverse(overlap(self.partner(t), basis)).T
+            if self.E is not None:
+                basis = inverse(dense(self.E(t))).T @ basis
+            return basis if self.lift is None else self.lift @ basis
 
 
 def assemble(
-    system: LTVSystem, stand_in: StandIn, attempt: Attempt, order: int | None
+    system: Any, outcome: Outcome, order: int, stand_in: StandIn | None
 ) -> Reduction:
-    """Cut the arrays to `order` states, or pad them with states that do nothing."""
-    order = order or attempt.order
-    # NumPy spares a compilation for each of these small steps.
-    xp: Any = jnp if has_tracer(attempt) else np
+    """A failure keeps its NaNs, so the model is put together without its checks."""
+    known: Any = jnp if engine().traced else np
+    model = _cut_to(jax.tree.map(known.asarray, outcome.model), system, order, known)
+    ends = dict(
+        initial_states=None if system.initial_states is None else as_array(model.start),
+        final_outputs=None
+        if system.final_outputs is None
+        else as_array(model.end.conj().T),
+    )
+    if stand_in is None:
+        A, B, C, V, W = (Stack(as_array(x)) for x in (*model[:3], model.V, model.W))
+        rom, ts = (
+            replace(system, A=A, B=B, C=C),
+            system.dt * np.arange(system.steps + 1),
+        )
+    else:
+        rom, ts, V, W = _continuous(system, model, outcome.nodes, stand_in)
+    norm, error = known.asarray(outcome.norm), known.asarray(outcome.error)
+    figures = ts, error, error / known.where(norm == 0, 1.0, norm), norm, outcome.bound
+    result = Reduction(
+        replace(rom, order=order, **ends),
+        *map(as_array, figures),  # pyright: ignore[reportArgumentType]
+        jax.tree.map(as_array, outcome.history),
+        as_result(outcome.status),
+        V,
+        W,
+    )
+    if engine().traced or not np.isfinite(error):
+        return result
+    return replace(
+        result, _summed_cuts=OnDemand(outcome.summed_bound, result._single_cut)
+    )
 
-    def coefficient(ts: Array | None, values: Array, *axes: int) -> Coefficient:
-        values = xp.nan_to_num(xp.asarray(values), posinf=0.0, neginf=0.0)
-        for axis in axes:
-            padding = [(0, 0)] * values.ndim
-            padding[axis] = (0, max(order - values.shape[axis], 0))
-            values = xp.take(xp.pad(values, padding), np.arange(order), axis)
+
+def _cut_to(model: Model, system: System, order: int, known: Any) -> Model:
+    """Without the ports that stood in for none, and with idle states up to `order`."""
+    spare = order - model.A.shape[-1]
+
+    def padded(values: Array, *axes: int) -> Array:
+        margins = [(0, spare * (k - values.ndim in axes)) for k in range(values.ndim)]
+        return known.pad(values, margins)
+
+    B, C = model.B[..., : system.num_inputs], model.C[..., : system.num_outputs, :]
+    rows, columns = (B, model.start, model.end), (C, model.V, model.W)
+    (B, start, end), (C, V, W) = (
+        [padded(x, k) for x in xs] for xs, k in ((rows, -2), (columns, -1))
+    )
+    return Model(padded(model.A, -2, -1), B, C, start, end, V, W)
+
+
+def _continuous(
+    system: LTVSystem, model: Model, nodes: Any, stand_in: StandIn
+) -> tuple[LTVSystem, Any, Basis, Basis]:
+    def coefficient(ts: Any, values: Array) -> Coefficient:
         if ts is None:
-            return Constant(as_float(values))
-        keep = slice(None) if xp is jnp else _needed(np.asarray(ts))
-        return Sampled(xp.asarray(ts)[keep], values[keep])
+            return Constant(as_array(values))
+        if has_tracer(ts):
+            return unchecked_table(frozen(ts), values)
+        keep = (np.diff(ts, prepend=ts[0]) > 0) | (np.diff(ts, append=ts[-1]) > 0)
+        return unchecked_table(ts[keep], values[keep])
 
-    Ar, Br, Cr = attempt.coefficients
-    rom = LTVSystem(
-        A := coefficient(attempt.ts, Ar, -2, -1),
-        coefficient(attempt.ts, Br, -2),
-        coefficient(attempt.ts, Cr, -1),
-        system.D,
-        t0=system.t0,
-        t1=system.t1,
-        breakpoints=() if attempt.ts is None else system.breakpoints,
+    knots = None if nodes is None else subdivide(nodes, KNOTS_PER_CELL)
+    A, B, C = (coefficient(knots, values) for values in model[:3])
+    V, W = coefficient(nodes, model.V), coefficient(nodes, model.W)
+    jumps = (
+        () if nodes is None else {*stand_in.dense.edges[1:-1].tolist(), *table_jumps(A)}
     )
-    V, W = (coefficient(attempt.nodes, basis, -1) for basis in attempt.bases)
-    norm, error = xp.asarray(attempt.norm), xp.asarray(attempt.error)
-    measurable = xp.isfinite(norm) & (norm > 0)
-    return Reduction(
-        rom=rom,
-        ts=A.ts if isinstance(A, Sampled) else as_float([system.t0, system.t1]),
-        error=as_float(error),
-        relative_error=as_float(error / xp.where(measurable, norm, 1.0)),
-        norm=as_float(norm),
-        # At the level of rounding, the bound can come out above the error.
-        lower_bound=as_float(xp.minimum(xp.nan_to_num(attempt.lower_bound), error)),
-        history=attempt.history,
-        result=attempt.result,
-        V=Basis(V, stand_in.right),
-        W=Basis(W, stand_in.left, V, stand_in.system.E),
+    rom = replace(system, A=A, B=B, C=C, E=None, breakpoints=tuple(sorted(jumps)))
+    right, left = (
+        None if x is None else as_array(x) for x in (stand_in.right, stand_in.left)
     )
-
-
-def _needed(ts: np.ndarray) -> np.ndarray:
-    """The first and last copy of a repeated knot, and one copy at either end."""
-    return (np.diff(ts, prepend=ts[0]) > 0) | (np.diff(ts, append=ts[-1]) > 0)
+    E = system.E if left is None else stand_in.mass
+    ts = A.ts if isinstance(A, Sampled) else [system.t0, system.t1]
+    return rom, ts, Basis(V, right), Basis(W, left, V, E)

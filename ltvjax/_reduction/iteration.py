@@ -1,16 +1,28 @@
 """The one loop that all iterative methods run in."""
 
 import abc
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from .._tracing import compiled, is_traced, select
+from .._engine import (
+    at,
+    compiled,
+    engine,
+    frozen,
+    joined,
+    kernel,
+    recomputed,
+    select,
+    unless_done,
+    xp,
+)
+from .._linalg import ratio, root
 from .progress import Progress
+from .result import History
 
 
 class Record(NamedTuple):
@@ -20,21 +32,19 @@ class Record(NamedTuple):
     details: dict[str, Float[Array, "..."]]
 
 
-class State(Protocol):
-    @property
-    def record(self) -> Record: ...
-
-
 class Iteration(eqx.Module):
     """Improves a start step by step.
 
-    It stops when `patience` steps in a row have failed to lower the cost by the
-    share `tolerance`.
+    It stops when `patience` steps in a row have not been `worth_going_on` from.
     """
 
     max_steps: int = eqx.field(static=True)
     patience: int = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
+
+    uses_autodiff: ClassVar[bool] = False
+    # Whether the start must be a model, where otherwise its bases would do.
+    needs_model: ClassVar[bool] = True
 
     @abc.abstractmethod
     def init(self, problem: Any, start: Any) -> Any:
@@ -48,10 +58,16 @@ class Iteration(eqx.Module):
     def finish(self, problem: Any, state: Any) -> Any:
         """The model that a state stands for."""
 
+    def worth_going_on(self, state: Any, milestone: Scalar) -> Array:
+        """Whether the cost has fallen by `tolerance` since this was last true."""
+        return (state.record.cost < (1 - self.tolerance) * milestone) & (
+            state.record.cost > 0
+        )
+
 
 class _Loop(NamedTuple):
-    state: State
-    best: State
+    state: Any
+    best: Any
     milestone: Scalar
     stalled: Array
 
@@ -63,68 +79,73 @@ def iterate(
 
     Under a trace there are always `max_steps` more, and the last one repeats.
     """
-    loop = _begin(iteration, problem, start)
-    records = [loop.state.record]
-    if is_traced((problem, start)):
-        loop, history = _scan(iteration, problem, loop, progress)
+    run = _compiled if iteration.uses_autodiff else _kernel
+    loop = run(_begin, iteration, problem, start)
+    records = [at(loop.state.record, None)]
+    if engine().traced:
+        loop, later = _scan(iteration, problem, loop, progress.enabled)
+        records.append(later)
     else:
         for step in range(iteration.max_steps):
-            loop = _advance(iteration, problem, loop)
+            loop = run(_advance, iteration, problem, loop)
             progress.advance(f"step {step + 1}")
-            records.append(loop.state.record)
+            records.append(at(loop.state.record, None))
             if int(loop.stalled) >= iteration.patience:
                 break
-        history = jax.tree.map(lambda *values: np.stack(values), *records)
-    return _finish(iteration, problem, loop.best), history
+    return run(type(iteration).finish, iteration, problem, loop.best), joined(records)
 
 
-@compiled
+def _call(function: Any, *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+_kernel, _compiled = kernel(_call), compiled(_call)
+
+
 def _begin(iteration: Iteration, problem: Any, start: Any) -> _Loop:
     state = iteration.init(problem, start)
-    return _Loop(state, state, state.record.cost, jnp.zeros((), jnp.int32))
+    return _Loop(state, state, frozen(state.record.cost), xp.zeros((), int))
 
 
-@compiled
 def _advance(iteration: Iteration, problem: Any, loop: _Loop) -> _Loop:
     state = iteration.step(problem, loop.state)
-    cost = state.record.cost
-    finite, gained = (
-        jnp.isfinite(cost),
-        cost < (1 - iteration.tolerance) * loop.milestone,
-    )
-    stalled = jnp.where(gained & (cost > 0), 0, loop.stalled + 1)
+    cost = frozen(state.record.cost)
+    finite, going = xp.isfinite(cost), iteration.worth_going_on(state, loop.milestone)
     return _Loop(
         select(finite, state, loop.state),
         select(cost < loop.best.record.cost, state, loop.best),
-        jnp.where(gained, cost, loop.milestone),
-        jnp.where(finite, stalled, iteration.patience),
+        xp.where(going, cost, loop.milestone),
+        xp.where(finite, xp.where(going, 0, loop.stalled + 1), iteration.patience),
     )
 
 
-@compiled
-def _finish(iteration: Iteration, problem: Any, state: State) -> Any:
-    return iteration.finish(problem, state)
-
-
+@kernel
 def _scan(
-    iteration: Iteration, problem: Any, loop: _Loop, progress: Progress
+    iteration: Iteration, problem: Any, loop: _Loop, talk: bool
 ) -> tuple[_Loop, Record]:
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @recomputed
     def advance(loop: _Loop) -> _Loop:
-        return jax.lax.cond(
-            loop.stalled < iteration.patience,
-            lambda: _advance(iteration, problem, loop),
-            lambda: loop,
-        )
+        done = loop.stalled >= iteration.patience
+        return unless_done(done, lambda loop: _advance(iteration, problem, loop), loop)
 
     def body(loop: _Loop, step: Array) -> tuple[_Loop, Record]:
-        if progress.enabled:
+        if talk:
             jax.debug.print("ltvjax: step {} of {}", step + 1, iteration.max_steps)
         loop = advance(loop)
         return loop, loop.state.record
 
-    last, records = jax.lax.scan(body, loop, jnp.arange(iteration.max_steps))
-    first = loop.state.record
-    return last, jax.tree.map(
-        lambda a, b: jnp.concatenate([a[None], b]), first, records
-    )
+    return jax.lax.scan(body, loop, np.arange(iteration.max_steps))
+
+
+def history_of(first: Scalar, least: Scalar, records: Record | None) -> History:
+    """Fit the costs that a method saw to the two errors that were measured."""
+    if records is None:
+        return History(xp.asarray(first)[None])
+    costs, peaks = frozen(records)
+    if peaks:
+        errors = xp.where(costs == costs.min(), least, root(costs))
+    else:
+        left = ratio(costs - costs.min(), costs[0] - costs.min())
+        errors = root(least**2 + xp.where(left == 0, 0.0, left * (first**2 - least**2)))
+    relative = {k: v / xp.where(v[0] > 0, v[0], 1.0) for k, v in peaks.items()}
+    return History(xp.concatenate([xp.asarray(first)[None], errors[1:]]), **relative)

@@ -4,33 +4,47 @@ import warnings
 from contextlib import closing
 from typing import Any
 
+import numpy as np
 from jax.sharding import Mesh
 
 from .._analysis.norms import h2_error
-from .._propagation.dense import checked
-from .._results import RESULTS, AccuracyWarning, is_failure
-from .._systems.checks import check_system, with_all_breakpoints
+from .._differentiation import without_derivative
+from .._engine import engine, working_on, xp
+from .._precision import as_array, single_precision
+from .._propagation.paths import stand_ins
+from .._reporting import checked
+from .._results import RESULTS, AccuracyWarning, Status, is_failure
+from .._sampling.dynamics import to_dense
+from .._sampling.steps import to_sequence
+from .._systems.base import System
+from .._systems.checks import check_system, grid_within
 from .._systems.coefficients import replace, tables_in
-from .._systems.system import LTVSystem
-from .._tracing import is_traced, single_precision
-from .arguments import check_method, checked_grid, checked_order
-from .attempt import Request, error_floor
-from .confirmation import reduce_stand_ins, remeasured
-from .method import Method
+from .._systems.discrete import DiscreteSystem, steps_of
+from .arguments import check_method, checked_order
+from .assembly import assemble
+from .continuous import reduce_stand_ins
+from .discrete import DiscreteReducer
+from .methods.method import Method
+from .methods.tsia import TSIA
+from .order import least_order
 from .progress import Progress
+from .reducer import Outcome, Request, error_floor
 from .result import Reduction
-from .tsia import TSIA
 
 _DEFAULT_METHOD = TSIA()
+_DESCENT_DERIVATIVE = (
+    "The model that GradientDescent finds has no derivative here, though its error "
+    "has. To differentiate a loss on the reduced model, use TSIA or TimeLimitedTSIA."
+)
 
 
 def reduce(
-    system: LTVSystem,
+    system: System,
     order: int | None = None,
     *,
     rtol: float | None = None,
     method: Method = _DEFAULT_METHOD,
-    initial: LTVSystem | None = None,
+    initial: System | None = None,
     ts: Any = None,
     progress: bool = False,
     throw: bool = True,
@@ -40,7 +54,7 @@ def reduce(
     """Find a model with few states whose finite-horizon H2 error is least.
 
     Args:
-        system: The system to reduce.
+        system: The system to reduce, continuous or discrete.
         order: The number of states to keep.
         rtol: Instead of `order`: find the least order with this relative error.
         method: `TSIA()`, `BalancedTruncation()` or `GradientDescent()`; for a
@@ -49,71 +63,105 @@ def reduce(
             balanced truncation.
         ts: Nodes from `t0` to `t1` that fix the grid, which is otherwise chosen and
             refined automatically. The model gets three knots to a cell. Under `jit`,
-            `vmap` or `grad`, a time-varying model needs `ts` and `order`.
+            `vmap` or `grad`, a time-varying model needs `ts` and `order`. A discrete
+            system takes no grid.
         progress: Show a progress bar.
         throw: Raise on failure. If false, look at `result` instead.
         stiffness: The fastest rate times the length of the horizon. This is found
             automatically, except under a JAX transformation, where it is needed
             above about 500 for each cell and otherwise only saves time.
-        mesh: Devices among which to share out the cells.
+        mesh: Devices among which to share out the cells, or the steps.
 
     Returns:
         The model, its measured error and the course of the iteration.
     """
-    check_system(system, values=throw)
-    traced = is_traced((system, initial, ts))
-    check_method(system, method, initial, ts)
-    order = checked_order(system, order, rtol, initial, traced)
-    if ts is not None:
-        ts = checked_grid(system, ts)
-    elif traced and not method._keeps_constant:
+    check_system(system)
+    check_method(system, method, initial)
+    with working_on((system, initial, ts), system.order, steps_of(system), mesh):
+        traced = engine().traced
+        order = checked_order(system, order, rtol, initial, traced)
+        target = rtol and max(rtol, error_floor() * single_precision())
+        iteration = method._iteration(system)
+        with closing(Progress(progress, traced)) as bar:
+            request = Request(iteration, initial, ts, stiffness, bar)
+            outcome, stand_in = _reduced(
+                system, request, method._keeps_constant, order, target
+            )
+        if iteration is not None and iteration.uses_autodiff:
+            model = without_derivative(outcome.model, _DESCENT_DERIVATIVE)
+            outcome = outcome._replace(model=model)
+        result, status = (
+            assemble(system, outcome, order or outcome.order, stand_in),
+            outcome.status,
+        )
+        if traced:
+            # Only what the result's own status might not be noticed to say is raised.
+            serious = xp.where(status >= int(Status.ill_conditioned), status, 0)
+            return checked(result, serious) if throw else result
+    if is_failure(status):
+        return checked(result, status) if throw else result
+    if initial is not None and outcome.nodes is not None:
+        result = _or_initial(system, result, initial)
+    if _beyond_single_precision(result, rtol):
+        missed = rtol is not None and result.relative_error > rtol
+        result = replace(result, result=RESULTS.inaccurate) if missed else result
+        if throw:
+            warnings.warn(_FLOAT32, AccuracyWarning, stacklevel=2)
+        return result
+    return checked(result, status) if throw else result
+
+
+def _reduced(
+    system: Any,
+    request: Request,
+    constant: bool,
+    order: int | None,
+    rtol: float | None,
+) -> tuple[Outcome, Any]:
+    """Read the system at the door, and reduce what comes of it."""
+    initial, ts = request.initial, request.ts
+    if isinstance(system, DiscreteSystem):
+        if ts is not None:
+            raise ValueError("A discrete system is its own grid, so it takes no ts.")
+        request = request._replace(initial=initial and to_sequence(initial))
+        reducer = DiscreteReducer(to_sequence(system), request)
+        return least_order(reducer, rtol) if rtol else reducer.reduce(order or 0), None
+    if ts is None and engine().traced and not constant:
         raise ValueError(
             "Under jit, vmap or grad, reduce needs a fixed grid: pass "
-            "ts=jnp.linspace(t0, t1, 201), or other nodes."
+            "ts=np.linspace(t0, t1, 201), or other nodes."
         )
-    if not traced:
-        system = with_all_breakpoints(system)
-    target = rtol and max(rtol, error_floor() * single_precision())
-    with closing(Progress(progress, traced)) as bar:
-        request = Request(method, initial, ts, stiffness, mesh, bar, traced)
-        reduction, reached = reduce_stand_ins(system, request, order, target)
-    if initial is not None and not traced and not method._keeps_constant:
-        reduction = _or_initial(system, reduction, initial)
-    if not traced:
-        reduction = _with_warning(reduction, rtol, throw)
-    return checked(reduction, reduction.result, reached, system) if throw else reduction
+    ts = None if ts is None else grid_within(system, ts)
+    request = request._replace(initial=initial and to_dense(initial), ts=ts)
+    candidates = stand_ins(system, 1e-3 * (rtol or 0.1), order or 0, request.stiffness)
+    return reduce_stand_ins(candidates, request, constant, order, rtol)
 
 
-def _or_initial(
-    system: LTVSystem, reduction: Reduction, initial: LTVSystem
-) -> Reduction:
+def _or_initial(system: System, result: Reduction, initial: System) -> Reduction:
     """The iteration began from a table of `initial`, which may be a little worse."""
-    if is_failure(reduction.result):
-        return reduction
     start = replace(initial, D=system.D)
-    error = h2_error(system, start)
-    if error >= reduction.error:
-        return reduction
-    tables = tables_in(initial.A)
-    reduction = replace(
-        reduction, rom=start, ts=tables[0].ts if tables else reduction.ts
+    error = float(h2_error(system, start))
+    if error >= float(result.error):
+        return result
+    tables, scale = tables_in(initial.A), error / float(result.error)
+    return replace(
+        result,
+        rom=start,
+        ts=tables[0].ts if tables else result.ts,
+        error=as_array(error),
+        relative_error=as_array(float(result.relative_error) * scale),
+        history=replace(
+            result.history, error=as_array(np.multiply(result.history.error, scale))
+        ),
     )
-    return remeasured(reduction, float(reduction.norm), float(error))
 
 
-def _with_warning(reduction: Reduction, rtol: float | None, throw: bool) -> Reduction:
-    if is_failure(reduction.result):
-        return reduction
-    asked = rtol or float(reduction.lower_bound) / (float(reduction.norm) or 1.0) * 3
-    message = None if reduction.result == RESULTS.successful else reduction.message
-    if single_precision() and asked < error_floor() and reduction.norm > 0:
-        message = (
-            f"A relative error below {error_floor():g} is more than float32 can aim "
-            "for and measure. For float64, call "
-            "jax.config.update('jax_enable_x64', True) first."
-        )
-        if rtol is not None and reduction.relative_error > rtol:
-            reduction = replace(reduction, result=RESULTS.inaccurate)
-    if message is not None and throw:
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
-    return reduction
+_FLOAT32 = (
+    "A relative error below 0.001 is more than float32 can aim for and measure. For "
+    "float64, call jax.config.update('jax_enable_x64', True) first."
+)
+
+
+def _beyond_single_precision(result: Reduction, rtol: float | None) -> bool:
+    asked = rtol or 3 * float(result._single_cut) / (float(result.norm) or 1.0)
+    return single_precision() and asked < error_floor() and float(result.norm) > 0

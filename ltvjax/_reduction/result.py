@@ -1,17 +1,17 @@
 """What `reduce` returns."""
 
+import html
+import math
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Scalar, ScalarLike
+from jaxtyping import Array, Float, Inexact, Scalar
 
+from .._precision import as_array, has_tracer
 from .._results import RESULTS
-from .._systems.arrays import dense
-from .._systems.coefficients import Coefficient
-from .._systems.system import LTVSystem
-from .projection import overlap
+from .._systems.base import System
 
 
 class History(eqx.Module):
@@ -37,68 +37,128 @@ class History(eqx.Module):
     DerCr: Float[Array, " steps"] | None = None
 
 
+class OnDemand:
+    """A bound that is worked out when first read, for the result that holds `owner`.
+
+    All compare equal, so that results keep one pytree structure. A result that JAX
+    has rebuilt holds another array than `owner`, and goes without.
+    """
+
+    def __init__(self, work: Callable[[], float] | None = None, owner: Any = None):
+        self.work, self.owner, self.value = work, owner, 0.0
+
+    def read(self, holder: Any) -> float:
+        if holder is self.owner and self.work is not None:
+            self.value, self.work = self.work(), None
+        return self.value if holder is self.owner else 0.0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, OnDemand)
+
+    def __hash__(self) -> int:
+        return 0
+
+
 class Reduction(eqx.Module):
     """A reduced model, and how good it is.
 
     Attributes:
-        rom: The model: an `LTVSystem` of `Sampled` coefficients, or constant ones.
-        ts: Its knots. A repeated one marks a jump.
+        rom: The model, a system of the kind that was reduced. A continuous one has
+            `Sampled` coefficients, or constant ones.
+        ts: Its knots, of which a repeated one marks a jump; or its steps' times.
         error: `h2_error(system, rom)`, measured on the model as it is returned.
         relative_error: `error / norm`.
         norm: `h2_norm(system)`.
-        lower_bound: No model of this order has a smaller `error`. The best usually
-            has 1.5 to 5 times as much.
         history: The course of the iteration.
         result: How it ended, as one of `RESULTS`.
-        V: The n×r basis as a function of time: `x(t) ≈ V(t) @ xr(t)`.
-        W: Its partner: `xr(t) ≈ W(t).T @ E(t) @ x(t)`. States beyond the system's
-            minimal order are zero in both.
+        V: The n×r basis as a function of time, or of the step: `x ≈ V @ xr`.
+        W: Its partner: `xr ≈ Wᴴ @ E @ x`. States beyond the system's minimal order
+            are zero in both.
     """
 
-    rom: LTVSystem
+    rom: System
     ts: Float[Array, " knots"]
     error: Scalar
     relative_error: Scalar
     norm: Scalar
-    lower_bound: Scalar
+    _single_cut: Scalar
     history: History
     result: RESULTS
-    V: Callable[[Any], Float[Array, "n r"]]
-    W: Callable[[Any], Float[Array, "n r"]]
+    V: Callable[[Any], Inexact[Array, "n r"]]
+    W: Callable[[Any], Inexact[Array, "n r"]]
+    _summed_cuts: OnDemand = eqx.field(static=True)
+
+    def __init__(
+        self,
+        rom: System,
+        ts: Array,
+        error: Scalar,
+        relative_error: Scalar,
+        norm: Scalar,
+        lower_bound: Scalar,
+        history: History,
+        result: RESULTS,
+        V: Callable[[Any], Array],
+        W: Callable[[Any], Array],
+    ):
+        self.rom, self.ts, self.error, self.norm = rom, ts, error, norm
+        self.relative_error, self._single_cut = relative_error, lower_bound
+        self.history, self.result, self.V, self.W = history, result, V, W
+        self._summed_cuts = OnDemand()
+
+    @property
+    def lower_bound(self) -> Scalar:
+        """No model of this order has a smaller `error`.
+
+        Reading it first takes about as long as the reduction did. Under a JAX
+        transformation it is a quicker and weaker bound, from one time alone.
+        """
+        summed = self._summed_cuts.read(self._single_cut)
+        if summed and summed > float(self._single_cut):
+            return as_array(summed)
+        return self._single_cut
 
     @property
     def message(self) -> str:
         """`result` as a sentence."""
         return RESULTS[self.result]
 
-    def __str__(self) -> str:
-        if jnp.ndim(self.error):
-            return repr(self)
-        lines = [
-            f"order           {self.rom.order}",
-            f"norm            {self.norm:.7g}",
-            f"error           {self.error:.4g}",
-            f"relative error  {self.relative_error:.4g}",
-            f"lower bound     {self.lower_bound:.4g}",
-        ]
-        if len(errors := self.history.error) > 1 and errors[0] > 0:
-            change = self.error / errors[0] - 1
-            lines.append(f"iterations      {len(errors) - 1}, error {change:+.1%}")
+    def _figures(self) -> dict[str, str]:
+        bound, order = float(self.lower_bound), self.rom.order
+        figures = {
+            "order": str(order),
+            "norm": f"{self.norm:.7g}",
+            "error": f"{self.error:.4g}",
+            "relative error": f"{self.relative_error:.4g}",
+            "lower bound": f"{bound:.4g}",
+        }
+        if 0 < bound <= self.error < math.inf:
+            room = math.ceil(100 * (1 - bound / float(self.error)))
+            figures["lower bound"] += (
+                f", so no model of order {order} can be more than {room} % better"
+            )
+        if len(errors := self.history.error) > 1 and (first := errors.tolist()[0]) > 0:
+            change = float(self.error) / first - 1
+            figures["iterations"] = f"{len(errors) - 1}, error {change:+.1%}"
+        return figures
+
+    def _is_one(self) -> bool:
+        """Whether it is a single result with known values, and not a batch."""
+        known = eqx.is_array(self.error) and not has_tracer(self.error)
+        return known and jnp.ndim(self.error) == 0
+
+    def __repr__(self) -> str:
+        if not self._is_one():
+            return f"Reduction(order={self.rom.order}, error={self.error!r})"
+        lines = [f"{name:16}{value}" for name, value in self._figures().items()]
         return "\n".join([*lines, self.message])
 
-
-class Basis(eqx.Module):
-    """`V(t)`, or with a `partner` `W(t)`, lifted from a stand-in to the full state."""
-
-    own: Coefficient
-    lift: Float[Array, "n q"] | None
-    partner: Coefficient | None = None
-    E: Coefficient | None = None
-
-    def __call__(self, t: ScalarLike) -> Float[Array, "n r"]:
-        basis = self.own(t)
-        if self.partner is not None:
-            basis = jnp.linalg.solve(overlap(self.partner(t), basis), basis.T).T
-        if self.E is not None:
-            basis = jnp.linalg.solve(dense(self.E(t)).T, basis)
-        return basis if self.lift is None else self.lift @ basis
+    def _repr_html_(self) -> str | None:
+        if not self._is_one():
+            return None
+        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        rows = (
+            f"<tr>{cell('th', name)}{cell('td', html.escape(value))}</tr>"
+            for name, value in (self._figures() | {"status": self.message}).items()
+        )
+        return f"<table>{''.join(rows)}</table>"

@@ -1,80 +1,40 @@
-"""Checks on a system's values, for when they are not traced."""
+"""Checks on the arguments that many public functions share."""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._memory import STEP_MATRICES, SUBSPACE_MATRICES, fits, require_fit
-from .._tracing import as_float, has_tracer, is_traced
-from .arrays import on_host
-from .coefficients import Coefficient, Constant, tables_in
-from .factorisation import require_nonsingular, singular_mass_matrix
-from .probing import PROBES, find_corners, require_finite
+from .._precision import as_array, has_tracer
+from .base import System
+from .discrete import DiscreteSystem
 from .sampled import checked_times
-from .system import (
-    LTVSystem,
-    is_constant,
-    is_sparse,
-    named_coefficients,
-    rounding_slack,
-)
-
-_MOST_CORNERS = 100
+from .system import LTVSystem, is_constant, is_sparse, rounding_slack
 
 
-def check_system(system: Any, name: str = "system", values: bool = True) -> None:
-    """Look for non-finite coefficients and a singular E along the horizon."""
-    if not isinstance(system, LTVSystem):
+def check_system(system: Any, name: str = "system") -> None:
+    if not isinstance(system, System):
         hint = " Pass its `.rom`." if hasattr(system, "rom") else ""
         raise TypeError(
-            f"{name} must be an LTVSystem, not {type(system).__name__}.{hint}"
+            f"{name} must be an LTVSystem or a DiscreteSystem, not "
+            f"{type(system).__name__}.{hint}"
         )
-    if not is_sparse(system) and not fits(system.order, SUBSPACE_MATRICES):
+    dense = isinstance(system, LTVSystem) and not is_sparse(system)
+    if dense and not fits(SUBSPACE_MATRICES * system.order**2):
         require_fit(system.order, STEP_MATRICES)
-    if not values or is_traced(system):
-        return
-    ts = np.linspace(system.t0, system.t1, PROBES)
-    require_finite(named_coefficients(system), ts)
-    if system.E is not None and not isinstance(system.E, Constant):
-        _require_nonsingular_along(system.E, ts[::8], system.breakpoints)
 
 
-def with_all_breakpoints(system: LTVSystem) -> LTVSystem:
-    """The system with the jumps and kinks of its callables and short linear tables."""
-    parts = named_coefficients(system)
-    dynamic = {name: part for name, part in parts.items() if name != "D"}
-    found = find_corners(dynamic, system.t0, system.t1)
-    for table in tables_in(dynamic):
-        if table.interpolation == "linear" and len(table.ts) <= _MOST_CORNERS:
-            found += np.asarray(table.ts).tolist()
-    known = [system.t0, system.t1, *system.breakpoints]
-    for t in found:
-        if np.abs(np.subtract(known, t)).min() > 100 * rounding_slack(
-            system.t0, system.t1
-        ):
-            known.append(t)
-    if len(known) == 2 + len(system.breakpoints):
-        return system
-    return LTVSystem(**parts, t0=system.t0, t1=system.t1, breakpoints=known)
+def continuous(system: Any, user: str) -> LTVSystem:
+    check_system(system)
+    if not isinstance(system, LTVSystem):
+        raise TypeError(f"{user} is for continuous time, but this system is discrete.")
+    return system
 
 
-def _require_nonsingular_along(
-    E: Coefficient, ts: np.ndarray, jumps: tuple[float, ...]
-) -> None:
-    signs = []
-    for t in ts:
-        matrix = on_host(E(as_float(t)))
-        require_nonsingular(matrix, f" at t={t:g}")
-        signs.append(np.linalg.slogdet(matrix)[0] if type(matrix) is np.ndarray else 1)
-    for k in np.flatnonzero(np.diff(signs)):
-        if not any(ts[k] <= jump <= ts[k + 1] for jump in jumps):
-            raise singular_mass_matrix(f" between t={ts[k]:g} and t={ts[k + 1]:g}")
-
-
-def require_constant(system: LTVSystem, user: str) -> None:
-    if not is_constant(system):
+def require_constant(system: System, user: str) -> None:
+    if not is_constant(continuous(system, user)):
         raise ValueError(
             f"{user} needs a constant system, but this one is time-varying: A, B, C "
             "and E must be matrices, not callables or tables. For a time-varying "
@@ -82,35 +42,88 @@ def require_constant(system: LTVSystem, user: str) -> None:
         )
 
 
-def check_rival(system: LTVSystem, rom: Any, name: str = "rom") -> None:
+def require_same_horizon(first: System, second: Any, name: str) -> None:
+    check_system(second, name)
+    if isinstance(first, DiscreteSystem) != isinstance(second, DiscreteSystem):
+        raise TypeError(
+            "One system is continuous and the other discrete, and the two can't be "
+            "mixed. Pass the continuous one through ltvjax.discretize first."
+        )
+    if isinstance(first, DiscreteSystem):
+        same = first.steps == second.steps and np.isclose(first.dt, second.dt, 1e-6, 0)
+        horizons = [f"{each.steps} steps of {each.dt:g}" for each in (first, second)]
+    else:
+        gap = max(abs(first.t0 - second.t0), abs(first.t1 - second.t1))
+        same = gap <= rounding_slack(first.t0, first.t1)
+        horizons = [f"[{each.t0:g}, {each.t1:g}]" for each in (first, second)]
+    if not same:
+        raise ValueError(
+            f"The horizons differ: the system's is {horizons[0]}, but that of {name} "
+            f"is {horizons[1]}."
+        )
+
+
+def end_counts(system: System) -> tuple[int, int]:
+    """The numbers of initial states and of final outputs."""
+    X0, F = system.initial_states, system.final_outputs
+    return 0 if X0 is None else X0.shape[1], 0 if F is None else F.shape[0]
+
+
+def check_rival(system: System, rom: Any, name: str = "rom") -> None:
     """Check that `rom` can stand in for `system`."""
-    check_system(rom, name)
-    ours, theirs = ((s.num_inputs, s.num_outputs) for s in (system, rom))
-    if ours != theirs:
-        raise ValueError(
-            f"The shapes don't fit: the system has {ours[0]} inputs and {ours[1]} "
-            f"outputs, but {name} has {theirs[0]} and {theirs[1]}."
-        )
-    if max(abs(system.t0 - rom.t0), abs(system.t1 - rom.t1)) > rounding_slack(
-        system.t0, system.t1
+    check_system(system)
+    require_same_horizon(system, rom, name)
+    ports = [(each.num_inputs, each.num_outputs) for each in (system, rom)]
+    for (ours, theirs), words in (
+        (ports, ("inputs", "outputs")),
+        (map(end_counts, (system, rom)), ("initial states", "final outputs")),
     ):
-        raise ValueError(
-            f"The horizons differ: the system's is [{system.t0:g}, {system.t1:g}], "
-            f"but that of {name} is [{rom.t0:g}, {rom.t1:g}]."
-        )
+        if ours != theirs:
+            raise ValueError(
+                f"The shapes don't fit: the system has {ours[0]} {words[0]} and "
+                f"{ours[1]} {words[1]}, but {name} has {theirs[0]} and {theirs[1]}."
+            )
 
 
-def times_within(
-    system: LTVSystem, ts: Any, name: str = "ts"
-) -> Float[Array, " times"]:
+def times_within(system: System, ts: Any, name: str = "ts") -> Float[Array, " times"]:
     """Sorted times on the horizon, with rounding at its ends removed."""
-    times = checked_times(ts, name)
+    if ts is None:
+        raise TypeError(f"A continuous system needs the times {name}.")
+    times, t0, t1 = checked_times(ts, name), system.t0, system.t1
     if has_tracer(times):
-        return jnp.clip(times, system.t0, system.t1)
-    known, slack = np.asarray(times), rounding_slack(system.t0, system.t1)
-    if known[0] < system.t0 - slack or known[-1] > system.t1 + slack:
+        # Clipping would halve the derivative of a time that lies on an end.
+        return jnp.where(times < t0, t0, jnp.where(times > t1, t1, times))
+    known, slack = np.asarray(times), rounding_slack(t0, t1)
+    if known[0] < t0 - slack or known[-1] > t1 + slack:
         raise ValueError(
             f"{name} runs from {known[0]:g} to {known[-1]:g}, outside the horizon "
-            f"[{system.t0:g}, {system.t1:g}]."
+            f"[{t0:g}, {t1:g}]."
         )
-    return as_float(np.clip(known, system.t0, system.t1))
+    return as_array(np.clip(known, t0, t1))
+
+
+def grid_within(system: System, ts: Any) -> Float[Array, " times"]:
+    """Nodes that span the horizon."""
+    ts, t0, t1 = times_within(system, ts), system.t0, system.t1
+    if len(ts) < 4:
+        raise ValueError(f"The grid ts needs at least 4 nodes, but has {len(ts)}.")
+    if not has_tracer(ts):
+        first, last = np.asarray(ts)[[0, -1]]
+        if max(first - t0, t1 - last) > rounding_slack(t0, t1):
+            raise ValueError(
+                f"The grid ts runs from {first:g} to {last:g}, but must span the "
+                f"horizon [{t0:g}, {t1:g}]."
+            )
+    return ts
+
+
+def steps_within(ks: Any, last: int, name: str = "ts") -> Int[Array, " steps"]:
+    """Step numbers from 0 to `last`, and by default all of them."""
+    if has_tracer(ks):
+        return jnp.asarray(ks)
+    steps: Any = np.arange(last + 1) if ks is None else np.asarray(ks)
+    if steps.ndim != 1 or not np.isin(steps, np.arange(last + 1)).all():
+        raise ValueError(
+            f"For a discrete system, {name} must hold step numbers from 0 to {last}."
+        )
+    return steps.astype(int)

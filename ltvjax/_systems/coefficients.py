@@ -2,22 +2,34 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, ScalarLike
 
-from .._tracing import float_type, has_tracer
-from .arrays import Matrix, dense, real_matrix, stored_entries
-from .function import Function, trace
-from .sampled import Sampled, for_many_calls
+from .._precision import as_array, has_tracer
+from .arrays import (
+    Matrix,
+    as_sparse,
+    finite_matrix,
+    require_real,
+    reshaped,
+    stored_entries,
+)
+from .function import Function
+from .host_function import HostFunction
+from .sampled import Sampled
 
 Coefficient = Callable[[Any], Any]
+
+
+class Layout(NamedTuple):
+    shape: tuple[int, ...]
+    is_sparse: bool = False
 
 
 class Constant(eqx.Module):
@@ -27,6 +39,10 @@ class Constant(eqx.Module):
 
     def __call__(self, t: ScalarLike) -> Matrix:
         return self.value
+
+
+def zeros(*shape: int) -> Constant:
+    return Constant(as_array(np.zeros(shape)))
 
 
 class Affine(eqx.Module):
@@ -45,16 +61,16 @@ class Affine(eqx.Module):
     weights: Coefficient
 
     def __init__(self, terms: Sequence[Any], weights: Any):
-        matrices = [_finite(term, f"Term {k}") for k, term in enumerate(terms)]
+        matrices = [_real_matrix(term, f"Term {k}") for k, term in enumerate(terms)]
         shapes = sorted({matrix.shape for matrix in matrices})
         if len(shapes) != 1 or len(shapes[0]) != 2:
             raise ValueError(
                 f"The terms must be matrices of one shape, but have shapes {shapes}."
             )
         if any(isinstance(matrix, BCOO) for matrix in matrices):
-            matrices = [_as_sparse(matrix) for matrix in matrices]
+            matrices = [as_sparse(matrix) for matrix in matrices]
         self.terms = tuple(matrices)
-        self.weights = as_function(weights, "weights")
+        self.weights = as_function(weights, "weights", None, (len(matrices),))
         shape = shape_of(self.weights)
         if len(shape) > 1 or np.prod(shape) != len(matrices):
             raise ValueError(
@@ -78,106 +94,95 @@ def _combine(terms: tuple[Any, ...], weights: Array) -> Matrix:
     return BCOO((jnp.concatenate(scaled), indices), shape=terms[0].shape)
 
 
-def _as_sparse(matrix: Matrix) -> Matrix:
-    if isinstance(matrix, BCOO):
-        return matrix
-    if has_tracer(matrix):
-        rows, columns = np.indices(matrix.shape, np.int32).reshape(2, -1)
-        return BCOO((matrix.ravel(), jnp.stack([rows, columns], 1)), shape=matrix.shape)
-    return real_matrix(scipy.sparse.csc_array(np.asarray(matrix)), "A term")
+class Composite(eqx.Module):
+    """A coefficient made of others, by a rule that also takes stacks and SciPy's."""
 
-
-class Derived(eqx.Module):
-    """`operation(*(source(t) for source in sources))`."""
-
-    operation: Callable[..., Any] = eqx.field(static=True)
     sources: tuple[Coefficient, ...]
+    layout: Layout = eqx.field(static=True)
+
+    def combine(self, *values: Any) -> Any:
+        raise NotImplementedError
 
     def __call__(self, t: ScalarLike) -> Any:
-        return self.operation(*(source(t) for source in self.sources))
+        return self.combine(*(source(t) for source in self.sources))
+
+
+class Reshaped(Composite):
+    """A number or vector that stands for a matrix. It has `axes` axes of its own."""
+
+    axes: int = eqx.field(static=True)
+
+    def combine(self, *values: Any) -> Any:
+        (value,) = values
+        return value.reshape(*value.shape[: value.ndim - self.axes], *self.layout.shape)
 
 
 def replace(module: Any, **fields: Any) -> Any:
     """A copy of a module with some fields changed, skipping its checks."""
-    names = list(fields)
-    return eqx.tree_at(
-        lambda old: [getattr(old, name) for name in names],
-        module,
-        list(fields.values()),
-        is_leaf=lambda leaf: leaf is None,
-    )
-
-
-def transformed(
-    coefficient: Coefficient, operation: Callable[..., Array], *operands: Any
-) -> Coefficient:
-    """Apply a linear `operation(matrix, *operands)`, to stored data where possible."""
-
-    def apply(matrix: Matrix) -> Array:
-        return operation(matrix, *operands)
-
-    match coefficient:
-        case Constant():
-            return Constant(apply(coefficient.value))
-        case Affine():
-            return replace(coefficient, terms=tuple(map(apply, coefficient.terms)))
-        case Sampled():
-            return replace(coefficient, values=jax.vmap(apply)(coefficient.values))
-        case _:
-            return Derived(operation, (coefficient, *map(Constant, operands)))
-
-
-def prepared(coefficient: Coefficient) -> Coefficient:
-    """The same coefficient, dense and ready for many evaluations."""
-    coefficient = transformed(coefficient, _dense_float)
-    return jax.tree.map(
-        lambda node: for_many_calls(node) if _is_table(node) else node,
-        coefficient,
-        is_leaf=_is_table,
-    )
-
-
-def _dense_float(matrix: Matrix) -> Array:
-    return jnp.asarray(dense(matrix), float_type())
-
-
-def _is_table(node: Any) -> bool:
-    return isinstance(node, Sampled)
+    copy = object.__new__(type(module))
+    copy.__dict__.update(vars(module), **fields)
+    return copy
 
 
 def tables_in(tree: Any) -> list[Sampled]:
-    return list(filter(_is_table, jax.tree.leaves(tree, is_leaf=_is_table)))
+    def is_table(node: Any) -> bool:
+        return isinstance(node, Sampled)
+
+    return list(filter(is_table, jax.tree.leaves(tree, is_leaf=is_table)))
 
 
-def layout_of(coefficient: Coefficient) -> Any:
+def layout_of(coefficient: Coefficient) -> Layout:
     """What the coefficient evaluates to, without evaluating it."""
-    if isinstance(coefficient, Constant):
-        return coefficient.value
-    if isinstance(coefficient, Affine):
-        return coefficient.terms[0]
-    if isinstance(coefficient, Sampled):
-        return jax.ShapeDtypeStruct(coefficient.values.shape[1:], float_type())
-    return trace(coefficient, "The coefficient")[1]
+    match coefficient:
+        case Composite():
+            return coefficient.layout
+        case HostFunction():
+            return Layout(coefficient.shape, coefficient.is_sparse)
+        case Sampled():
+            return Layout(coefficient.values.shape[1:])
+        case Constant():
+            value = coefficient.value
+        case Affine():
+            value = coefficient.terms[0]
+        case _:
+            value = traced(coefficient).program.layout
+    return Layout(tuple(value.shape), isinstance(value, BCOO))
 
 
 def shape_of(coefficient: Coefficient) -> tuple[int, ...]:
-    return tuple(layout_of(coefficient).shape)
+    return layout_of(coefficient).shape
 
 
-def _finite(value: Any, name: str) -> Matrix:
-    matrix = real_matrix(value, name)
-    if not has_tracer(matrix) and not np.isfinite(stored_entries(matrix)).all():
-        raise ValueError(f"{name} has a NaN or infinite entry, at every time.")
+def traced(function: Coefficient) -> Function:
+    """A user's own module stays itself in a system, and is traced when it is read."""
+    return function if isinstance(function, Function) else Function(function)
+
+
+def _real_matrix(value: Any, name: str) -> Matrix:
+    require_real(matrix := finite_matrix(value, name), name)
     return matrix
 
 
-def as_function(value: Any, name: str) -> Coefficient:
-    """An array, a table, a module or a plain function, as a pytree to call."""
-    if isinstance(value, Constant | Affine | Sampled | Function):
+def as_function(
+    value: Any, name: str, t: float | None, shape: tuple[int, ...] = ()
+) -> Coefficient:
+    """An array, a table, a module or any callable, as a pytree to call.
+
+    One that JAX can't trace is called at `t`, or else believed to have `shape`.
+    """
+    known = Constant | Affine | Sampled | Function | HostFunction | Composite
+    if isinstance(value, known):
         return value
     if not callable(value):
-        return Constant(_finite(value, name))
-    function = Function(value, name)
+        return Constant(_real_matrix(value, name))
+    try:
+        function = Function(value, name)
+    except Exception:
+        # Libraries meet a tracer with errors of every kind. A real fault comes again.
+        function = None
+    if function is None:
+        return HostFunction.of(value, name, t, shape)
+    require_real(function.program.layout, f"{name}(t)")
     # A module stays itself, so that its gradient has its fields, unless it hides
     # traced values in a closure.
     hides_tracers = has_tracer(function) and not has_tracer(value)
@@ -185,23 +190,32 @@ def as_function(value: Any, name: str) -> Coefficient:
     return cast(Coefficient, value) if stays else function
 
 
-def _column(vector: Array) -> Array:
-    return jnp.reshape(vector, (-1, 1))
+def matrix_shape(shape: tuple[int, ...], name: str) -> tuple[int, ...]:
+    """A vector is a column of B, or a row of anything else."""
+    if len(shape) > 1:
+        return shape
+    size = int(np.prod(shape))
+    return (size, 1) if name in ("B", "initial_states") else (1, size)
 
 
-def _row(vector: Array) -> Array:
-    return jnp.reshape(vector, (1, -1))
-
-
-def as_coefficient(value: Any, name: str) -> Coefficient:
-    """As `as_function`, with a vector read as a column of B, or a row otherwise."""
-    coefficient = as_function(value, name)
+def as_coefficient(value: Any, name: str, t: float) -> Coefficient:
+    """As `as_function`, for something that must give a matrix."""
+    coefficient = as_function(value, name, t)
     shape = shape_of(coefficient)
     if len(shape) > 2:
         raise ValueError(
             f"{name} must be a matrix, but has shape {shape}. For a table over time, "
             "pass ltvjax.Sampled(ts, values)."
         )
-    if len(shape) < 2:
-        return transformed(coefficient, _column if name == "B" else _row)
-    return coefficient
+    return as_shape(coefficient, matrix_shape(shape, name))
+
+
+def as_shape(coefficient: Coefficient, shape: tuple[int, ...]) -> Coefficient:
+    if (own := shape_of(coefficient)) == shape:
+        return coefficient
+    if isinstance(coefficient, Constant):
+        return Constant(reshaped(coefficient.value, shape))
+    if isinstance(coefficient, Sampled):
+        values = coefficient.values
+        return replace(coefficient, values=reshaped(values, (len(values), *shape)))
+    return Reshaped((coefficient,), Layout(shape), len(own))

@@ -12,6 +12,10 @@ import scipy.sparse.linalg
 _SINGULAR = 1e-14
 
 
+class SingularMass(ValueError):
+    """The mass matrix is singular."""
+
+
 def factorise(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
     """A function that solves with `matrix`."""
     if scipy.sparse.issparse(matrix):
@@ -37,8 +41,8 @@ def require_nonsingular(E: Any, when: str = "") -> None:
         raise singular_mass_matrix(when)
 
 
-def singular_mass_matrix(when: str) -> ValueError:
-    return ValueError(
+def singular_mass_matrix(when: str) -> SingularMass:
+    return SingularMass(
         f"The mass matrix E is singular{when}, so the model has algebraic "
         "constraints. Eliminate them first: only a nonsingular E is handled."
     )

@@ -1,38 +1,41 @@
-"""Plain Python functions of time, traced once into pytrees.
+"""Python functions of time that JAX can trace, traced once into pytrees.
 
 Tracing at construction turns the arrays that a function closes over into leaves.
 So a new lambda with new values reuses compiled code, a changed global is never
 served from a stale cache, and plain `jax.jit` accepts the system as an argument.
 """
 
+import functools
 import hashlib
+import pickle
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import cloudpickle
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_jaxpr
-from jax.experimental.sparse import BCOO, BCSR
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array, ScalarLike
 
-from .._tracing import constant, float_type, has_tracer
-from .arrays import real_matrix
+from .._engine import JAX, compiler_options, running_on
+from .._precision import concrete, float_type, has_tracer
+from .arrays import Matrix, as_matrix
 
 
-class _Program:
+class Program:
     """A jaxpr that equals any other with the same instructions and constants."""
 
-    def __init__(self, jaxpr: Jaxpr, structure: Any):
-        self.jaxpr, self.structure = jaxpr, structure
+    def __init__(self, jaxpr: Jaxpr, layout: Any, source: Callable | None):
+        self.jaxpr, self.layout, self.source = jaxpr, layout, source
         text = str(jaxpr)
         hidden = list(_inner_constants(jaxpr))
         if "callback" in text or has_tracer(hidden):
-            self.key = id(self)
+            self.key = object()
         else:
-            digest = hashlib.sha256(f"{text}{structure}".encode())
+            digest = hashlib.sha256(f"{text}{jax.tree.structure(layout)}".encode())
             for value in hidden:
                 digest.update(np.asarray(value).tobytes())
             self.key = digest.digest()
@@ -41,10 +44,29 @@ class _Program:
         return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.key == other.key
+        return isinstance(other, Program) and self.key == other.key
 
     def __repr__(self) -> str:
         return "<function of t>"
+
+    def __deepcopy__(self, memo: dict) -> "Program":
+        return self
+
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        """A jaxpr can't be pickled, so its source is, and is traced again."""
+        if self.source is None or (
+            isinstance(self.key, bytes) and Function(self.source).program != self
+        ):
+            raise pickle.PicklingError(
+                "A coefficient can't be pickled, as its function was built inside a "
+                "JAX transformation or reads a variable that has since changed. Build "
+                "the system again, or write it with ltvjax.save."
+            )
+        return _traced_again, (cloudpickle.dumps(self.source),)
+
+
+def _traced_again(source: bytes) -> Program:
+    return Function(cloudpickle.loads(source)).program
 
 
 def _inner_constants(jaxpr: Jaxpr) -> Iterator[Any]:
@@ -64,52 +86,45 @@ def _key_data(value: Any) -> Any:
     return jax.random.key_data(value) if is_key else value
 
 
-def trace(
-    function: Callable[[Array], Any], name: str
-) -> tuple[ClosedJaxpr, jax.ShapeDtypeStruct | BCOO]:
-    """Trace a function of time, or explain why it can't be done."""
+@functools.lru_cache(32)
+def _evaluators(program: Program) -> tuple[Callable, Callable]:
+    """Compiled for one time and for many. Those of old edits are let go."""
+    jaxpr, structure = program.jaxpr, jax.tree.structure(program.layout)
 
-    def evaluate(t: Array) -> Any:
-        value = function(t)
-        if isinstance(value, list | tuple):
-            value = jnp.array(value)
-        return real_matrix(value, f"{name}(t)")
+    def coefficient(closed_over: list[Array], t: ScalarLike) -> Any:
+        leaves = eval_jaxpr(jaxpr, closed_over, jnp.asarray(t, float_type()))
+        return jax.tree.unflatten(structure, leaves)
 
-    try:
-        time = jax.ShapeDtypeStruct((), float_type())
-        return jax.make_jaxpr(evaluate, return_shape=True)(time)
-    except (TypeError, ValueError) as error:
-        culprits = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
-        if not isinstance(error, culprits) and not isinstance(
-            error.__cause__, culprits
-        ):
-            raise
-        raise TypeError(
-            f"JAX can't trace {name}(t). Write it with jax.numpy instead of numpy or "
-            "math, and with jnp.where instead of `if`; or evaluate it on a grid and "
-            "pass ltvjax.Sampled(ts, values)."
-        ) from error
+    many = jax.vmap(coefficient, (None, 0))
+    return jax.jit(coefficient), jax.jit(many, compiler_options=compiler_options())
 
 
 class Function(eqx.Module):
     """A traced function of time."""
 
     closed_over: list[Array]
-    program: _Program = eqx.field(static=True)
+    program: Program = eqx.field(static=True)
 
-    def __init__(self, function: Callable[[Array], Any], name: str):
-        closed, result = trace(function, name)
+    def __init__(self, function: Callable[[Array], Any], name: str = "A coefficient"):
+        def evaluate(t: Array) -> Matrix:
+            return as_matrix(function(t), f"{name}(t)")
+
+        with running_on(JAX):
+            time = jax.ShapeDtypeStruct((), float_type())
+            closed, layout = jax.make_jaxpr(evaluate, return_shape=True)(time)
         self.closed_over = [
-            value if isinstance(value, jax.Array) else constant(np.asarray(value))
+            value if isinstance(value, jax.Array) else concrete(np.asarray(value))
             for value in closed.consts
         ]
-        self.program = _Program(closed.jaxpr, jax.tree.structure(result))
+        source = None if has_tracer(self.closed_over) else function
+        self.program = Program(closed.jaxpr, layout, source)
 
-    def __call__(self, t: ScalarLike) -> Array | BCOO | BCSR:
-        return _run(self.closed_over, t, self.program)
+    def __call__(self, t: ScalarLike) -> Matrix:
+        with running_on(JAX):
+            return _evaluators(self.program)[0](self.closed_over, t)
 
-
-@jax.jit(static_argnames="program")
-def _run(closed_over: list[Array], t: ScalarLike, program: _Program) -> Any:
-    leaves = eval_jaxpr(program.jaxpr, closed_over, jnp.asarray(t, float_type()))
-    return jax.tree.unflatten(program.structure, leaves)
+    def at_many(self, times: np.ndarray) -> np.ndarray:
+        """Dense values at known times, from a program of their own, even in `jit`."""
+        with jax.core.eval_context():
+            evaluate = _evaluators(self.program)[1]
+            return np.asarray(evaluate(self.closed_over, times.astype(float_type())))

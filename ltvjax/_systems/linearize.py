@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ScalarLike
 
-from .._tracing import has_tracer
-from .coefficients import Coefficient, as_function, prepared, shape_of
-from .function import Function
+from .._precision import has_tracer
+from .coefficients import Coefficient, as_function, shape_of
 from .sampled import Sampled
-from .system import LTVSystem, require_cover, rounding_slack, table_jumps
+from .system import LTVSystem, inner_time, require_cover, rounding_slack, table_jumps
 
 Field = Callable[[Any, Array, Array], Any]
 
@@ -45,23 +44,24 @@ def linearize(
     state, control = _trajectory(x, "x", t0, t1), _trajectory(u, "u", t0, t1)
 
     jumps = table_jumps((state, control))
-    state, control = prepared(state), prepared(control)
 
-    def jacobian(field: Field, argument: int, name: str) -> Function:
+    def jacobian(field: Field, argument: int) -> Coefficient:
         def flat(t: Array, x: Array, u: Array) -> Array:
             return jnp.atleast_1d(jnp.asarray(field(t, x, u)))
 
-        def matrix(t: Array) -> Array:
-            derivative = jax.jacobian(flat, argument)(t, state(t), control(t))
+        # Compiled, since a trajectory that JAX can't trace calls it time by time.
+        @jax.jit(inline=True)
+        def matrix(t: Array, x: Array, u: Array) -> Array:
+            derivative = jax.jacobian(flat, argument)(t, x, u)
             return derivative.reshape(len(derivative), -1)
 
-        return Function(matrix, name)
+        return lambda t: matrix(t, state(t), control(t))
 
     return LTVSystem(
-        jacobian(f, 1, "f"),
-        jacobian(f, 2, "f"),
-        jacobian(g, 1, "g"),
-        jacobian(g, 2, "g"),
+        jacobian(f, 1),
+        jacobian(f, 2),
+        jacobian(g, 1),
+        jacobian(g, 2),
         t0=t0,
         t1=t1,
         breakpoints=(*breakpoints, *jumps),
@@ -84,7 +84,7 @@ def _trajectory(path: Any, name: str, t0: float, t1: float) -> Coefficient:
         path = _from_solution(path, name, t0, t1)
     elif isinstance(path, tuple) and len(path) == 2 and np.ndim(path[0]) == 1:
         path = Sampled(*path)
-    function = as_function(path, name)
+    function = as_function(path, name, inner_time(t0, t1))
     if len(shape := shape_of(function)) > 1:
         raise ValueError(
             f"{name}(t) must be a vector, but has shape {shape}. For a table over "
@@ -114,7 +114,9 @@ def _from_solution(
             "saveat=diffrax.SaveAt(dense=True)."
         )
     if has_tracer(ts):
-        return Sampled(ts, ys)
-    # Saving every step pads the unused ones with infinity.
-    count = int(np.isfinite(ts).sum())
-    return Sampled(np.asarray(ts)[:count], ys[:count])
+        order = jnp.argsort(ts)
+        return Sampled(ts[order], ys[order])
+    # Saving every step pads the unused ones with infinity. A solve may run backwards.
+    order = np.arange(np.isfinite(ts).sum())
+    order = order[::-1] if ts[0] > ts[order[-1]] else order
+    return Sampled(np.asarray(ts)[order], ys[order])

@@ -1,6 +1,6 @@
 """Coefficients and signals given as tables."""
 
-from collections.abc import Callable
+import functools
 from typing import Any, Literal
 
 import equinox as eqx
@@ -9,12 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
+from .._engine import HOST, JAX, running_on
 from .._linalg import ratio
-from .._tracing import float_type, has_tracer
+from .._precision import as_array, float_type, has_tracer
 from .arrays import real_array
-from .spline import Spline, locate
+from .spline import locate, spline_slopes, through
 
 Interpolation = Literal["cubic", "linear", "hold"]
+
+# A sample's pull on a spline fades about fourfold with each knot, and at least twofold.
+_REACH = 36
+# Past this many knots, their windows would weigh more in a program than they save.
+_MOST_WINDOWS = 2**15
 
 
 def checked_times(value: Any, name: str = "ts") -> Float[Array, " times"]:
@@ -35,6 +41,12 @@ def checked_times(value: Any, name: str = "ts") -> Float[Array, " times"]:
     return ts
 
 
+class _FixedKnots(eqx.Module):
+    """Times that are part of a table's structure, where no optimiser can reach."""
+
+    packed: bytes = eqx.field(static=True, repr=False)
+
+
 class Sampled(eqx.Module):
     """A table over time, for a coefficient or an input signal.
 
@@ -44,57 +56,127 @@ class Sampled(eqx.Module):
         values: One entry for each time, time first. Gradients flow to them.
         interpolation: `"cubic"` is the not-a-knot spline of SciPy and MATLAB,
             `"linear"` joins the samples, and `"hold"` keeps each until the next.
+        fixed_knots: Leave `ts` out of the table's arrays, so that training changes
+            only the values. The tables of a reduced model do. Otherwise gradients
+            flow to `ts` too.
     """
 
-    ts: Float[Array, " knots"]
+    _knots: Float[Array, " knots"] | _FixedKnots
     values: Float[Array, "knots ..."]
     interpolation: Interpolation = eqx.field(static=True)
 
-    def __init__(self, ts: Any, values: Any, interpolation: Interpolation = "cubic"):
+    def __init__(
+        self,
+        ts: Any,
+        values: Any,
+        interpolation: Interpolation = "cubic",
+        *,
+        fixed_knots: bool = False,
+    ):
         if interpolation not in ("cubic", "linear", "hold"):
             raise ValueError(
                 "interpolation must be 'cubic', 'linear' or 'hold', "
                 f"not {interpolation!r}."
             )
-        self.ts = checked_times(ts)
-        self.values = real_array(values, "The table")
+        ts, self.values = checked_times(ts), real_array(values, "The table")
+        if fixed_knots and has_tracer(ts):
+            raise TypeError("fixed_knots needs ts from NumPy, not a traced array.")
+        packed = fixed_knots and np.asarray(ts, float).tobytes()
+        self._knots = _FixedKnots(packed) if packed else ts
         self.interpolation = interpolation
-        if len(self.ts) < 2:
+        if len(ts) < 2:
             raise ValueError("A table needs at least two times.")
-        if self.values.shape[:1] != self.ts.shape:
+        if self.values.shape[:1] != ts.shape:
             raise ValueError(
-                f"There are {len(self.ts)} times, but the values have shape "
+                f"There are {len(ts)} times, but the values have shape "
                 f"{self.values.shape}. Time must be the first axis."
             )
-        if not has_tracer((ts, values)):
-            finite = np.isfinite(np.asarray(values, float)).reshape(len(self.ts), -1)
-            for t in np.asarray(ts)[~finite.all(axis=1)][:1]:
+        if not has_tracer((ts, self.values)):
+            finite = np.isfinite(self.values).all(tuple(range(1, self.values.ndim)))
+            for t in np.asarray(ts)[~finite][:1]:
                 raise ValueError(f"The table is NaN or infinite at t={t:g}.")
+
+    @property
+    def ts(self) -> Float[Array, " knots"]:
+        if isinstance(self._knots, _FixedKnots):
+            return as_array(np.frombuffer(self._knots.packed))
+        return self._knots
 
     def __call__(self, t: ScalarLike) -> Float[Array, "..."]:
         """The value at one time. Outside the table, the end pieces continue."""
-        return _look_up(self.ts, self.values, t, self.interpolation)
+        ts = self.ts
+        with running_on(JAX):
+            if (
+                self.interpolation != "cubic"
+                or has_tracer(ts)
+                or len(ts) > _MOST_WINDOWS
+            ):
+                return _by_solving(ts, self.values, t, self.interpolation)
+            windows = _windows(np.asarray(ts, float).tobytes(), float_type())
+            return _by_windows(*windows, self.values, t)
 
 
-def for_many_calls(table: Sampled) -> Callable[[ScalarLike], Array]:
-    """The same function, with the spline's equations solved once and for all.
+def unchecked_table(ts: Any, values: Any) -> Sampled:
+    """A cubic table of our own making, with its knots fixed if they are known."""
+    table = Sampled(ts, np.zeros(len(ts)), fixed_knots=not has_tracer(ts))
+    return eqx.tree_at(lambda table: table.values, table, as_array(values))
 
-    `Sampled` can't keep the slopes itself: they would go stale when an optimiser
-    updates its values.
+
+def has_fixed_knots(table: Sampled) -> bool:
+    return isinstance(table._knots, _FixedKnots)
+
+
+@functools.lru_cache(16)
+def _windows(packed: bytes, dtype: np.dtype) -> tuple[Array, Array]:
+    """The knots, and how the rises round each interval bend the spline inside it.
+
+    Slopes can't be stored, as they would go stale when an optimiser changes the
+    values. These weights depend on the knots alone.
     """
-    if table.interpolation == "cubic":
-        return Spline.through(table.ts, table.values)
-    return table
+    ts = np.frombuffer(packed)
+    widths, k = np.diff(ts), np.arange(len(ts) - 1)
+    size = min(2 * _REACH, len(k))
+    # Rises a window apart don't feel each other, so one solve probes them together.
+    combs = k[:, None] % size == np.arange(size)
+    with running_on(HOST):
+        secants = combs * ratio(1.0, widths)[:, None]
+        slopes = spline_slopes(ts, secants)
+    ends = np.stack([slopes[:-1], slopes[1:]], axis=1) * widths[:, None, None]
+    window = np.clip(k - _REACH, 0, len(k) - size)[:, None, None] + np.arange(size)
+    return as_array(ts), as_array(np.take_along_axis(ends, window % size, axis=2))
+
+
+@jax.jit
+def _by_windows(ts: Array, weights: Array, values: Array, t: ScalarLike) -> Array:
+    t = jnp.asarray(t, float_type())
+    if t.ndim:
+        return jax.vmap(lambda s: _by_windows(ts, weights, values, s))(t)
+    k, size = locate(ts, t), weights.shape[-1]
+    first = jnp.clip(k - _REACH, 0, len(weights) - size)
+
+    def cut(table: Array, start: Array, count: int) -> Array:
+        return jax.lax.dynamic_slice_in_dim(
+            table, start, count, allow_negative_indices=False
+        )
+
+    (start, end), ((early, late),) = cut(ts, k, 2), cut(weights, k, 1)
+    s = jnp.where(end > start, (t - start) / jnp.where(end > start, end - start, 1), 1)
+    shares = (early * (1 - s) - late * s) * (s * (1 - s))
+    shares += (jnp.arange(size) == k - first) * (s * s * (3 - 2 * s))
+    # Summing by parts turns the shares of the rises into those of the samples.
+    own = jnp.arange(size + 1) == k - first
+    shares = own + jnp.pad(shares, (1, 0)) - jnp.pad(shares, (0, 1))
+    return jnp.tensordot(shares, cut(values, first, size + 1), 1, precision="highest")
 
 
 @jax.jit(static_argnames="interpolation")
-def _look_up(ts: Array, values: Array, t: ScalarLike, interpolation: str) -> Array:
+def _by_solving(ts: Array, values: Array, t: ScalarLike, interpolation: str) -> Array:
     t = jnp.asarray(t, float_type())
     if t.ndim:
-        return jax.vmap(lambda s: _look_up(ts, values, s, interpolation))(t)
+        return jax.vmap(lambda s: _by_solving(ts, values, s, interpolation))(t)
     if interpolation == "cubic":
         # Solving for one weight a sample is cheaper than for one slope an entry.
-        weights = jax.grad(lambda column: Spline.through(ts, column)(t))(ts * 0)
+        weights = jax.grad(lambda column: through(ts, column)(t))(ts * 0)
         return jnp.tensordot(weights, values, 1, precision="highest")
     k = locate(ts, t)
     if interpolation == "hold":

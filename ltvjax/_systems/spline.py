@@ -1,64 +1,97 @@
-"""Piecewise cubics through a table in which a repeated time marks a jump."""
+"""Piecewise polynomials, and the cubic spline through a table that may have jumps."""
 
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, ScalarLike
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float, Int
 
-from .._linalg import ratio
+from .._engine import engine, xp
+from .._linalg import one_at_a_time, ratio
+
+# Up to this many knots, comparing with all of them beats a search in compiled code.
+_FEW = 4096
+# Up to this many, one product with the splines of unit samples beats solving for all.
+_FEW_FOR_PRODUCT = 300
 
 
-def locate(ts: Float[Array, " knots"], t: ScalarLike) -> Int[Array, ""]:
+def locate(ts: Float[Array, " knots"], t: Any) -> Int[Array, "..."]:
     """The interval that holds `t`; at a jump, the one after it."""
-    if len(ts) > 4096:
-        return jnp.searchsorted(ts[1:-1], t, "right")
-    return jnp.sum(ts[1:-1] <= t, dtype=jnp.int32)
+    if engine().on_host or len(ts) > _FEW:
+        return xp.searchsorted(ts[1:-1], t, "right")
+    return jnp.sum(ts[1:-1] <= t[..., None], axis=-1, dtype=jnp.int32)
 
 
-class Spline(eqx.Module):
-    """A cubic in Hermite form, which is cheap to evaluate many times."""
+class Pieces(eqx.Module):
+    """A polynomial between each two `edges`, in a variable that runs from -1 to 1.
 
-    ts: Float[Array, " knots"]
-    values: Float[Array, "knots ..."]
-    slopes: Float[Array, "knots ..."]
+    With `by_row`, the times in each row of an argument are known to share a piece.
+    """
 
-    @classmethod
-    def through(cls, ts: Array, values: Array) -> "Spline":
-        """The not-a-knot spline on each stretch between jumps."""
-        table = values.reshape(len(ts), -1)
-        return cls(ts, values, _not_a_knot_slopes(ts, table).reshape(values.shape))
+    edges: Float[Array, " edges"]
+    coefficients: Float[Array, "pieces powers ..."]
+    by_row: bool = eqx.field(static=True, default=False)
 
-    def padded(self, count: int) -> "Spline":
-        """The same spline with `count` knots, the last of them repeated."""
-        last = jnp.minimum(jnp.arange(count), len(self.ts) - 1)
-        return jax.tree.map(lambda table: table[last], self)
-
-    def __call__(self, t: ScalarLike) -> Float[Array, "..."]:
-        k = locate(self.ts, t)
-
-        def ends(table: Array) -> list[Array]:
-            # Unchecked look-ups, one for each end, fuse into the sum below.
-            options: Any = dict(mode="promise_in_bounds", wrap_negative_indices=False)
-            return [table.at[j].get(**options) for j in (k, k + 1)]
-
-        (start, end), values, slopes = map(ends, (self.ts, self.values, self.slopes))
-        width = end - start
-        s = jnp.where(width > 0, ratio(t - start, width), 1.0)
-        rise = (values[1] - values[0]) * (s * s * (3 - 2 * s))
-        bend = (slopes[0] * (1 - s) - slopes[1] * s) * (width * s * (1 - s))
-        return values[0] + rise + bend
+    def __call__(self, times: Float[Array, "*times"]) -> Float[Array, "..."]:
+        rows = times if self.by_row else times[..., None]
+        k = locate(self.edges, rows.mean(axis=-1))
+        start, width = self.edges[k], self.edges[k + 1] - self.edges[k]
+        share = ratio(rows - start[..., None], width[..., None])
+        local = xp.where(width[..., None] > 0, 2 * share - 1, 1.0)
+        pieces, count, *shape = self.coefficients.shape
+        powers = [xp.ones_like(local)]
+        for _ in range(count - 1):
+            powers.append(powers[-1] * local)
+        own = self.coefficients.reshape(pieces, count, -1)[k]
+        return (xp.stack(powers, axis=-1) @ own).reshape(*times.shape, *shape)
 
 
-def _not_a_knot_slopes(
-    ts: Float[Array, " knots"], table: Float[Array, "knots columns"]
+def _spread(factors: Array, like: Array) -> Array:
+    return factors.reshape(*factors.shape, *[1] * (like.ndim - factors.ndim))
+
+
+def through(ts: Array, values: Array, interpolation: str = "cubic") -> Pieces:
+    """A table's interpolant. Cubics are not-a-knot on each stretch between jumps."""
+    if (
+        engine().on_host
+        and 4 * len(ts) < values[0].size
+        and len(ts) <= _FEW_FOR_PRODUCT
+    ):
+        weights = through(ts, np.eye(len(ts)), interpolation)  # pyright: ignore[reportArgumentType]
+        return Pieces(weights.edges, np.tensordot(weights.coefficients, values, 1))  # pyright: ignore[reportArgumentType]
+    if interpolation == "hold":
+        return Pieces(xp.append(ts, ts[-1]), values[:, None])
+    mean, rise = (values[1:] + values[:-1]) / 2, (values[1:] - values[:-1]) / 2
+    if interpolation == "linear":
+        return Pieces(ts, xp.stack([mean, rise], axis=1))
+    widths = _spread(xp.diff(ts), values)
+    secants = (rise * ratio(2.0, widths)).reshape(len(rise), -1)
+    slopes = spline_slopes(ts, secants).reshape(values.shape)
+    bend = (slopes[1:] - slopes[:-1]) * (widths / 8)
+    twist = (slopes[1:] + slopes[:-1]) * (widths / 8) - rise / 2
+    return Pieces(ts, xp.stack([mean - bend, rise - twist, bend, twist], axis=1))
+
+
+def splines_through(ts: Array, tables: tuple[Array, ...]) -> list[Pieces]:
+    """The cubics through several tables on the same knots, from one solve."""
+    flat = [table.reshape(len(ts), -1) for table in tables]
+    joint = through(ts, xp.concatenate(flat, axis=1)).coefficients
+    parts = xp.split(joint, np.cumsum([x.shape[1] for x in flat])[:-1].tolist(), axis=2)
+    return [
+        Pieces(ts, part.reshape(*part.shape[:2], *table.shape[1:]))
+        for part, table in zip(parts, tables, strict=True)
+    ]
+
+
+def spline_slopes(
+    ts: Float[Array, " knots"], secants: Float[Array, "intervals columns"]
 ) -> Float[Array, "knots columns"]:
     """One tridiagonal solve for all stretches, since jumps may be traced values."""
     count = len(ts)
-    widths = jnp.pad(jnp.diff(ts), 3)
-    secants = jnp.pad(jnp.diff(table, axis=0), ((3, 3), (0, 0)))
-    secants = secants * ratio(1.0, widths)[:, None]
+    widths, secants = xp.pad(xp.diff(ts), 3), xp.pad(secants, ((3, 3), (0, 0)))
     # Row k of each holds the three intervals before, or after, knot k.
     before = [widths[2 - j : 2 - j + count] for j in range(3)]
     after = [widths[3 + j : 3 + j + count] for j in range(3)]
@@ -66,22 +99,37 @@ def _not_a_knot_slopes(
     def end_condition(h: list[Array]) -> Array:
         """Weights of this slope, the next one, and the two nearest secants."""
         near = ratio(h[0], h[0] + h[1])
-        cubic = jnp.stack([1 - near, jnp.ones(count), (2 + near) * (1 - near), near**2])
-        parabola = jnp.array([1.0, 1, 2, 0])[:, None]
-        line = jnp.array([1.0, 0, 1, 0])[:, None]
-        return jnp.where(h[1] == 0, line, jnp.where(h[2] == 0, parabola, cubic))
+        cubic = xp.stack([1 - near, xp.ones(count), (2 + near) * (1 - near), near**2])
+        parabola, line = np.array([[1.0, 1, 2, 0], [1, 0, 1, 0]])[..., None]
+        return xp.where(h[1] == 0, line, xp.where(h[2] == 0, parabola, cubic))
 
-    zero = jnp.zeros(count)
+    zero = xp.zeros(count)
     share = ratio(after[0], before[0] + after[0])
     first, last = end_condition(after), end_condition(before)
     # Three diagonals, then the weights of the four secants around the knot.
-    rows = jnp.select(
-        [before[0] == 0, after[0] == 0],
-        [
-            jnp.stack([zero, first[0], first[1], zero, zero, first[2], first[3]]),
-            jnp.stack([last[1], last[0], zero, last[3], last[2], zero, zero]),
-        ],
-        jnp.stack([share, zero + 2, 1 - share, zero, 3 * share, 3 - 3 * share, zero]),
-    )
+    opening = xp.stack([zero, first[0], first[1], zero, zero, first[2], first[3]])
+    closing = xp.stack([last[1], last[0], zero, last[3], last[2], zero, zero])
+    inner = xp.stack([share, zero + 2, 1 - share, zero, 3 * share, 3 - 3 * share, zero])
+    rows = xp.where(before[0] == 0, opening, xp.where(after[0] == 0, closing, inner))
     known = sum(rows[3 + j, :, None] * secants[1 + j : 1 + j + count] for j in range(4))
-    return jax.lax.linalg.tridiagonal_solve(rows[0], rows[1], rows[2], jnp.array(known))
+    return _tridiagonal_solve(rows[0], rows[1], rows[2], known)
+
+
+_lapack_solve = one_at_a_time(jax.lax.linalg.tridiagonal_solve)
+
+
+def _tridiagonal_solve(below: Array, on: Array, above: Array, known: Any) -> Any:
+    shifted = xp.roll(above, 1), on, xp.roll(below, -1)
+    if engine().on_host:
+        return scipy.linalg.solve_banded((1, 1), shifted, known, check_finite=False)
+
+    def product(x: Array) -> Array:
+        sides = below[:, None] * jnp.roll(x, 1, 0) + above[:, None] * jnp.roll(x, -1, 0)
+        return on[:, None] * x + sides
+
+    return jax.lax.custom_linear_solve(
+        product,
+        known,
+        lambda _, x: _lapack_solve(below, on, above, x),
+        lambda _, x: _lapack_solve(*shifted, x),
+    )

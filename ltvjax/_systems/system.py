@@ -1,15 +1,21 @@
-"""The system itself."""
+"""The continuous-time system."""
 
-import math
 from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jax.experimental.sparse import BCOO
 
-from .._tracing import as_float, epsilon, has_tracer
-from .arrays import on_host
+from .._precision import epsilon, has_tracer
+from .arrays import on_host, plain_number, require_real
+from .base import (
+    System,
+    checked_end,
+    means_zero,
+    named_coefficients,
+    named_ends,
+    require_fitting,
+)
 from .coefficients import (
     Coefficient,
     Constant,
@@ -17,27 +23,31 @@ from .coefficients import (
     layout_of,
     shape_of,
     tables_in,
+    zeros,
 )
 from .factorisation import require_nonsingular
 
 
-class LTVSystem(eqx.Module):
+class LTVSystem(System):
     """The system `E(t) x' = A(t) x + B(t) u`, `y = C(t) x + D(t) u` on `[t0, t1]`.
 
-    Each coefficient is an array, a sparse matrix, a callable of `t` that JAX can
-    trace (any equinox module too), a `Sampled` or an `Affine`. Whatever was given,
-    `system.A(t)` and its siblings evaluate it.
+    Each coefficient is an array, a sparse matrix, any callable of `t` (an equinox
+    module too), a `Sampled` or an `Affine`. Whatever was given, `system.A(t)` and its
+    siblings evaluate it. `a + b` and `a - b` connect two systems in parallel.
 
     Args:
         A: The n×n state matrix.
-        B: The n×m input matrix. A vector is one input.
-        C: The p×n output matrix. A vector is one output.
+        B: The n×m input matrix. A vector is one input, and `None` is none.
+        C: The p×n output matrix. A vector is one output, and `None` is none.
         D: The p×m feedthrough, zero by default.
         t0: The start of the horizon, a plain number.
         t1: Its end.
         E: A nonsingular mass matrix. `system.E` is `None` when there is none.
         breakpoints: Times at which a callable coefficient jumps. The jumps of
             tables are found without it.
+        initial_states: An n×q matrix `X0`, whose columns are values of `x(t0)` that
+            matter. Norms count their free responses: `P(t0) = X0 X0ᵀ`.
+        final_outputs: An s×n matrix `F`. Norms count `F x(t1)`: `Q(t1) = Fᵀ F`.
 
     Attributes:
         order: The number of states, n.
@@ -45,17 +55,10 @@ class LTVSystem(eqx.Module):
         num_outputs: p.
     """
 
-    A: Coefficient
-    B: Coefficient
-    C: Coefficient
-    D: Coefficient
     E: Coefficient | None
     t0: float = eqx.field(static=True)
     t1: float = eqx.field(static=True)
     breakpoints: tuple[float, ...] = eqx.field(static=True)
-    order: int = eqx.field(static=True)
-    num_inputs: int = eqx.field(static=True)
-    num_outputs: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -68,57 +71,58 @@ class LTVSystem(eqx.Module):
         t1: float,
         E: Any = None,
         breakpoints: Iterable[float] = (),
+        initial_states: Any = None,
+        final_outputs: Any = None,
     ):
-        self.t0, self.t1 = _number(t0, "t0"), _number(t1, "t1")
+        self.t0, self.t1 = plain_number(t0, "t0"), plain_number(t1, "t1")
         if self.t1 <= self.t0:
             raise ValueError(
                 f"The horizon is empty: t1={self.t1:g} must be greater than "
                 f"t0={self.t0:g}."
             )
-        self.A = as_coefficient(A, "A")
-        self.B = as_coefficient(B, "B")
-        self.C = as_coefficient(C, "C")
-        self.E = None if E is None else as_coefficient(E, "E")
+        t = inner_time(self.t0, self.t1)
+        self.A = as_coefficient(A, "A", t)
         n = self.order = shape_of(self.A)[0]
+        self.B = zeros(n, 0) if B is None else as_coefficient(B, "B", t)
+        self.C = zeros(0, n) if C is None else as_coefficient(C, "C", t)
+        self.E = None if E is None else as_coefficient(E, "E", t)
         m = self.num_inputs = shape_of(self.B)[1]
         p = self.num_outputs = shape_of(self.C)[0]
-        if D is None or (isinstance(D, int | float) and D == 0):
-            self.D = Constant(as_float(np.zeros((p, m))))
-        else:
-            self.D = as_coefficient(D, "D")
-        if 0 in (n, m, p):
-            raise ValueError(
-                "A system needs at least one state, input and output, but the shapes "
-                f"give {n}, {m} and {p}."
-            )
-        wanted = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m), "E": (n, n)}
-        for name, coefficient in named_coefficients(self).items():
-            if (shape := shape_of(coefficient)) != wanted[name]:
-                reason = (
-                    "square" if name == "A" else f"{wanted[name]} to fit the others"
-                )
-                raise ValueError(f"{name} has shape {shape}, but must be {reason}.")
-            require_cover(coefficient, name, self.t0, self.t1)
+        self.D = zeros(p, m) if means_zero(D) else as_coefficient(D, "D", t)
+        self.initial_states = checked_end(initial_states, "initial_states", n)
+        self.final_outputs = checked_end(final_outputs, "final_outputs", n)
+        for name, matrix in named_ends(self).items():
+            require_real(matrix, name)
+        parts = named_coefficients(self)
+        require_fitting(self, {name: shape_of(part) for name, part in parts.items()})
+        for name, part in parts.items():
+            require_cover(part, name, self.t0, self.t1)
         if isinstance(self.E, Constant) and not has_tracer(self.E):
             require_nonsingular(on_host(self.E.value))
-        times = {_number(t, "A breakpoint") for t in breakpoints}
+        times = {plain_number(t, "A breakpoint") for t in breakpoints}
         times |= table_jumps((self.A, self.B, self.C, self.E))
         self.breakpoints = tuple(sorted(t for t in times if self.t0 < t < self.t1))
 
+    def _describe(self) -> str:
+        kind = "constant" if is_constant(self) else "time-varying"
+        return f"{kind} on [{self.t0:g}, {self.t1:g}]"
 
-def named_coefficients(system: LTVSystem) -> dict[str, Coefficient]:
-    found = {name: getattr(system, name) for name in "ABCDE"}
-    return {name: value for name, value in found.items() if value is not None}
+    __repr__ = System.__repr__
 
 
-def is_constant(system: LTVSystem) -> bool:
+def inner_time(t0: float, t1: float) -> float:
+    """A time on the horizon at which nothing special is likely to happen."""
+    return t0 + 0.381966 * (t1 - t0)
+
+
+def is_constant(system: System) -> bool:
     """Whether the dynamics are constant. D plays no part in them."""
     dynamic = (system.A, system.B, system.C, system.E)
     return all(part is None or isinstance(part, Constant) for part in dynamic)
 
 
 def is_sparse(system: LTVSystem) -> bool:
-    return isinstance(layout_of(system.A), BCOO)
+    return layout_of(system.A).is_sparse
 
 
 def rounding_slack(t0: float, t1: float) -> float:
@@ -140,17 +144,6 @@ def require_cover(function: Coefficient, name: str, t0: float, t1: float) -> Non
             )
 
 
-def _number(value: Any, name: str) -> float:
-    if has_tracer(value):
-        raise TypeError(
-            f"{name} must be a plain number, not a traced one. To vary the length of "
-            "the horizon, scale A and B on a fixed horizon instead."
-        )
-    if not math.isfinite(number := float(value)):
-        raise ValueError(f"{name} must be finite, but is {number}.")
-    return number
-
-
 def table_jumps(coefficients: Any) -> set[float]:
     found: set[float] = set()
     for table in tables_in(coefficients):
@@ -161,8 +154,8 @@ def table_jumps(coefficients: Any) -> set[float]:
     return found
 
 
-def on_horizon(system: LTVSystem, horizon: tuple[float, float]) -> LTVSystem:
-    parts = named_coefficients(system)
-    return LTVSystem(
-        **parts, t0=horizon[0], t1=horizon[1], breakpoints=system.breakpoints
-    )
+def rebuilt(system: LTVSystem, **changes: Any) -> LTVSystem:
+    """The system with some of its arguments changed, and checked again."""
+    horizon = dict(t0=system.t0, t1=system.t1, breakpoints=system.breakpoints)
+    arguments: dict[str, Any] = named_coefficients(system) | named_ends(system)
+    return LTVSystem(**arguments | horizon | changes)

@@ -29,10 +29,10 @@ def test_near_the_best_known(name, order, truncation, best, bound):
     system = (SYSTEMS.get(name) or getattr(ltv.examples, name))()
     result = ltv.reduce(system, order)
     assert result.result == ltv.RESULTS.successful
-    assert result.relative_error == approx(best, rel=0.02)
+    assert result.lower_bound < result.error < 1.02 * best * result.norm
     assert result.history.error[0] / result.norm == approx(truncation, rel=0.02)
-    assert result.lower_bound / result.norm == approx(bound, rel=0.02)
-    if order in (4, 12):
+    assert result.lower_bound / result.norm > 0.98 * bound
+    if order in (4, 12) or name == "handover":
         assert result.error == approx(reference.h2_error(system, result.rom), rel=2e-3)
 
 

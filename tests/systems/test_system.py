@@ -1,4 +1,3 @@
-import math
 import subprocess
 import sys
 
@@ -53,20 +52,6 @@ def test_bad_systems(change, cause):
 def test_a_badly_scaled_mass_matrix_is_not_singular():
     system = ltv.LTVSystem(**GOOD, E=np.diag([1e-12, 1e9]))
     assert system.E(0.0)[0, 0] == 1e-12
-
-
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda t: np.sin(t) * np.eye(2),
-        lambda t: math.cos(t) * np.eye(2),
-        lambda t: np.array([[t, 0], [0, 1]]),
-        lambda t: np.eye(2) if t > 1 else -np.eye(2),
-    ],
-)
-def test_untraceable_callables_get_advice(function):
-    with pytest.raises(TypeError, match="can't trace A.*jax.numpy"):
-        ltv.LTVSystem(**GOOD | dict(A=function))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,84 @@
+"""From continuous time to discrete."""
+
+from typing import Any
+
+import numpy as np
+
+from .._engine import to_engine, working_on, xp
+from .._linalg import beside
+from .._memory import STEP_MATRICES, require_fit
+from .._precision import epsilon, has_tracer
+from .._propagation.dense.doubling import exponential, levels_for
+from .._propagation.dense.equations import Transitions, stiff_rule
+from .._propagation.dense.stepping import integrate
+from .._reporting import checked
+from .._results import Status, all_finite, worst
+from .._sampling.dynamics import to_dense
+from .._sampling.reading import values_at
+from .._systems.checks import continuous, times_within
+from .._systems.coefficients import Constant
+from .._systems.discrete import DiscreteSystem
+from .._systems.system import LTVSystem
+
+
+def discretize(
+    system: LTVSystem, ts: Any, *, stiffness: float | None = None
+) -> DiscreteSystem:
+    """The exact zero-order-hold `DiscreteSystem` on evenly spaced times.
+
+    Its state `x[k]` is `x(ts[k])` when `u[k]` is held from `ts[k]` to `ts[k + 1]`, so
+    it has one step fewer than there are times.
+
+    Args:
+        system: The continuous system.
+        ts: Evenly spaced times on its horizon. They are not traced, as they set `dt`.
+        stiffness: As for `h2_norm`.
+    """
+    system = continuous(system, "discretize")
+    ts, dt = _even_times(system, ts)
+    n, m = system.order, system.num_inputs
+    require_fit(n, STEP_MATRICES + 3 * len(ts))
+    with working_on(system, n, len(ts)):
+        dense = to_dense(system, stiffness)
+        if dense.is_constant:
+            A, B, _ = dense.dynamics.frozen_matrices()
+            held = xp.pad(beside(A, B), ((0, B.shape[1]), (0, 0)))
+            moves, status = exponential(held * dt, levels_for(dense.stiffness))[:n], 0
+        else:
+            ends = to_engine(ts)
+            rule = stiff_rule(dense.stiffness, len(ts))
+            equation = Transitions((dense.dynamics,), rule, ends)
+            moves, status = integrate(
+                equation, xp.eye(n, n + max(m, 1)), ends[1:], ends[0]
+            )
+        C, D = (
+            part.value if isinstance(part, Constant) else values_at(part, ts[:-1], name)
+            for part, name in ((system.C, "C"), (system.D, "D"))
+        )
+        status = worst(status, dense.status, Status.overflow.unless(all_finite(moves)))
+        moves = checked(moves, status)
+    ends = dict(
+        initial_states=system.initial_states, final_outputs=system.final_outputs
+    )
+    A, B = moves[..., :n], moves[..., n : n + m]
+    return DiscreteSystem(A, B, C, D, steps=len(ts) - 1, dt=dt, **ends)
+
+
+def _even_times(system: LTVSystem, ts: Any) -> tuple[Any, float]:
+    if has_tracer(ts):
+        raise TypeError("discretize needs ts from NumPy, not a traced array.")
+    ts = times_within(system, ts)
+    known = np.asarray(ts, float)
+    dt = (known[-1] - known[0]) / max(len(known) - 1, 1)
+    slack = 1e-6 * dt + 4 * epsilon() * np.abs(known).max()
+    if not dt > 0 or np.abs(np.diff(known) - dt).max() > slack:
+        raise ValueError("ts must be two or more evenly spaced times.")
+    partial = known[0] > system.t0 + slack, known[-1] < system.t1 - slack
+    for cut, end in zip(
+        partial, (system.initial_states, system.final_outputs), strict=True
+    ):
+        if cut and end is not None:
+            raise ValueError(
+                "With initial states or final outputs, ts must reach them."
+            )
+    return ts, float(dt)

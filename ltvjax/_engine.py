@@ -1,0 +1,295 @@
+"""Where array code runs: compiled by JAX, or at once by NumPy.
+
+The numerics are written once, against `xp` and the loops below. A public function
+chooses an engine at its start, and nothing after it asks again. Outside such a call
+the engine is JAX, so derivative rules that are traced later find it too.
+"""
+
+import contextvars
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg  # noqa: F401 (loads the LAPACK whose threads are limited)
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+from threadpoolctl import ThreadpoolController
+
+from ._precision import float_type, has_tracer, is_traced
+
+_Arguments = ParamSpec("_Arguments")
+_Value = TypeVar("_Value")
+
+# Past this many steps in sequence, Python's loop costs more than compiling does.
+_LONG = 4000
+# From this many states, an accelerator's products repay compiling.
+_WIDE = 128
+# The numbers that a batch may hold: few for the cache, but many for each NumPy call.
+_BATCH, _HOST_BATCH = 2**18, 2**20
+
+
+class Engine(NamedTuple):
+    on_host: bool = False
+    traced: bool = True
+    mesh: Mesh | None = None
+
+
+HOST, JAX = Engine(on_host=True, traced=False), Engine()
+_ENGINE = contextvars.ContextVar("engine", default=JAX)
+
+
+def engine() -> Engine:
+    return _ENGINE.get()
+
+
+@contextmanager
+def running_on(chosen: Engine) -> Iterator[None]:
+    """Bad values become statuses on either engine, so NumPy keeps quiet about them."""
+    token = _ENGINE.set(chosen)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _ENGINE.reset(token)
+
+
+@contextmanager
+def working_on(
+    inputs: PyTree, states: int, steps: int = 0, mesh: Mesh | None = None
+) -> Iterator[None]:
+    """Run a public function: on the host, unless compiling is needed or would pay.
+
+    LAPACK's threads slow small factorisations, and spin against XLA's and ours. GPUs
+    default to products of reduced precision.
+    """
+    traced = is_traced(inputs)
+    accelerated = states >= _WIDE and jax.default_backend() != "cpu"
+    on_host = not (traced or accelerated or steps > _LONG or mesh is not None)
+    with (
+        running_on(Engine(on_host, traced, mesh)),
+        _blas().limit(limits=1, user_api="blas"),
+        jax.default_matmul_precision("highest"),
+    ):
+        yield
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class _Namespace:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np if _ENGINE.get().on_host else jnp, name)
+
+
+xp: Any = _Namespace()
+
+
+def rounding() -> float:
+    """The rounding error of the engine. NumPy always works in float64."""
+    return float(np.finfo(float if engine().on_host else float_type()).eps)
+
+
+def to_engine(tree: _Value) -> _Value:
+    """`tree` with its arrays where the engine wants them."""
+
+    def convert(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf
+        inexact = leaf.dtype.kind in "fc"
+        return np.asarray(leaf, np.result_type(leaf.dtype, float) if inexact else None)
+
+    return jax.tree.map(convert, tree) if engine().on_host else tree
+
+
+def compiled(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
+    """Run `function` under `jit` on either engine: it needs autodiff, or diffrax."""
+
+    def traceable(mesh: Mesh | None, *args: Any, **kwargs: Any) -> _Value:
+        with running_on(Engine(mesh=mesh)):
+            return function(*args, **kwargs)
+
+    traceable.__name__ = function.__name__
+    nested = eqx.filter_jit(traceable)
+
+    @functools.cache
+    def outermost() -> Callable[..., _Value]:
+        options: dict[str, Any] = {"compiler_options": compiler_options()}
+        return eqx.filter_jit(traceable, **options)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> _Value:
+        jitted = nested if is_traced((args, kwargs)) else outermost()
+        return to_engine(jax.block_until_ready(jitted(engine().mesh, *args, **kwargs)))
+
+    return cast(Callable[_Arguments, _Value], call)
+
+
+def kernel(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
+    """A pure function of arrays: one program under JAX, and plain calls on the host."""
+    program = compiled(function)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> _Value:
+        return (function if _ENGINE.get().on_host else program)(*args, **kwargs)
+
+    return cast(Callable[_Arguments, _Value], call)
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """XLA's older CPU code generator, where it exists: as good, and quicker to run."""
+    known = jax.__version__.startswith("0.10.")
+    return {"xla_cpu_use_fusion_emitters": False} if known else {}
+
+
+def frozen(tree: _Value) -> _Value:
+    """`tree` with no gradient flowing through its arrays."""
+    if engine().on_host or not has_tracer(tree):
+        return tree
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+
+def select(condition: Any, chosen: _Value, other: _Value) -> _Value:
+    """One of two trees of the same structure."""
+    if engine().on_host:
+        return chosen if condition else other
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def at(tree: _Value, index: Any) -> _Value:
+    """Index the leading axis of every array."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def length(tree: PyTree) -> int:
+    return len(jax.tree.leaves(tree)[0])
+
+
+def joined(trees: list[_Value]) -> _Value:
+    return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *trees)
+
+
+def scan(step: Callable[[Any, Any], tuple], state: Any, items: Any) -> tuple[Any, Any]:
+    if not engine().on_host:
+        return jax.lax.scan(step, state, items)
+    leaves, structure = jax.tree.flatten(items)
+    outputs = []
+    for item in zip(*leaves, strict=True):
+        state, output = step(state, structure.unflatten(item))
+        outputs.append(output)
+    if not outputs:
+        return state, None
+    return state, jax.tree.map(lambda *each: np.array(each), *outputs)
+
+
+def repeat(count: int, step: Callable[[_Value], _Value], state: _Value) -> _Value:
+    return scan(lambda state, _: (step(state), None), state, np.arange(count))[0]
+
+
+def unless_done(done: Any, step: Callable[[_Value], _Value], state: _Value) -> _Value:
+    """A traced step that costs nothing once every member of a batch is `done`."""
+    return jax.lax.cond(
+        eqxi.unvmap_all(done),
+        lambda state: state,
+        lambda state: select(done, state, step(state)),
+        state,
+    )
+
+
+def by_depth(
+    sequential: Callable[..., _Value], parallel: Callable[..., _Value], *arrays: Any
+) -> _Value:
+    """Compiled for one CPU, the form with least work; else that with fewest steps."""
+    if engine().mesh is not None:
+        return parallel(*arrays)
+    return jax.lax.platform_dependent(*arrays, cpu=sequential, default=parallel)
+
+
+def each(function: Callable[..., _Value], items: Any, size: int, *whole: Any) -> _Value:
+    """Apply a batched `function` to independent items that need `size` numbers each.
+
+    The items are shared among the cores of the host, or the devices of the mesh. The
+    function closes over no array: what all items need is passed after them, `whole`.
+    """
+    count = length(items)
+    batch = max((_HOST_BATCH if engine().on_host else _BATCH) // size, 1)
+    if engine().on_host:
+        batch = -(-count // -(-count // batch))
+        shares = [at(items, slice(k, k + batch)) for k in range(0, count, batch)]
+        done = together(
+            *(functools.partial(function, share, *whole) for share in shares)
+        )
+        return joined(done) if len(done) > 1 else done[0]
+    if (mesh := engine().mesh) is None:
+        return _in_batches(lambda some: function(some, *whole), items, batch)
+
+    def on_device(share: Any, whole: tuple) -> _Value:
+        with running_on(JAX):
+            return _in_batches(lambda some: function(some, *whole), share, batch)
+
+    filled = at(items, np.minimum(np.arange(count + -count % mesh.size), count - 1))
+    split, everywhere = PartitionSpec(mesh.axis_names), PartitionSpec()
+    results = jax.shard_map(
+        on_device,
+        mesh=mesh,
+        in_specs=(split, everywhere),
+        out_specs=split,
+        check_vma=False,
+    )(filled, whole)
+    results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, everywhere))
+    return at(results, slice(count))
+
+
+def _in_batches(function: Callable[[Any], _Value], items: Any, batch: int) -> _Value:
+    count = length(items)
+    if count <= batch:
+        return function(items)
+    batches = -(-count // batch)
+    rows = np.minimum(np.arange(batches * -(-count // batches)), count - 1)
+
+    def in_turn(items: Any) -> _Value:
+        # Recomputing a batch is quicker than fetching all that its gradient needs.
+        done = jax.lax.map(recomputed(function), at(items, rows.reshape(batches, -1)))
+        return jax.tree.map(lambda x: x.reshape(len(rows), *x.shape[2:])[:count], done)
+
+    return by_depth(in_turn, function, items)
+
+
+recomputed: Callable[[Callable], Callable] = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+_IN_WORKER = contextvars.ContextVar("in_worker", default=False)
+
+
+def together(*tasks: Callable[[], Any]) -> list[Any]:
+    """The results of independent tasks. NumPy's products let threads run at once."""
+    if len(tasks) == 1 or not engine().on_host or _IN_WORKER.get():
+        return [task() for task in tasks]
+
+    def work(task: Callable[[], Any]) -> Any:
+        _IN_WORKER.set(True)
+        return task()
+
+    pool = _workers(os.getpid())
+    running = [pool.submit(contextvars.copy_context().run, work, t) for t in tasks]
+    try:
+        return [future.result() for future in running]
+    finally:
+        for future in running:
+            future.cancel()
+
+
+@functools.cache
+def _workers(process: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
+    cores = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))(0)
+    return ThreadPoolExecutor(min(len(cores), 8), "ltvjax")

@@ -1,0 +1,53 @@
+"""The precision that JAX is set to, and arrays made in it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, PyTree
+
+
+def float_type() -> np.dtype:
+    return jnp.result_type(float)
+
+
+def epsilon() -> float:
+    return float(np.finfo(float_type()).eps)
+
+
+def single_precision() -> bool:
+    return float_type() == np.float32
+
+
+def has_tracer(tree: PyTree) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether values computed from `tree` are out of Python's reach.
+
+    Inside `jit` that holds even for concrete arrays that were closed over.
+    """
+    return has_tracer(tree) or isinstance(jax.device_put(0.0), Tracer)
+
+
+def as_array(value: Any) -> Array:
+    """A real or complex JAX array of the working precision, with nothing compiled."""
+    if has_tracer(value):
+        value = jnp.asarray(value)
+    elif not isinstance(value, jax.Array):
+        value = np.asarray(value)
+    dtype = jnp.result_type(complex if value.dtype.kind == "c" else float)
+    if has_tracer(value):
+        return jnp.asarray(value, dtype)
+    if isinstance(value, jax.Array) and value.dtype == dtype:
+        return value
+    return concrete(np.asarray(value, dtype))
+
+
+def concrete(value: np.ndarray) -> Array:
+    """A JAX array that stays concrete, and so can be checked, inside `jit`."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(value)

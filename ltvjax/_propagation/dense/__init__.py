@@ -1,0 +1,1 @@
+"""Moving the states of a dense system across time, at any stiffness."""

@@ -1,0 +1,145 @@
+"""Cells with the energy inside them: that of impulses and responses in one cell.
+
+The triangle of such pairs is tiled by a small triangle for each shortest step, and by
+the squares between the bands that meet at each inner boundary. Both vary smoothly
+along the cell, so each kind is summed from three positions.
+"""
+
+import functools
+
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import roots_sh_jacobi
+
+from ..._engine import xp
+from ..._linalg import mix, stacked
+from ..._sampling.dynamics import Dynamics
+from ..._sequences.error import gaps
+from ..._sequences.sequence import Steps
+from .cells import STAGE_TIMES, cross_from, short_steps
+from .rules import GAUSS, Rule, shifting, sum_rule
+
+# A product rule on a step's triangle: three lags, by two positions of their middle.
+_LAG, _LAG_WEIGHT = roots_sh_jacobi(3, 2, 1)
+_PAIR = np.array([-1, 1]) / 12**0.5
+_LAGS, _WEIGHTS = np.repeat(_LAG, 2), np.repeat(_LAG_WEIGHT, 2) / 2
+_OFFSETS = np.outer(1 - _LAG, _PAIR).ravel()
+_TAYLOR_TERMS = 5
+# With more columns than this many times the states, Gramians are cheaper than bands.
+_WIDE = 12
+
+
+def cross_together(
+    parts: tuple[Dynamics, ...],
+    starts: Array,
+    ends: Array,
+    rule: Rule,
+    rough: Array,
+    known: Steps | None = None,
+) -> tuple[list[Steps], Float[Array, "cells parts"]]:
+    """Each part's cells, and inside them the energy of the first and the others' errors.
+
+    `rough` cells go without their highest moment, so that comparing them with finer
+    ones also shows a ringing too fast for the bands. Cells that are never halved have
+    no bands, and the first part's may be `known` already.
+    """
+    steps, triangles, G, H = [], [], [], []
+    for part in parts:
+        stages = STAGE_TIMES[: 6 * (known is None or bool(steps))]
+        width, values = _read(part, starts, ends, rule, stages)
+        triangles.append(_triangles(*(x[len(stages) :] for x in values), width, rule))
+        if not len(stages):
+            steps.append(known)
+            continue
+        crossing = cross_from(*(x[:6] for x in values), width, rule)
+        if rule.moments > 3:
+            G_bands, H_bands = (_blunted(x, rule, rough) for x in crossing[2:])
+            crossing = crossing._replace(G_bands=G_bands, H_bands=H_bands)
+        steps.append(crossing.steps(rule))
+        if rule.depth:
+            G.append(crossing.G(rule, tuple(GAUSS)))
+            H.append(crossing.H(rule, tuple(GAUSS)))
+    inside = gaps(triangles, (0, 1, 3, 4))
+    return steps, inside + _squares(G, H, rule) if rule.depth else inside
+
+
+def _read(
+    part: Dynamics, starts: Array, ends: Array, rule: Rule, stages: np.ndarray
+) -> tuple[Array, list[Array]]:
+    """Each coefficient at the `stages`, and then where the triangles need it."""
+    middles = 0.5 + _OFFSETS
+    extras = 0.5 + _PAIR, middles - _LAGS / 2, middles + _LAGS / 2
+    readers = [
+        short_steps(part, starts, ends, rule, np.append(stages, x)) for x in extras
+    ]
+    tables = part.A, part.B, part.C
+    return readers[0][0], [
+        read(x) for (_, read), x in zip(readers, tables, strict=True)
+    ]
+
+
+def _blunted(bands: Array, rule: Rule, rough: Array) -> Array:
+    columns = bands.shape[-1]
+    highest = np.arange(columns) >= columns - columns // rule.moments
+    return bands * ~(rough[:, None, None] & highest)
+
+
+def _triangles(A: Array, B: Array, C: Array, width: Array, rule: Rule) -> Array:
+    """Samples of the impulse response, weighted so that their squares add up."""
+    twice_mean, tilt = A[0] + A[1], A[1] - A[0]
+    lags, offsets = (np.repeat(x, B.shape[-1]) for x in (_LAGS, _OFFSETS))
+    impulses = B.transpose(1, 2, 3, 0, 4).reshape(*B.shape[1:4], -1)
+    states = impulses
+    for k in range(_TAYLOR_TERMS, 0, -1):
+        states = impulses + (twice_mean @ states) * (width * lags / (2 * k))
+    states = states + (tilt @ states) * (width * 3**0.5 * lags * offsets)
+    states = states.reshape(*B.shape[1:4], len(B), -1).transpose(3, 0, 1, 2, 4)
+    responses = (C @ states) * (width * np.sqrt(_WEIGHTS)[:, None, None, None, None])
+    return mix(_summing(rule), xp.moveaxis(responses, 1, 0))
+
+
+@functools.cache
+def _summing(rule: Rule) -> np.ndarray:
+    """Rows whose squares sum, over all shortest steps, a square known at the samples."""
+    count = 2**rule.depth
+    if count == rule.samples:
+        return np.eye(count)
+    weights = shifting(rule, 0, GAUSS - 0.5 / count)
+    return np.sqrt(sum_rule(count, 1 / count))[:, None] * weights
+
+
+@functools.cache
+def _meetings(depth: int) -> Float[np.ndarray, "3 levels levels"]:
+    """How often two bands meet in a cell: at each multiple of the longer one's length."""
+    counts = [
+        sum_rule(2 ** (depth - k) - 1, 2.0 ** (k - depth)) for k in range(depth + 1)
+    ]
+    levels = np.arange(depth + 1)
+    return np.transpose(counts)[:, np.maximum.outer(levels, levels)]
+
+
+def _squares(G: list[Array], H: list[Array], rule: Rule) -> Float[Array, "cells parts"]:
+    meetings, levels = _meetings(rule.depth), rule.depth + 1
+    inputs, outputs = G[0].shape[-1], H[0].shape[-1]
+    sizes = [part.shape[-2] for part in G]
+    if inputs * outputs <= (_WIDE * max(sum(sizes), 20)) ** 2:
+        roots = np.kron(
+            np.sqrt(meetings), np.ones((outputs // levels, inputs // levels))
+        )
+        return gaps([(h.mT @ g) * roots for h, g in zip(H, G, strict=True)], (1, 2, 3))
+
+    def gramians(bands: list[Array]) -> Float[Array, "cells 3 levels n n"]:
+        joint = stacked(*bands)
+        joint = xp.moveaxis(joint.reshape(*joint.shape[:3], levels, -1), 3, 2)
+        return joint @ joint.mT
+
+    products = xp.einsum("kij,ckjab->ckiab", meetings, gramians(G)) * gramians(H)
+    signs = signs_of(sizes)
+    return ((signs @ products.sum(axis=(1, 2))) * signs).sum(axis=-1)
+
+
+def signs_of(sizes: list[int]) -> Float[np.ndarray, "parts states"]:
+    """For the first part, and its difference from each other one, the states' signs."""
+    signs = -np.eye(len(sizes))
+    signs[:, 0] = 1
+    return np.repeat(signs, sizes, axis=1)

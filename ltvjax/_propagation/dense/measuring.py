@@ -1,0 +1,205 @@
+"""The norm of a dense system, and its errors against rivals that share its ports."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._differentiation import with_derivative
+from ..._engine import each, engine, frozen, kernel, rounding, xp
+from ..._linalg import beside, block_diagonal, ratio, stacked
+from ..._memory import fits
+from ..._results import Status, worst
+from ..._sampling.dynamics import Dynamics
+from ..._sequences.error import between, energies, split_rows
+from ..._sequences.sequence import Sequence, Steps
+from .cells import work_of
+from .doubling import doubled, doubled_gramians
+from .equations import Energies
+from .grid import FEWEST_STEPS, minded_times, subdivide
+from .interior import cross_together, signs_of
+from .rules import Rule, depth_for
+from .stepping import integrate
+
+# Splitting every cell further than this is dearer than finding the few that need it.
+_MOST_PARTS = 8
+
+
+class Measurement(NamedTuple):
+    """The squared norm of a system, then the squared error of each of its rivals.
+
+    On a grid, `gaps` are their relative changes from cells twice as long, and `inside`
+    the shares of them that lie within single cells.
+    """
+
+    energies: Float[Array, " parts"]
+    status: Int[Array, ""]
+    gaps: Float[Array, " parts"]
+    inside: Float[Array, " parts"]
+
+    @classmethod
+    def of(
+        cls, energies: Array, status: Any = 0, gaps: Any = 0.0, inside: Any = 0.0
+    ) -> "Measurement":
+        overflow = Status.overflow.unless(xp.isfinite(energies[0]))
+        zeros = xp.zeros_like(frozen(energies))
+        return cls(energies, worst(status, overflow), zeros + gaps, zeros + inside)
+
+
+def accurate_rule(stiffness: float | None, steps: float = FEWEST_STEPS) -> Rule:
+    """For six digits, with steps of about `1 / steps` of the horizon."""
+    return Rule.of(max(depth_for(stiffness, steps), 2), samples=5, moments=6)
+
+
+@kernel
+def on_grid(parts: tuple[Dynamics, ...], nodes: Array, rule: Rule) -> Measurement:
+    """On the halves of the cells between `nodes`, and checked on the cells themselves."""
+    coarse, _ = _energies(*frozen((parts, nodes)), rule, rough=True)
+    return _compared(coarse, *_energies(parts, subdivide(nodes, 2), rule))
+
+
+def _compared(coarse: Array, fine: Array, inside: Array) -> Measurement:
+    exact = frozen(fine)
+    # An error at the level of rounding has no digits to settle.
+    blur = (1e3 * rounding() ** 0.75) ** 2 * exact[0]
+    gaps = ratio(xp.abs(coarse - exact), exact + blur)
+    return Measurement.of(fine, gaps=gaps, inside=ratio(frozen(inside), exact))
+
+
+@kernel
+def _energies(
+    parts: tuple[Dynamics, ...],
+    nodes: Array,
+    rule: Rule,
+    rough: bool = False,
+    known: Steps | None = None,
+) -> tuple[Array, Array]:
+    def cross(
+        cells: tuple[Array, Array, Any], parts: tuple[Dynamics, ...]
+    ) -> tuple[Any, Array]:
+        starts, ends, known = cells
+        steps, inside = cross_together(
+            parts, starts, ends, rule, xp.full(len(ends), rough), known
+        )
+        return steps[known is not None :], inside
+
+    work = sum(work_of(part, rule) for part in parts[known is not None :])
+    steps, inside = each(
+        cross, (nodes[:-1], nodes[1:], known), work + parts[0].order ** 2, parts
+    )
+    pairs = zip([known] * (known is not None) + steps, parts, strict=True)
+    sequences = tuple(Sequence(*own, part.start, part.end) for own, part in pairs)
+    return energies(sequences) + inside.sum(axis=0), inside.sum(axis=0)
+
+
+def to_tolerance(
+    parts: tuple[Dynamics, ...],
+    rule: Rule,
+    rtol: np.ndarray,
+    halves: Any = None,
+    known: Steps | None = None,
+) -> Measurement:
+    """On ever finer grids while that is quick, and else by adaptive steps.
+
+    `rtol` bounds the gaps to cells twice as long, so the values are some 30 times better.
+    `halves` is the first grid, with an even number of cells, and `known` the first
+    part's steps on it.
+    """
+    if halves is None and not engine().on_host:
+        return _by_steps(parts, rule, rtol / 10, 0.0, 0.0)
+    halves = subdivide(minded_times(parts), 2) if halves is None else halves
+    # Rivals whose errors have settled drop out, and keep what they have.
+    best = Measurement.of(np.zeros(len(parts)), gaps=np.inf)
+    open_, coarse, growth = np.arange(len(parts)), None, 1
+    while growth <= _MOST_PARTS and fits(
+        4 * len(halves) * sum(x.order**2 for x in parts)
+    ):
+        some = tuple(parts[k] for k in open_)
+        if coarse is None:
+            nodes = np.union1d(halves[::2], halves[1:][np.diff(halves) == 0])
+            coarse, _ = _energies(some, nodes, rule, rough=True)
+        found = _compared(coarse, *_energies(some, halves, rule, known=known))
+        best = _updated(best, open_, found)
+        if (best.gaps <= rtol).all():
+            return best
+        if not np.isfinite(found.energies).all():
+            break
+        needed = (
+            np.max(best.gaps / rtol) ** (1 / 5) + 0.7 if (best.gaps < 1).all() else 2
+        )
+        count = int(np.clip(needed, 2, _MOST_PARTS + 1))
+        unsettled = (open_ == 0) | ~(np.asarray(found.gaps) <= rtol[open_])
+        # Only where cells have no moment to spare are they as good as rough ones.
+        coarse = found.energies[unsettled] if count == 2 and rule.moments <= 3 else None
+        open_, halves, known = open_[unsettled], subdivide(halves, count), None
+        growth *= count
+    expected = np.where(best.gaps < 1, 0.5 * best.energies, 0.0)[open_]
+    some, inside = tuple(parts[k] for k in open_), best.inside[open_]
+    return _updated(
+        best, open_, _by_steps(some, rule, rtol[open_] / 10, expected, inside)
+    )
+
+
+def _updated(old: Measurement, which: np.ndarray, new: Measurement) -> Measurement:
+    fields = {
+        name: np.array(getattr(old, name)) for name in ("energies", "gaps", "inside")
+    }
+    for name, values in fields.items():
+        values[which] = getattr(new, name)
+    return new._replace(**fields)
+
+
+@kernel
+def _by_steps(
+    parts: tuple[Dynamics, ...], rule: Rule, rtol: Any, expected: Any, inside: Any
+) -> Measurement:
+    equation, first = Energies.start(parts, rule, rtol, expected)
+    done = integrate(equation, first, xp.asarray(parts[0].t1)[None], parts[0].t0)
+    known = xp.where(done.status == 0, done.saved[0], np.inf)
+    return Measurement.of(known, inside=inside)._replace(
+        status=xp.where(done.status == 0, Measurement.of(known).status, done.status)
+    )
+
+
+def joint_matrices(parts: tuple[Dynamics, ...]) -> tuple[Array, ...]:
+    """`A`, `B`, `Cᵀ`, `start` and `end` of constant systems that share their ports."""
+    A, B, C = zip(*(part.frozen_matrices() for part in parts), strict=True)
+    sides = B, [c.T for c in C], [p.start for p in parts], [p.end for p in parts]
+    return block_diagonal(*A), *(stacked(*side) for side in sides)
+
+
+@kernel
+def in_closed_form(parts: tuple[Dynamics, ...], levels: int, lti: bool) -> Measurement:
+    """For constant systems. The `lti` norm counts their ends as more ports."""
+    sizes, length = [part.order for part in parts], parts[0].length
+    A, B, H, start, end = joint_matrices(parts)
+    if lti:
+        B, H, start, end = start[:, :0], beside(H, end), beside(B, start), end[:, :0]
+
+    def by_factors(A: Array, B: Array, H: Array, start: Array, end: Array) -> Array:
+        def flow(sight: Array, reach: Array) -> Array:
+            return between(split_rows(sight, sizes), split_rows(reach, sizes))
+
+        total = 0.0
+        if B.shape[1]:
+            _, L, M = doubled(A, B, length, levels)
+            total = flow(H, M) + flow(end, L)
+        if start.shape[1]:
+            X, L, _ = doubled(A, start, length, levels, integral=False)
+            total = total + flow(H, L) + flow(end, start + X @ start)
+        return xp.asarray(total)
+
+    def by_traces(
+        A: Array, B: Array, H: Array, start: Array, end: Array, T: Any
+    ) -> Array:
+        X, P, S = doubled_gramians(A, B, T, levels)
+        if start.shape[1]:
+            S, final = S + doubled_gramians(A, start, T, levels).L, start + X @ start
+            P = P + final @ final.T
+        signs = signs_of(sizes)
+        return ((signs @ (S * (H @ H.T) + P * (end @ end.T))) * signs).sum(axis=-1)
+
+    value = by_factors(*frozen((A, B, H, start, end)))
+    return Measurement.of(
+        with_derivative(value, by_traces, A, B, H, start, end, length)
+    )

@@ -1,0 +1,1 @@
+"""Reduction of a constant system to a constant model."""

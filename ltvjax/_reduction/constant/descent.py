@@ -1,0 +1,115 @@
+"""Gradient descent on a constant reduced model."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Scalar
+
+from ..._engine import frozen, select
+from ..._linalg import eigh, ratio, root
+from ..._precision import epsilon
+from ..._propagation.dense.doubling import first_interval
+from ..iteration import Iteration
+from ..optimiser import Position, begin, descend
+from .conditioning import well_conditioned
+from .problem import ConstantModel, ConstantProblem, ConstantState, Matrices
+
+_UPDATES = 10
+# Much less than this, and rounding hides the directions that feedback reaches poorly.
+_ENTRY_PREFERENCE = 0.03
+
+
+class ConstantDescent(Iteration):
+    """Whitens the error by its Gauss-Newton matrix, descends a little, and repeats.
+
+    The curvature spans as many decades as the squared singular values and rates
+    together, which no optimiser copes with unaided. `C` is fitted by least squares
+    at every point (Golub and Pereyra, 1973), which straightens the narrow valleys.
+    """
+
+    optimiser: Any = eqx.field(static=True)
+
+    uses_autodiff: ClassVar[bool] = True
+
+    def init(self, problem: ConstantProblem, start: ConstantModel) -> ConstantState:
+        return ConstantState(start, problem.assess(start.matrices))
+
+    def step(self, problem: ConstantProblem, state: ConstantState) -> ConstantState:
+        fixed, unit = frozen((problem, state.record.cost))
+        start = well_conditioned(fixed, state.model.matrices)
+        matrices = frozen(start)
+        centre, unravel = ravel_pytree(matrices)
+        axes = _whitening(matrices, fixed.reach.widths) * root(unit / len(centre))
+
+        def cost(z: Array) -> Scalar:
+            value = ratio(fixed.refitted(unravel(centre + axes @ z))[1], unit)
+            return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+        def update(
+            _: Array, pair: tuple[Position, Position]
+        ) -> tuple[Position, Position]:
+            position = descend(self.optimiser, cost, pair[0])
+            return position, select(position.value < pair[1].value, position, pair[1])
+
+        first = begin(self.optimiser, cost, jnp.zeros_like(centre))
+        _, best = jax.lax.fori_loop(0, _UPDATES, update, (first, first))
+        reached = fixed.refitted(unravel(centre + axes @ best.parameters))[0]
+        change = frozen(jax.tree.map(jnp.subtract, reached, matrices))
+        moved = jax.tree.map(jnp.add, start, change)
+        return self.init(problem, state.model._replace(matrices=moved))
+
+    def finish(self, problem: ConstantProblem, state: ConstantState) -> ConstantModel:
+        return problem.adopted(state.model.matrices)
+
+
+def _whitening(matrices: Matrices, widths: Array) -> Float[Array, "k k"]:
+    """Directions that each change the response by one unit, at right angles.
+
+    Changes of coordinates leave the response as it is, and get no direction.
+    """
+    centre, unravel = ravel_pytree(matrices)
+
+    def slope(other: Array) -> Array:
+        return jax.grad(lambda own: _overlap(unravel(own), unravel(other), widths))(
+            centre
+        )
+
+    curvature = jax.lax.map(
+        lambda axis: jax.jvp(slope, (centre,), (axis,))[1], jnp.eye(len(centre))
+    )
+    moves, preference = _moves(matrices)
+    moves *= preference * ratio(1.0, root(jnp.diag(moves.T @ curvature @ moves)))
+    values, vectors = eigh(moves.T @ curvature @ moves)
+    values = jnp.where(values > 1e3 * epsilon() * values[-1], values, 0.0)
+    return (moves @ vectors * ratio(1.0, root(values)))[:, -len(centre) :]
+
+
+def _moves(matrices: Matrices) -> tuple[Float[Array, "k j"], Float[Array, " j"]]:
+    """Ways to change a model, more than are needed, and how much each is preferred.
+
+    Feedback, `A + B K`, comes before a change of one entry of `A` or `B`. With one
+    input it is linear in the characteristic polynomial, so it follows in a straight
+    line the valley along which a weak pole travels with the zero that hides it.
+    """
+    A, B, C = matrices
+    feedback = jnp.kron(B, jnp.eye(len(A)))
+    feedback = jnp.pad(feedback, ((0, B.size + C.size), (0, 0)))
+    entries = jnp.full(A.size + B.size, _ENTRY_PREFERENCE)
+    preference = jnp.concatenate([jnp.ones(B.size), entries, jnp.ones(C.size)])
+    return jnp.hstack([feedback, jnp.eye(len(feedback))]), preference
+
+
+def _overlap(first: Matrices, second: Matrices, widths: Array) -> Scalar:
+    """The time-limited inner product of two impulse responses."""
+
+    def double(state: tuple[Array, ...], _: Array) -> tuple[tuple[Array, ...], None]:
+        X1, X2, cross = state
+        moved = cross + X1 @ cross
+        return (2 * X1 + X1 @ X1, 2 * X2 + X2 @ X2, cross + moved + moved @ X2.T), None
+
+    a, b = (first_interval(each.A, each.B, widths[0]) for each in (first, second))
+    (_, _, cross), _ = jax.lax.scan(double, (a.X, b.X, a.L @ b.L.T), widths)
+    return jnp.sum((first.C @ cross) * second.C)

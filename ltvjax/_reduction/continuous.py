@@ -1,0 +1,64 @@
+"""Reducing a continuous system through its stand-ins, each confirmed by the next."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._propagation.sparse.subspace import StandIn
+from .._results import Status, is_failure, worst
+from .._systems.coefficients import replace
+from .constant.reducer import ConstantReducer
+from .order import least_order
+from .reducer import Outcome, Request, error_floor
+from .varying.reducer import GridReducer
+
+# How closely a richer stand-in must give the same error.
+_CONFIRMED = 3e-3
+
+
+def reduce_stand_ins(
+    candidates: Iterator[StandIn],
+    request: Request,
+    constant: bool,
+    order: int | None,
+    rtol: float | None,
+) -> tuple[Outcome, StandIn]:
+    """Reduce a stand-in, until the next and better one confirms the error."""
+    candidate, kind = next(candidates), ConstantReducer if constant else GridReducer
+    while True:
+        n, initial = candidate.dense.dynamics.order, request.initial
+        # A stand-in with fewer states than are wanted is kept whole.
+        fits = initial is None or initial.dynamics.order <= n
+        reducer = kind(
+            candidate.dense, request if fits else request._replace(initial=None)
+        )
+        outcome = (
+            least_order(reducer, rtol) if rtol else reducer.reduce(min(order or n, n))
+        )
+        outcome = outcome._replace(status=worst(outcome.status, candidate.dense.status))
+        if candidate.right is None:
+            return outcome, candidate
+        request.progress.restart("Checking on a larger subspace", 1)
+        if (better := next(candidates, None)) is None:
+            return outcome._replace(
+                status=worst(outcome.status, Status.unsettled)
+            ), candidate
+        if not is_failure(outcome.status):
+            norm, error = np.sqrt(reducer.measure(outcome, better.dense).energies)
+            slack = _CONFIRMED * outcome.error + 0.03 * error_floor() * outcome.norm
+            if (
+                abs(error - outcome.error) <= slack
+                and error <= (rtol or math.inf) * norm
+            ):
+                return _remeasured(outcome, norm, error), candidate
+        candidate = better
+
+
+def _remeasured(outcome: Outcome, norm: float, error: float) -> Outcome:
+    errors = outcome.history.error * (
+        error / outcome.error if outcome.error > 0 else 1.0
+    )
+    return outcome._replace(
+        norm=norm, error=error, history=replace(outcome.history, error=errors)
+    )

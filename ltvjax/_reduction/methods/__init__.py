@@ -1,0 +1,1 @@
+"""The methods that a user can choose, a file for each."""

@@ -1,0 +1,104 @@
+"""The reduction of a sequence, which a discrete system is and a continuous one becomes."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Inexact, Scalar
+
+from .._engine import frozen, rounding, xp
+from .._linalg import symmetric_power
+from .._sequences.balancing import Bases, balanced
+from .._sequences.error import excess
+from .._sequences.gramians import cross_gramian
+from .._sequences.sequence import Sequence
+from .._sequences.sweeps import Race, lined_up, sweep
+from .iteration import Iteration, Record
+
+
+class SampledProblem(eqx.Module):
+    """A sequence, its squared norm, and its leading balanced directions."""
+
+    sequence: Sequence
+    energy: Scalar
+    directions: Bases
+
+
+class Start(NamedTuple):
+    """Where an iteration begins: bases, their `excess`, and the model if it is made."""
+
+    bases: Bases
+    excess: Scalar
+    model: Any = None
+
+
+class Gramians(NamedTuple):
+    """The four Gramians of Algorithm 1, at the nodes."""
+
+    X: Inexact[Array, "nodes n r"]
+    Y: Inexact[Array, "nodes n r"]
+    Pr: Inexact[Array, "nodes r r"]
+    Qr: Inexact[Array, "nodes r r"]
+
+    @classmethod
+    def between(cls, full: Sequence, reduced: Sequence) -> "Gramians":
+        X, Pr = cross_gramian(full, reduced), cross_gramian(reduced, reduced)
+        full, reduced = full.dual(), reduced.dual()
+        return cls(
+            X,
+            cross_gramian(full, reduced)[::-1],
+            Pr,
+            cross_gramian(reduced, reduced)[::-1],
+        )
+
+    def _divided(self, power: float) -> tuple[Array, Array]:
+        def divide(cross: Array, own: Array) -> Array:
+            size = xp.trace(own, axis1=1, axis2=2).real[:, None]
+            floor = 100 * rounding() * size + np.finfo(size.dtype).tiny ** 0.5
+            return cross @ symmetric_power(own, -power, floor)
+
+        return divide(self.X, self.Pr), divide(self.Y, self.Qr)
+
+    def bases(self) -> Bases:
+        """The spans of `X` and `Y`, normalised against each other."""
+        return balanced(*self._divided(0.5))
+
+    def quotients(self) -> tuple[Array, Array]:
+        """Theorem 2's `V = X Pr⁻¹` and `W = Y Qr⁻¹`, held where they are 0/0."""
+        V, W = self._divided(1.0)
+        first = xp.where(self.Pr[0].any(), V[:1], V[1:2])
+        last = xp.where(self.Qr[-1].any(), W[-1:], W[-2:-1])
+        return xp.concatenate([first, V[1:]]), xp.concatenate([W[:-1], last])
+
+
+def start_at(sequence: Sequence, reduced: Sequence) -> tuple[Start, Gramians]:
+    """A start at a model that came from elsewhere."""
+    gramians = Gramians.between(sequence, reduced)
+    return Start(gramians.bases(), excess(sequence, reduced)), gramians
+
+
+class _State(NamedTuple):
+    race: Race
+    record: Record
+
+
+class Sweeps(Iteration):
+    """Sweeps from the start and from its rivals, side by side."""
+
+    needs_model: ClassVar[bool] = False
+
+    def init(self, problem: SampledProblem, start: Start) -> _State:
+        cost = frozen(problem.energy + start.excess)
+        return _State(lined_up(start.bases, cost, problem.directions), Record(cost, {}))
+
+    def step(self, problem: SampledProblem, state: _State) -> _State:
+        race = sweep(problem.sequence, problem.energy, state.race, self.tolerance)
+        return _State(race, Record(race.costs.min(), {}))
+
+    def finish(self, problem: SampledProblem, state: _State) -> Bases:
+        return state.race.leader
+
+    def worth_going_on(self, state: _State, milestone: Scalar) -> Array:
+        """Whether any start can still hope to end `tolerance` below the best so far."""
+        cost = state.record.cost
+        return (state.race.hopes.min() < (1 - self.tolerance) * cost) & (cost > 0)

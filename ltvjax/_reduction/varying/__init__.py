@@ -1,0 +1,1 @@
+"""Reduction of a continuous system to a time-varying model."""

@@ -1,0 +1,26 @@
+"""The summed lower bound for a continuous system, on a grid of its own."""
+
+import numpy as np
+
+from ..._engine import HOST, running_on, to_engine, working_on
+from ..._propagation.dense.cells import sample, sampling_rule
+from ..._propagation.dense.grid import even_grid, first_size
+from ..._propagation.dense.rules import depth_for, moments_for
+from ..._sampling.dynamics import Dense
+from ..._sequences.bound import summed_bound
+
+_CELLS = 96
+# What the cells' own inaccuracy may have added to a bound that is all but attained.
+SAMPLING_ALLOWANCE = 1e-3
+
+
+def bound_on_demand(system: Dense, order: int) -> float:
+    """The cells see part of every impulse response, so their error is the smaller."""
+    with working_on((), 0), running_on(HOST):
+        nodes = even_grid(system.edges, first_size(system.edges, _CELLS))
+        depth = max(depth_for(system.stiffness, _CELLS), 2)
+        moments = moments_for(system.dynamics.poles(), np.diff(nodes).max())
+        sequence = sample(
+            to_engine(system.dynamics), nodes, sampling_rule(depth, moments)
+        )  # pyright: ignore[reportArgumentType]
+        return (1 - SAMPLING_ALLOWANCE) * summed_bound(sequence, nodes, order)

@@ -1,0 +1,189 @@
+"""A reduction on one grid: truncate, iterate, make continuous, and measure."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Scalar
+
+from ..._engine import engine, frozen, kernel, select, xp
+from ..._linalg import ratio, root
+from ..._precision import float_type
+from ..._propagation.dense.cells import sample
+from ..._propagation.dense.grid import beside_jumps, subdivide
+from ..._propagation.dense.measuring import Measurement, on_grid, to_tolerance
+from ..._propagation.dense.rules import Rule
+from ..._results import Status, all_finite, worst
+from ..._sampling.dynamics import Dynamics
+from ..._sequences.balancing import Bases, truncated
+from ..._sequences.error import excess
+from ..._sequences.sequence import Sequence, Steps
+from ..iteration import history_of, iterate
+from ..progress import Progress
+from ..reducer import Model, Request
+from ..result import History
+from ..sampled_problem import Start, start_at
+from .algorithm_one import Polish
+from .problem import Problem, dynamics_of
+
+# The gaps allowed between the cells and their halves, in the squared norm and errors.
+_NORM_RTOL, _ERROR_RTOL = 1e-3, 3e-2
+
+
+class Measuring(NamedTuple):
+    """How errors are first measured: on the cells, or `by_halves` of them.
+
+    `known` are the system's steps on the cells, if they were crossed by the same rule.
+    """
+
+    rule: Rule
+    by_halves: bool = False
+    known: Steps | None = None
+
+
+class Fit(NamedTuple):
+    """A measured model. `limit` estimates its error on an endlessly fine grid."""
+
+    problem: Problem
+    model: Model
+    measured: Measurement
+    limit: Scalar
+    history: History
+
+    @property
+    def norm(self) -> Scalar:
+        return root(self.measured.energies[0])
+
+    @property
+    def error(self) -> Scalar:
+        return root(self.measured.energies[1])
+
+
+def fit(problem: Problem, order: int, request: Request, how: Measuring) -> Fit:
+    iteration, initial, progress = request.iteration, request.initial, request.progress
+    start = Start(*truncated(problem.sequence, problem.directions, order))
+    bases, records = start.bases, None
+    if initial is not None:
+        start = _adopted(problem, initial.dynamics)
+    elif iteration is not None and iteration.needs_model:
+        start = start._replace(model=_realised(problem, start.bases)[0])
+    models = [start.model or start.bases]
+    if iteration is not None:
+        progress.advance("iterating")
+        final, records = iterate(iteration, problem, start, progress)
+        bases = final if isinstance(final, Bases) else bases
+        models.append(final)
+    if rough := [each for each in models if isinstance(each, Bases)]:
+        smooth = iter(_realised(problem, *rough))
+        models = [next(smooth) if isinstance(x, Bases) else x for x in models]
+    progress.advance("measuring the error")
+    model, measured, first = _better(problem, models, how)
+    history = history_of(first, root(measured.energies[1]), records)
+    return Fit(
+        problem,
+        model,
+        measured,
+        _limit(problem.sequence, bases, problem.energy),
+        history,
+    )
+
+
+def polished(last: Fit, how: Measuring, progress: Progress) -> tuple[Fit, bool]:
+    """Go on with Algorithm 1, and say whether it settled.
+
+    Sweeps can't see modes faster than a cell, but the continuous model's Gramians do.
+    """
+    iteration, problem = Polish(60, patience=2, tolerance=2e-3), last.problem
+    progress.restart("Fitting the fast modes", iteration.max_steps)
+    final, records = iterate(
+        iteration, problem, Start(None, None, last.model), progress
+    )  # pyright: ignore[reportArgumentType]
+    model, measured, _ = _better(problem, [final], how)
+    if (error := root(measured.energies[1])) < last.error:
+        added = history_of(last.error, error, records).error
+        history = History(xp.append(last.history.error, added[1:]))
+        last = last._replace(model=model, measured=measured, history=history)
+    return last, len(records.cost) <= iteration.max_steps
+
+
+_realised = kernel(Problem.realised)
+
+
+@kernel
+def _adopted(problem: Problem, initial: Dynamics) -> Start:
+    tables = initial.at(beside_jumps(problem.knots, initial.resolution))
+    arrays = *tables, initial.start, initial.end
+    reduced = sample(problem.reduced(arrays), problem.nodes, problem.rule)
+    start, gramians = start_at(problem.sequence, reduced)
+    return start._replace(model=Model(*arrays, *gramians.quotients()))
+
+
+def measure(
+    system: Dynamics, models: list[Model], nodes: Array, how: Measuring
+) -> Measurement:
+    """On two grids, one twice as fine. A plain call goes on until two agree."""
+    parts = (
+        system,
+        *(_dynamics_of(model, nodes, system, not engine().traced) for model in models),
+    )
+    rtol = np.append(_NORM_RTOL, [_ERROR_RTOL] * len(models))
+    if not engine().traced:
+        halves = subdivide(nodes, 2) if how.by_halves else nodes
+        return to_tolerance(parts, how.rule, rtol, halves, how.known)
+    found = on_grid(parts, nodes, how.rule)
+    settled = (found.gaps[0] <= 30 * rtol[0]) & (found.gaps[-1] <= 10 * rtol[-1])
+    return found._replace(status=worst(found.status, Status.unsettled.unless(settled)))
+
+
+_dynamics_of = kernel(dynamics_of)
+
+
+def _better(
+    problem: Problem, models: list[Any], how: Measuring
+) -> tuple[Model, Measurement, Scalar]:
+    """The better of the first and last model, measured, and the first one's error.
+
+    A model that is not finite is measured as zero, so that it can't spoil the others'
+    figures, and then given an infinite error.
+    """
+    if engine().on_host:
+        # The figures must be those of the model as the user gets it.
+        models = jax.tree.map(lambda x: x.astype(float_type()).astype(float), models)
+    sound = [all_finite(model) for model in models]
+    safe = [
+        jax.tree.map(lambda x, ok=ok: xp.where(ok, x, 0.0), model)
+        for model, ok in zip(models, sound, strict=True)
+    ]
+    found = measure(problem.dynamics, safe, problem.nodes, how)
+    errors = xp.where(
+        xp.stack(sound) & (found.energies[1:] >= 0), found.energies[1:], np.inf
+    )
+    last_wins = errors[-1] <= errors[0]
+    kept = xp.stack([0, xp.where(last_wins, len(models), 1)])
+    energies = xp.append(found.energies[0], xp.where(last_wins, errors[-1], errors[0]))
+    status = worst(found.status, Status.overflow.unless(xp.isfinite(energies[1])))
+    measured = Measurement(energies, status, found.gaps[kept], found.inside[kept])
+    return select(last_wins, models[-1], models[0]), measured, root(errors[0])
+
+
+@kernel
+def _limit(sequence: Sequence, bases: Bases, energy: Scalar) -> Scalar:
+    """Estimate the error that these bases tend to as the cells shrink.
+
+    A model squeezed only at the nodes has too low an error, at first order in the
+    step. Squeezing it at every second and every fourth node gives the slope, and
+    how fast that slope saturates.
+    """
+    sequence, bases, energy = frozen((sequence, bases, energy))
+    (V, W), errors = bases.biorthogonal(), []
+    for stride in (1, 2, 4):
+        if stride > 1:
+            sequence, inside = sequence.merged()
+            energy = energy - inside
+        errors.append(
+            energy + excess(sequence, sequence.projected(V[::stride], W[::stride]))
+        )
+    fine, middle, coarse = errors
+    growth = xp.clip(ratio(middle - coarse, fine - middle), 1, 4)
+    limit = fine + (fine - middle) * (growth + 1) / (2 * growth - 1)
+    return root(xp.clip(limit, fine / 1.1, 2 * fine))

@@ -1,0 +1,99 @@
+"""A continuous system on one grid, and the models that answer it."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float, Scalar
+
+from ..._engine import at, frozen, xp
+from ..._propagation.dense.cells import sample
+from ..._propagation.dense.grid import beside_jumps, subdivide
+from ..._propagation.dense.rules import Rule
+from ..._sampling.dynamics import Dynamics
+from ..._sampling.scales import scales_of
+from ..._sequences.balancing import Bases
+from ..._sequences.gramians import cross_gramian
+from ..._sequences.sequence import Sequence
+from ..._systems.coefficients import replace
+from ..._systems.spline import splines_through
+from ..reducer import Model
+from ..sampled_problem import Gramians, SampledProblem
+from .projection import KNOTS_PER_CELL, project
+from .smoothing import smooth_bases
+
+
+class Problem(SampledProblem):
+    """`left_out` is the largest Hankel singular value beyond the order."""
+
+    dynamics: Dynamics
+    nodes: Float[Array, " nodes"]
+    left_out: Scalar
+    rule: Rule = eqx.field(static=True)
+
+    @property
+    def knots(self) -> Float[Array, " knots"]:
+        return subdivide(self.nodes, KNOTS_PER_CELL)
+
+    def realised(self, *bases: Bases) -> list[Model]:
+        """The continuous models on some bases, which are smoothed side by side."""
+        together = Bases(*(xp.stack(each, axis=1) for each in zip(*bases, strict=True)))
+        V, W = smooth_bases(together, self.nodes, self.left_out)
+        return project(self.dynamics, self.nodes, V, W)
+
+    def projected(self, V: Array, W: Array, normalise: bool = True) -> Model:
+        """The continuous model on bases that are smooth already."""
+        return project(self.dynamics, self.nodes, V[:, None], W[:, None], normalise)[0]
+
+    def reduced(self, model: Any) -> Dynamics:
+        return dynamics_of(model, self.nodes, self.dynamics, scaled=False)
+
+    def gramians(self, model: Any) -> Gramians:
+        return Gramians.between(
+            self.sequence, sample(self.reduced(model), self.nodes, self.rule)
+        )
+
+
+def dynamics_of(
+    model: Any, nodes: Array, like: Dynamics, scaled: bool = True
+) -> Dynamics:
+    """A model's `A`, `B`, `C`, `start` and `end` on the knots, ready to be integrated.
+
+    Only adaptive steps need it `scaled`.
+    """
+    knots = subdivide(nodes, KNOTS_PER_CELL)
+    A, B, C = splines_through(knots, tuple(model[:3]))
+    some = frozen(at(tuple(model[:3]), slice(None, None, max(len(knots) // 21, 1))))
+    jumps = xp.where(xp.diff(nodes) == 0, nodes[1:], xp.inf)
+    times = dict(
+        stops=jumps,
+        knots=(frozen(nodes[::2]),),
+        scales=scales_of(*some, like.length) if scaled else like.scales,
+    )
+    return replace(like, A=A, B=B, C=C, start=model[3], end=model[4], **times)
+
+
+class Traces(NamedTuple):
+    """The trace formula for the error, summed with `weights` at a sequence's nodes."""
+
+    times: Float[Array, " nodes"]
+    weights: Float[Array, " nodes"]
+    C: Float[Array, "nodes p n"]
+    end: Float[Array, "n final"]
+    energy: Scalar
+
+    @classmethod
+    def of(
+        cls, full: Dynamics, sequence: Sequence, nodes: Array, weights: Array
+    ) -> "Traces":
+        times = beside_jumps(nodes, full.resolution)
+        C, P = full.C(times[:, None])[:, 0], cross_gramian(sequence, sequence)
+        energy = (
+            weights @ ((C @ P) * C).sum((1, 2)) + ((P[-1] @ full.end) * full.end).sum()
+        )
+        return cls(times, weights, C, full.end, energy)
+
+    def error(self, gramians: Gramians, Cr: Array, end: Array) -> Scalar:
+        X, _, Pr, _ = gramians
+        powers = ((Cr @ Pr - 2 * self.C @ X) * Cr).sum((1, 2))
+        final = ((Pr[-1] @ end - 2 * X[-1].T @ self.end) * end).sum()
+        return self.energy + self.weights @ powers + final

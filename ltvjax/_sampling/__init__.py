@@ -1,0 +1,1 @@
+"""The door: from a model to arrays, with the checks that need its values."""

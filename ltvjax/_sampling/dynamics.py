@@ -1,0 +1,231 @@
+"""The one form in which continuous systems move: dense tables, with E solved away."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int, Scalar
+
+from .._engine import HOST, at, engine, frozen, kernel, running_on, to_engine, xp
+from .._linalg import beside, inverse, stacked
+from .._memory import STEP_MATRICES, require_fit
+from .._precision import epsilon, float_type
+from .._results import Status, all_finite, worst
+from .._systems.algebra import Inverse, Product
+from .._systems.coefficients import Layout, replace
+from .._systems.system import LTVSystem, is_constant, rounding_slack
+from .conditioning import conditioning, rounding_noise
+from .mass_matrix import is_singular_somewhere, require_nonsingular_along
+from .reading import Reading
+from .scales import Scales, scales_of
+from .tables import Adjoint, Fixed, Table, on_ladder, padded_to_ladder, times_table
+
+_PROBES, _MOST_SEAMS = 21, 128
+
+
+class Dynamics(eqx.Module):
+    """`x' = A(t) x + B(t) u`, `y = C(t) x`, and the times that steps must mind.
+
+    `start` and `end` are factors of `P(t0)` and `Q(t1)`, often with no columns.
+    `stops` and `knots` are as in `Reading`.
+    """
+
+    A: Table
+    B: Table
+    C: Table
+    start: Float[Array, "n initial"]
+    end: Float[Array, "n final"]
+    t0: Scalar
+    t1: Scalar
+    stops: Float[Array, " stops"]
+    knots: tuple[Float[Array, " knots"], ...]
+    scales: Scales
+
+    def dual(self) -> "Dynamics":
+        """The adjoint system, in the time `-t`."""
+        A, B, C = map(Adjoint, (self.A, self.C, self.B))
+        stops = xp.where(xp.isfinite(self.stops), -self.stops, np.inf)
+        times = -self.t1, -self.t0, stops, tuple(-ts[::-1] for ts in self.knots)
+        return Dynamics(A, B, C, self.end, self.start, *times, self.scales.dual())
+
+    @property
+    def order(self) -> int:
+        return len(self.start)
+
+    @property
+    def length(self) -> Scalar:
+        return self.t1 - self.t0
+
+    @property
+    def resolution(self) -> Scalar:
+        """A few rounding errors of time: enough to be on one side of a jump."""
+        return 8 * epsilon() * xp.maximum(xp.abs(self.t0), xp.abs(self.t1))
+
+    def inside(self, times: Array, start: Array, end: Array) -> Array:
+        """`times`, moved just off the ends of `[start, end]`, where jumps may lie."""
+        margin = xp.minimum(self.resolution, (end - start) / 2)
+        return times + frozen(xp.clip(times, start + margin, end - margin) - times)
+
+    def at(self, times: Float[Array, " times"]) -> tuple[Array, Array, Array]:
+        A, B, C = (part(times[:, None])[:, 0] for part in (self.A, self.B, self.C))
+        return A, B, C
+
+    def poles(self) -> np.ndarray:
+        """Those of the system frozen at two times. This runs on the host."""
+        with running_on(HOST):
+            known = to_engine(self)
+            A = known.A(known.t0 + known.length * np.array([0.236, 0.618]))
+        return np.linalg.eigvals(A[: 1 + (A[0] != A[1]).any()]).ravel()
+
+    def frozen_matrices(self) -> tuple[Array, Array, Array]:
+        return at(self.at(xp.asarray(self.t0)[None]), 0)
+
+
+class Dense(NamedTuple):
+    """A system at the door, with what could be learnt of it there.
+
+    `stiffness` is its fastest rate times its horizon, if that is known. `edges` are
+    the ends of the horizon, and between them the times of its jumps and kinks.
+    """
+
+    dynamics: Dynamics
+    stiffness: float | None
+    edges: Float[np.ndarray, " edges"]
+    is_constant: bool
+    status: Int[Array, ""]
+
+
+def to_dense(system: LTVSystem, stiffness: float | None = None) -> Dense:
+    require_fit(system.order, STEP_MATRICES)
+    if stiffness is not None and not 0 < stiffness < math.inf:
+        raise ValueError(f"stiffness must be a positive number, not {stiffness}.")
+    if engine().traced:
+        dynamics, edges, status = _read(system)
+    else:
+        with running_on(HOST):
+            dynamics, edges, status = _read(system)
+        stiffness = stiffness or float(dynamics.scales.rate * dynamics.length)
+        dynamics = dynamics if engine().on_host else with_shared_shapes(dynamics)
+    return Dense(dynamics, stiffness, edges, is_constant(system), status)
+
+
+def _read(system: LTVSystem) -> tuple[Dynamics, np.ndarray, Int[Array, ""]]:
+    n, reading = system.order, Reading(system.t0, system.t1, system.breakpoints)
+    A = reading.table(system.A, "A")
+    # A port that does nothing spares every formula the case of none.
+    B = reading.table(system.B, "B") if system.num_inputs else Fixed(xp.zeros((n, 1)))
+    C = reading.table(system.C, "C") if system.num_outputs else Fixed(xp.zeros((1, n)))
+    E = None if system.E is None else reading.table(system.E, "E")
+    X0, F = to_engine((system.initial_states, system.final_outputs))
+    ends = (
+        xp.zeros((n, 0)) if X0 is None else X0,
+        xp.zeros((n, 0)) if F is None else F.T,
+    )
+    dynamics, status = explicit(A, B, C, E, *ends, reading)
+    return dynamics, edges_of(system, reading.corners), status
+
+
+def explicit(
+    A: Table,
+    B: Table,
+    C: Table,
+    E: Table | None,
+    start: Any,
+    end: Any,
+    reading: Reading,
+) -> tuple[Dynamics, Int[Array, ""]]:
+    """Tables as `Dynamics`, and what is wrong with them, if anything."""
+    dtype, singular = float if engine().on_host else float_type(), False
+    t0, t1 = (xp.asarray(t, dtype) for t in (reading.t0, reading.t1))
+    stops = reading.all_stops()
+    if E is not None:
+        if isinstance(E, Fixed):
+            undo = Fixed(inverse(E.value))
+        else:
+            undo = Inverse((E,), Layout(()))
+            singular = _watched(E, t0, t1, [stops, *reading.knots])
+        A, B = times_table(undo, A), times_table(undo, B)
+        if not (engine().traced or isinstance(E, Fixed)):
+            A, B = _solved_once(A, "E⁻¹A", reading), _solved_once(B, "E⁻¹B", reading)
+    count = 1 if all(isinstance(part, Fixed) for part in (A, B, C)) else _PROBES
+    scales, status = _probed(*frozen((A, B, C, start, end)), t0, t1, count)
+    times = t0, t1, stops, tuple(frozen(reading.knots))
+    status = worst(status, Status.nonfinite_coefficient.where(singular))
+    return Dynamics(A, B, C, start, end, *times, scales), status
+
+
+def _solved_once(quotient: Table, name: str, reading: Reading) -> Table:
+    """A table of its own, unless that would take more solves than it saves."""
+    seams = np.unique(np.concatenate([[], *reading.seams]))
+    return (
+        quotient
+        if len(seams) > _MOST_SEAMS
+        else reading.tabulated(quotient, name, seams)
+    )
+
+
+def _watched(E: Table, t0: Any, t1: Any, times: list[Any]) -> Any:
+    """Whether a varying `E` is singular somewhere. If it is known to be, that raises."""
+    if engine().traced:
+        return is_singular_somewhere(frozen(E), t0, t1)
+    require_nonsingular_along(lambda t: E(np.array(t)), t0, t1, np.concatenate(times))
+    return False
+
+
+@kernel
+def _probed(
+    A: Table, B: Table, C: Table, start: Array, end: Array, t0: Any, t1: Any, count: int
+) -> tuple[Scales, Int[Array, ""]]:
+    # The golden ratio keeps the samples off the zeros of periodic coefficients.
+    times = t0 + (t1 - t0) * (0.618034 * np.arange(1, count + 1) % 1)
+    a, b, c = (part(times[:, None])[:, 0] for part in (A, B, C))
+    # A state at one instant is worth an input spread over the horizon.
+    spread = xp.ones((count, 1, 1)) / xp.sqrt(t1 - t0)
+    b, c = beside(b, spread * start), stacked(c, spread * end.T)
+    scales = scales_of(a, b, c, t1 - t0)
+    noise = rounding_noise(a[:2], b[:2], c[:2], scales.weights, t1 - t0)
+    finite = Status.nonfinite_coefficient.unless(all_finite((a, b, c)))
+    return scales, worst(finite, conditioning(noise))
+
+
+def forced(dynamics: Dynamics, signal: Table | None, reading: Reading) -> Dynamics:
+    """With the one input column `B(t) u(t)`, and the times that `u` must have minded."""
+    if signal is None:
+        return dynamics
+    B = Product((dynamics.B, signal), Layout(()))
+    shares = 0.618034 * np.arange(1, _PROBES + 1) % 1
+    values = frozen(B)(xp.asarray(reading.t0 + (reading.t1 - reading.t0) * shares))
+    gain = xp.abs(dynamics.scales.weights[:, None] * values).max()
+    return replace(
+        dynamics,
+        B=B,
+        stops=xp.concatenate([reading.all_stops(), dynamics.stops]),
+        knots=(*dynamics.knots, *frozen(reading.knots)),
+        scales=dynamics.scales._replace(input_gain=gain),
+    )
+
+
+def edges_of(system: LTVSystem, found: list[float]) -> np.ndarray:
+    """The system's ends and breakpoints, and the corners `found` that are new."""
+    known = [system.t0, system.t1, *system.breakpoints]
+    slack = 100 * rounding_slack(system.t0, system.t1)
+    for t in found:
+        if system.t0 < t < system.t1 and np.abs(np.subtract(known, t)).min() > slack:
+            known.append(t)
+    return np.sort(known)
+
+
+def with_shared_shapes(dynamics: Dynamics) -> Dynamics:
+    """The same dynamics in shapes from a short ladder, for code that is compiled."""
+    A, B, C = map(on_ladder, (dynamics.A, dynamics.B, dynamics.C))
+    stops = padded_to_ladder(np.append(dynamics.stops, np.inf), constant_values=np.inf)
+    knots = tuple(
+        padded_to_ladder(np.asarray(ts), mode="edge") for ts in dynamics.knots
+    )
+    return replace(dynamics, A=A, B=B, C=C, stops=stops, knots=knots)
+
+
+def stiffest(*systems: Dense) -> float | None:
+    known = [system.stiffness for system in systems if system.stiffness is not None]
+    return max(known) if len(known) == len(systems) else None

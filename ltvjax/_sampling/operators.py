@@ -1,0 +1,164 @@
+"""A large system for the host: its matrices at any time, and projected on a subspace."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._systems.algebra import Blocks, Product
+from .._systems.arrays import dense, on_host
+from .._systems.coefficients import (
+    Affine,
+    Coefficient,
+    Constant,
+    Layout,
+    layout_of,
+    shape_of,
+    tables_in,
+)
+from .._systems.sampled import Sampled
+from .._systems.system import LTVSystem, is_constant, is_sparse
+from .dynamics import Dense, edges_of, explicit
+from .mass_matrix import require_nonsingular_along
+from .reading import Reading, evaluator, reader
+from .tables import Fixed, Table, Weighted, table_times, times_table
+
+
+class Operators:
+    """`A` and `E` at one time, and `B` and `C` at many, for NumPy and SciPy."""
+
+    def __init__(self, system: LTVSystem, own: Dense | None = None):
+        """A system that has been read already, as `own`, is not read again."""
+        self.own = own if system.E is None else None
+        self.system, n = system, system.order
+        self.t0, self.t1, self.is_constant = system.t0, system.t1, is_constant(system)
+        self.varying_mass = system.E is not None and not isinstance(system.E, Constant)
+        self.A = _finite(evaluator(system.A), "A")
+        self.B, self.C = (_finite(reader(getattr(system, k)), k) for k in "BC")
+        if self.own is not None:
+            tables = self.own.dynamics
+            self.A, self.B, self.C = lambda t: tables.A(np.array(t)), tables.B, tables.C
+        self.E: Callable[[float], Any] = lambda t: scipy.sparse.eye_array(
+            n, format="csc"
+        )
+        if system.E is not None:
+            mass = _finite(evaluator(system.E), "E")
+            self.E = (
+                (lambda t: scipy.sparse.csc_array(mass(t)))
+                if is_sparse(system)
+                else mass
+            )
+        if self.varying_mass:
+            require_nonsingular_along(self.E, self.t0, self.t1, system.breakpoints)
+        X0, F = system.initial_states, system.final_outputs
+        self.start = np.zeros((n, 0)) if X0 is None else on_host(X0)
+        self.end = np.zeros((n, 0)) if F is None else on_host(F).T
+
+    def projected(self, left: np.ndarray, right: np.ndarray) -> Dense:
+        """The system on `x = right @ z`. A constant `leftᵀ E right` is the identity."""
+        system, size = self.system, right.shape[1]
+        if self.own is not None:
+            return _projected_tables(self.own, left, right)
+        reading = Reading(self.t0, self.t1, system.breakpoints)
+        A = _projected(system.A, left, right, reading, "A")
+        B, C = Fixed(np.zeros((size, 1))), Fixed(np.zeros((1, size)))  # pyright: ignore[reportArgumentType]
+        if system.num_inputs:
+            B = _projected(system.B, left, None, reading, "B")
+        if system.num_outputs:
+            C = _projected(system.C, None, right, reading, "C")
+        start, E = left.T @ (self.E(self.t0) @ self.start), None
+        if system.E is not None and self.varying_mass:
+            E = _projected(system.E, left, right, reading, "E")
+            start = np.linalg.solve(E(np.array(self.t0)), start)
+        dynamics, status = explicit(A, B, C, E, start, right.T @ self.end, reading)
+        stiffness = float(dynamics.scales.rate * dynamics.length)
+        edges = edges_of(system, reading.corners)
+        return Dense(dynamics, stiffness, edges, self.is_constant, status)
+
+
+def _projected_tables(own: Dense, left: np.ndarray, right: np.ndarray) -> Dense:
+    old, reading = own.dynamics, Reading(*own.edges[[0, -1]])
+    reading.stops, reading.knots = [old.stops], list(old.knots)
+    A, B = (times_table(Fixed(left.T), part) for part in (old.A, old.B))  # pyright: ignore[reportArgumentType]
+    A, C = (table_times(part, right) for part in (A, old.C))  # pyright: ignore[reportArgumentType]
+    dynamics, status = explicit(
+        A, B, C, None, left.T @ old.start, right.T @ old.end, reading
+    )
+    stiffness = float(dynamics.scales.rate * dynamics.length)
+    return own._replace(dynamics=dynamics, stiffness=stiffness, status=status)
+
+
+def _finite(function: Callable[[Any], Any], name: str) -> Callable[[Any], Any]:
+    def checked(times: Any) -> Any:
+        value = function(times)
+        entries = value.data if scipy.sparse.issparse(value) else value
+        if not np.isfinite(entries).all():
+            bad = ~np.isfinite(entries.reshape(np.size(times), -1)).all(axis=1)
+            t = np.ravel(times)[bad][0]
+            raise ValueError(f"{name}(t) is NaN or infinite at t={t:g}.")
+        return value
+
+    return checked
+
+
+def _between(left: Any, matrix: Any, right: Any) -> np.ndarray:
+    """`leftᵀ matrix right`, where `None` stands for the identity."""
+    matrix = matrix if right is None else matrix @ right
+    return dense(matrix if left is None else left.T @ matrix)
+
+
+def _projected(
+    coefficient: Coefficient, left: Any, right: Any, reading: Reading, name: str
+) -> Table:
+    """Stored matrices are projected once each, and a function before it is tabulated."""
+    rows, columns = shape_of(coefficient)
+    shape = (
+        rows if left is None else left.shape[1],
+        columns if right is None else right.shape[1],
+    )
+    match coefficient:
+        case Constant():
+            return Fixed(_between(left, on_host(coefficient.value), right))  # pyright: ignore[reportArgumentType]
+        case Affine():
+            terms = [_between(left, on_host(term), right) for term in coefficient.terms]
+            return Weighted(reading.table(coefficient.weights, name), np.array(terms))  # pyright: ignore[reportArgumentType]
+        case Sampled():
+            values = _between(left, np.asarray(coefficient.values, float), right)
+            return reading.table(
+                Sampled(coefficient.ts, values, coefficient.interpolation), name
+            )
+        case Product():
+            first, second = coefficient.sources
+            halves = (first, left, None), (second, None, right)
+            return Product(
+                tuple(_projected(*x, reading, name) for x in halves), Layout(shape)
+            )
+        case Blocks():
+            sources, places = [], []
+            for source, (row, column, gain) in zip(
+                coefficient.sources, coefficient.places, strict=True
+            ):
+                height, width = shape_of(source)
+                above = None if left is None else left[row : row + height]
+                below = None if right is None else right[column : column + width]
+                sources.append(_projected(source, above, below, reading, name))
+                places.append((row * (left is None), column * (right is None), gain))
+            return Blocks(tuple(sources), Layout(shape), tuple(places))
+    stops = [t for table in tables_in(coefficient) for t in np.asarray(table.ts)]
+    if layout_of(coefficient).is_sparse or rows * columns > 2**22:
+        at = evaluator(coefficient)
+        return reading.tabulated(
+            lambda ts: np.array([_between(left, at(t), right) for t in ts]), name, stops
+        )
+    read = reader(coefficient)
+    return reading.tabulated(
+        lambda ts: _stack_between(left, read(ts), right), name, stops
+    )
+
+
+def _stack_between(left: Any, stack: np.ndarray, right: Any) -> np.ndarray:
+    """As `_between`, in one product for all times, since the bases may be very tall."""
+    if right is not None:
+        stack = np.tensordot(stack, right, 1)
+    return stack if left is None else np.tensordot(stack, left, (1, 0)).mT

@@ -1,0 +1,207 @@
+"""The one place that calls a user's functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array
+
+from .._engine import HOST, JAX, engine, running_on, to_engine, xp
+from .._precision import has_tracer
+from .._systems.arrays import dense, on_host
+from .._systems.coefficients import (
+    Affine,
+    Coefficient,
+    Composite,
+    Constant,
+    layout_of,
+    replace,
+    traced,
+)
+from .._systems.function import Function
+from .._systems.host_function import HostFunction
+from .._systems.sampled import Sampled
+from .._systems.spline import through
+from .compression import few_terms
+from .switches import switching_times
+from .tables import Fixed, Live, Table, Weighted
+from .tabulation import POINTS, Reader, tabulate
+
+# With more kinks than this, a model is better treated as rough than cut at each.
+_MOST_KINKS = 100
+# Every knot of a spline this short is worth stopping at.
+_SHORT = 17
+# The most knots of a spline that one step can cross and still sample between all.
+_KNOTS_PER_STEP = 12
+
+
+class Reading:
+    """Turns coefficients into tables on one horizon, and collects the times they mind.
+
+    Attributes:
+        stops: Times that no step may straddle. Unused entries are infinite.
+        knots: Sorted times, of which a step may pass one in each array.
+        corners: The jumps and kinks at which a reduced model should have them too.
+        seams: All times at which a table passes from one polynomial to the next.
+    """
+
+    def __init__(self, t0: float, t1: float, breakpoints: tuple[float, ...] = ()):
+        self.t0, self.t1, self.breakpoints = t0, t1, breakpoints
+        self.stops: list[Any] = []
+        self.knots: list[Any] = []
+        self.corners: list[float] = []
+        self.seams: list[Any] = []
+
+    def table(self, coefficient: Coefficient, name: str) -> Table:
+        match coefficient:
+            case Constant():
+                return Fixed(_dense(coefficient.value))
+            case Affine():
+                terms = xp.stack([_dense(term) for term in coefficient.terms])
+                return Weighted(self.table(coefficient.weights, name), terms)
+            case Sampled():
+                return self._interpolant(coefficient)
+            case Composite():
+                sources = tuple(self.table(each, name) for each in coefficient.sources)
+                return replace(coefficient, sources=sources)
+        if not engine().traced or isinstance(coefficient, HostFunction):
+            return self.tabulated(reader(coefficient), name)
+        function = traced(coefficient)
+        self.stops += switching_times(function, self.t0, self.t1)
+        return Live(function)
+
+    def tabulated(self, read: Reader, name: str, stops: Any = ()) -> Table:
+        with running_on(HOST):
+            found = tabulate(read, name, self.t0, self.t1, (*self.breakpoints, *stops))
+        self.stops.append(np.array(found.jumps + found.kinks))
+        self.knots.append(found.edges[::2])
+        self.seams.append(found.edges)
+        self.corners += found.jumps + found.kinks * (len(found.kinks) <= _MOST_KINKS)
+        return found.table
+
+    def _interpolant(self, table: Sampled) -> Table:
+        ts, values = to_engine((table.ts, table.values))
+        self.mind(ts, table.interpolation)
+        compressed = engine().on_host and few_terms(np.asarray(values))
+        if not compressed:
+            return through(ts, values, table.interpolation)
+        return Weighted(through(ts, compressed[0], table.interpolation), compressed[1])  # pyright: ignore[reportArgumentType]
+
+    def mind(self, ts: Array, interpolation: str) -> None:
+        """Note the corners, jumps and knots of a table."""
+        known: Any = jnp if has_tracer(ts) else np
+        self.seams.append(ts := known.asarray(ts))
+        if interpolation != "cubic" or len(ts) <= _SHORT:
+            self.stops.append(ts)
+        else:
+            repeated = known.diff(ts) == 0
+            repeated = known.append(repeated, False) | known.append(False, repeated)
+            self.stops.append(known.where(repeated, ts, np.inf))
+            self.knots.append(ts[:: min(len(ts) // 16, _KNOTS_PER_STEP)])
+        if interpolation == "linear" and len(ts) <= _MOST_KINKS and known is np:
+            self.corners += ts.tolist()
+
+    def all_stops(self) -> Array:
+        """Traced ones come first, so that of two equal stops they carry the gradient."""
+        moving = [each for each in self.stops if has_tracer(each)]
+        fixed = [each for each in self.stops if not has_tracer(each)]
+        fixed = np.unique(np.concatenate([self.breakpoints, *fixed]))
+        stops = xp.concatenate([*moving, fixed[(self.t0 < fixed) & (fixed < self.t1)]])
+        return xp.where((self.t0 < stops) & (stops < self.t1), stops, np.inf)
+
+
+def _dense(matrix: Any) -> Array:
+    return dense(matrix if has_tracer(matrix) else on_host(matrix))
+
+
+def values_at(coefficient: Coefficient, times: Array, name: str) -> Array:
+    """The coefficient itself at some times: at a jump, too, it has the last word."""
+    if not engine().traced:
+        values = reader(coefficient)(known := np.asarray(times, float))
+        for t in known[~np.isfinite(values).all(tuple(range(1, values.ndim)))][:1]:
+            raise ValueError(f"{name}(t) is NaN or infinite at t={t:g}.")
+        return to_engine(values)  # pyright: ignore[reportReturnType]
+    with running_on(JAX):
+        if not has_tracer(times) and any_host_function(coefficient):
+            return xp.asarray(reader(coefficient)(np.asarray(times, float)))
+        return jax.vmap(lambda t: dense(coefficient(t)))(times)
+
+
+def any_host_function(tree: Any) -> bool:
+    def is_one(node: Any) -> bool:
+        return isinstance(node, HostFunction)
+
+    return any(map(is_one, jax.tree.leaves(tree, is_leaf=is_one)))
+
+
+def reader(coefficient: Coefficient) -> Reader:
+    """Dense values at known times."""
+    if isinstance(coefficient, Constant | Sampled):
+        with running_on(HOST):
+            return _on_host(Reading(0.0, 0.0).table(coefficient, "A table"))
+    if isinstance(coefficient, Composite) and not layout_of(coefficient).is_sparse:
+        sources = [reader(each) for each in coefficient.sources]
+        if not any(layout_of(each).is_sparse for each in coefficient.sources):
+            return _on_host(lambda ts: coefficient.combine(*(f(ts) for f in sources)))
+    known = Affine | Composite | HostFunction
+    if isinstance(coefficient, known) or layout_of(coefficient).is_sparse:
+        at = evaluator(coefficient)
+        return lambda times: np.array([dense(at(t)) for t in times])
+    function = traced(coefficient)
+
+    def read(times: np.ndarray) -> np.ndarray:
+        if len(times) == POINTS:
+            return function.at_many(times)
+        # One shape for any number of times keeps it to one compilation.
+        batches = np.resize(times, (-(-len(times) // POINTS), POINTS))
+        return np.concatenate([function.at_many(b) for b in batches])[: len(times)]
+
+    return read
+
+
+def evaluator(coefficient: Coefficient) -> Callable[[float], Any]:
+    """The value at one known time, for NumPy or, if it is sparse, for SciPy."""
+    match coefficient:
+        case Constant():
+            matrix = on_host(coefficient.value)
+            return lambda t: matrix
+        case HostFunction():
+            return coefficient.on_host
+        case Sampled():
+            read = reader(coefficient)
+            return lambda t: read(np.array([t]))[0]
+        case Affine():
+            terms, weights = map(on_host, coefficient.terms), coefficient.weights
+            return _weighted_sum(list(terms), evaluator(weights))
+        case Composite():
+            sources = [evaluator(each) for each in coefficient.sources]
+            return _on_host(lambda t: coefficient.combine(*(at(t) for at in sources)))
+    return _called(traced(coefficient))
+
+
+def _on_host(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def call(times: Any) -> Any:
+        with running_on(HOST):
+            return function(times)
+
+    return call
+
+
+def _called(function: Function) -> Callable[[float], Any]:
+    def at(t: float) -> Any:
+        with jax.core.eval_context():
+            return on_host(function(np.float64(t)))  # pyright: ignore[reportArgumentType]
+
+    return at
+
+
+def _weighted_sum(terms: list[Any], weights: Callable) -> Callable[[float], Any]:
+    def at(t: float) -> Any:
+        scaled = [w * term for w, term in zip(np.ravel(weights(t)), terms, strict=True)]
+        total = sum(scaled[1:], start=scaled[0])
+        return total.tocsc() if scipy.sparse.issparse(total) else total
+
+    return at

@@ -1,0 +1,79 @@
+"""Rough sizes of a system that do not depend on the units of its states."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float, Scalar
+
+from .._engine import engine, repeat, xp
+from .._linalg import ratio, squares
+
+# Power iteration approaches the fastest rate from below.
+_RATE_MARGIN = 1.15
+
+
+class Scales(NamedTuple):
+    """Weights that make the states comparable, and sizes measured with them."""
+
+    weights: Float[Array, " n"]
+    rate: Scalar
+    input_gain: Scalar
+    output_gain: Scalar
+
+    def typical_state(self, length: Scalar) -> Scalar:
+        """The weighted state that a unit input builds up in the fastest mode."""
+        return self.input_gain * length / (1 + self.rate * length)
+
+    def dual(self) -> "Scales":
+        return Scales(1 / self.weights, self.rate, self.output_gain, self.input_gain)
+
+
+def scales_of(
+    A: Float[Array, "times n n"],
+    B: Float[Array, "times n m"],
+    C: Float[Array, "times p n"],
+    length: Scalar,
+) -> Scales:
+    """From the coefficients at a few times."""
+    sizes, reach, sight = xp.abs(A).max(0), xp.abs(B).max((0, 2)), xp.abs(C).max((0, 1))
+    weights = _balancing(length * sizes * (1 - np.eye(len(sizes))), reach, sight)
+    bound = xp.max(weights * (sizes @ (1 / weights)))
+    rate = xp.minimum(_RATE_MARGIN * _spectral_radius(A, weights, bound), bound)
+    return Scales(weights, rate, (reach * weights).max(), (sight / weights).max())
+
+
+def _balancing(coupling: Array, reach: Array, sight: Array) -> Float[Array, " n"]:
+    """Osborne's balancing, with the inputs and outputs as one more state."""
+
+    def balance(weights: Array) -> Array:
+        incoming, outgoing = reach * weights, sight / weights
+        incoming = ratio(incoming, incoming.max()) + weights * (
+            coupling @ (1 / weights)
+        )
+        outgoing = ratio(outgoing, outgoing.max()) + (weights @ coupling) / weights
+        linked = (incoming > 0) & (outgoing > 0)
+        return xp.where(linked, weights * ratio(outgoing, incoming) ** 0.35, weights)
+
+    weights, rounds = xp.ones(len(coupling)), 120
+    if engine().on_host and np.isfinite(coupling).all():
+        # LAPACK gets most of the way at once, even across the decades of a companion form.
+        gebal = scipy.linalg.get_lapack_funcs("gebal", (coupling,))
+        weights, rounds = 1 / gebal(coupling, scale=1, permute=0)[3], 30  # pyright: ignore[reportCallIssue]
+    weights = repeat(rounds, balance, weights)
+    return xp.maximum(weights / weights.max(), np.finfo(weights.dtype).tiny ** 0.4)
+
+
+def _spectral_radius(A: Array, weights: Array, bound: Scalar) -> Scalar:
+    def product(x: Array) -> Array:
+        return ratio(weights[:, None] * (A @ (x / weights[:, None])), bound)
+
+    def size(x: Array) -> Array:
+        return squares(x, (1, 2))
+
+    start = np.random.default_rng(0).standard_normal((len(weights), 1))
+    early = repeat(
+        4, product, xp.broadcast_to(xp.asarray(start), (len(A), *start.shape))
+    )
+    early = ratio(early, xp.sqrt(size(early))[:, None, None])
+    return bound * size(repeat(4, product, early)).max() ** (1 / 8)

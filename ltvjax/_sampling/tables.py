@@ -1,0 +1,110 @@
+"""Coefficients as arrays. Each is called with an array of times, which stay first."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._engine import xp
+from .._systems.algebra import Product
+from .._systems.arrays import dense
+from .._systems.coefficients import Layout, replace
+from .._systems.function import Function
+from .._systems.spline import Pieces
+
+Table = Callable[[Any], Any]
+
+
+class Fixed(eqx.Module):
+    value: Float[Array, "..."]
+
+    def __call__(self, times: Float[Array, "*times"]) -> Float[Array, "..."]:
+        return xp.broadcast_to(self.value, (*times.shape, *self.value.shape))
+
+
+class Weighted(eqx.Module):
+    """A few matrices, with weights that vary."""
+
+    weights: Table
+    terms: Float[Array, "terms ..."]
+
+    def __call__(self, times: Float[Array, "*times"]) -> Float[Array, "..."]:
+        weights = self.weights(times).reshape(-1, len(self.terms))
+        sums = weights @ self.terms.reshape(len(self.terms), -1)
+        return sums.reshape(*times.shape, *self.terms.shape[1:])
+
+
+class Live(eqx.Module):
+    """A user's function under a transformation. Each call is one copy of its graph."""
+
+    function: Function
+
+    def __call__(self, times: Float[Array, "*times"]) -> Float[Array, "..."]:
+        values = jax.vmap(lambda t: dense(self.function(t)))(times.ravel())
+        return values.reshape(*times.shape, *values.shape[1:])
+
+
+class Adjoint(eqx.Module):
+    """The transpose, in the time `-t`."""
+
+    source: Table
+
+    def __call__(self, times: Float[Array, "*times"]) -> Float[Array, "..."]:
+        return self.source(-times).mT
+
+
+def _on_stored_data(table: Table, linear: Callable[[Array], Array]) -> Table | None:
+    for kind, field in (Fixed, "value"), (Weighted, "terms"), (Pieces, "coefficients"):
+        if isinstance(table, kind):
+            return replace(table, **{field: linear(getattr(table, field))})
+    return None
+
+
+def times_table(left: Table, right: Table) -> Table:
+    """A product. A fixed `left` is applied to the stored data, once and for all."""
+    done = isinstance(left, Fixed) and _on_stored_data(right, lambda x: left.value @ x)
+    return done or Product((left, right), Layout(()))
+
+
+def table_times(left: Table, right: Array) -> Table:
+    done = _on_stored_data(left, lambda x: x @ right)
+    return done or Product((left, Fixed(right)), Layout(()))
+
+
+def replaced(tree: Any, kind: Any, change: Callable[[Any], Any]) -> Any:
+    """`tree` with each node of one kind changed."""
+    return jax.tree.map(
+        lambda node: change(node) if isinstance(node, kind) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, kind),
+    )
+
+
+def padded_to_ladder(array: np.ndarray, axis: int = 0, **how: Any) -> np.ndarray:
+    """`array` grown along one axis to a power of two."""
+    size = array.shape[axis]
+    margins = [(0, 0)] * array.ndim
+    margins[axis] = 0, 2 ** (size - 1).bit_length() - size
+    return np.pad(array, margins, **how)
+
+
+def on_ladder(table: Table) -> Table:
+    """The same table in shapes that other models share, and so share compiled code."""
+
+    def roomy(node: Pieces | Weighted) -> Table:
+        if isinstance(node, Pieces):
+            coefficients = padded_to_ladder(np.asarray(node.coefficients), mode="edge")
+            spare = len(coefficients) - len(node.coefficients)
+            edges = np.pad(node.edges, (0, spare), mode="edge")
+            return replace(node, edges=edges, coefficients=coefficients)
+        weights = on_ladder(node.weights)
+        if not isinstance(weights, Pieces) or weights.coefficients.ndim != 3:
+            return replace(node, weights=weights)
+        wider = padded_to_ladder(np.asarray(weights.coefficients), axis=2)
+        terms = padded_to_ladder(np.asarray(node.terms))
+        return Weighted(replace(weights, coefficients=wider), terms)  # pyright: ignore[reportArgumentType]
+
+    return replaced(table, Pieces | Weighted, roomy)

@@ -1,0 +1,235 @@
+"""Reading a function of time into polynomial pieces that hold about ten digits."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.polynomial import chebyshev
+
+from .._memory import require_room
+from .._precision import epsilon
+from .._systems.spline import Pieces
+from .compression import few_terms
+from .tables import Fixed, Table, Weighted
+
+Reader = Callable[[np.ndarray], np.ndarray]
+
+POINTS = 13
+# With this many pieces no two points are over 1/240 of the horizon apart.
+_FEWEST_PIECES, _MOST_PIECES = 32, 8192
+_TOLERANCE = 1e-10
+# A short piece acts only briefly, and may be off by up to this much. That lets in
+# functions with noise, such as a network in float32.
+_LOOSEST = 1e-5
+# However short, a piece may always miss this share of the integral over a full one.
+_BRIEF = 1e-13
+# A function this much larger in one instant than in any full piece has a pole there.
+_UNBOUNDED = 1e6
+# The least jump, and the least change of slope times the horizon, that is a corner.
+_JUMP, _KINK = 1e-4, 1e-2
+
+
+class Tabulated(NamedTuple):
+    table: Table
+    edges: Float[np.ndarray, " edges"]
+    jumps: list[float]
+    kinks: list[float]
+
+
+class _Piece(NamedTuple):
+    """The `values` of those `entries` that differ here from the first sample.
+
+    `miss` is the size of their last Chebyshev coefficients, against what is allowed.
+    """
+
+    end: float
+    entries: Int[np.ndarray, " k"]
+    values: Float[np.ndarray, "points k"]
+    miss: float
+
+
+@functools.cache
+def interpolation(count: int, closed: bool = True) -> tuple[np.ndarray, ...]:
+    """Points in [0, 1], and what turns values there into powers, and into the tail."""
+    points = (chebyshev.chebpts2 if closed else chebyshev.chebpts1)(count)
+    series = np.linalg.inv(chebyshev.chebvander(points, count - 1))
+    powers = np.zeros((count, count))
+    for k, unit in enumerate(np.eye(count)):
+        powers[: k + 1, k] = chebyshev.cheb2poly(unit)
+    return (points + 1) / 2, series, powers
+
+
+class _Fitter:
+    """Fits one piece at a time. Each entry is judged against its own size."""
+
+    def __init__(self, read: Reader, name: str, t0: float, t1: float):
+        self.read, self.name, self.longest = read, name, (t1 - t0) / _FEWEST_PIECES
+        self.nudge = 4 * epsilon() * max(abs(t0), abs(t1))
+        self.instant = 16 * self.nudge
+        # The golden ratio keeps these samples off the zeros of periodic functions.
+        first = self.values(t0 + (t1 - t0) * (0.618034 * np.arange(1, POINTS + 1) % 1))
+        self.first, self.shape = first[0].ravel().copy(), first.shape[1:]
+        self.sizes = np.nan_to_num(np.abs(first), posinf=0.0).max(axis=0).ravel()
+        self.largest = self.sizes.max(initial=0)
+        # Rounding the times is noise too, on a horizon far from zero.
+        self.noise = max(50 * epsilon(), self.nudge / self.longest)
+
+    def values(self, times: np.ndarray) -> np.ndarray:
+        return np.asarray(self.read(times))
+
+    def fit(self, start: float, end: float) -> _Piece:
+        points, series, _ = interpolation(POINTS)
+        width, nudge = end - start, min(self.nudge, (end - start) / 2)
+        times = np.clip(start + width * points, start + nudge, end - nudge)
+        flat = self.values(times).reshape(POINTS, -1)
+        entries = np.flatnonzero((flat != self.first).any(axis=0))
+        flat = flat if len(entries) == len(self.first) else flat[:, entries]
+        sizes = np.maximum(flat.max(axis=0), -flat.min(axis=0))
+        if not np.isfinite(largest := sizes.max(initial=0)):
+            t = times[~np.isfinite(flat).all(axis=1)][0]
+            raise ValueError(f"{self.name}(t) is NaN or infinite at t={t:g}.")
+        shortness = (self.longest / max(width, self.nudge)) ** 2
+        tolerance = max(min(_TOLERANCE * shortness, _LOOSEST), self.noise)
+        # An entry that all but vanishes here needs no digits of its own.
+        share = (
+            self.noise + _BRIEF * shortness**0.5 + 0.1 * tolerance * (shortness > 64)
+        )
+        floor = share * self.sizes[entries] + np.finfo(float).tiny
+        floor += epsilon() * (4 * largest + 1e-5 * self.largest)
+        tail = np.abs(series[-3:] @ flat).max(axis=0)
+        miss = float((tail / (tolerance * sizes + floor)).max(initial=0))
+        if miss <= 1 and 8 * width >= self.longest:
+            self.sizes[entries] = np.maximum(self.sizes[entries], sizes)
+            self.largest = max(self.largest, largest)
+        return _Piece(end, entries, flat, miss)
+
+    def longest_piece(self, start: float, end: float) -> _Piece:
+        """The piece up to `end`, or one that stops just where the function turns bad.
+
+        On a smooth function the miss grows steadily with the length, and the search
+        ends at once. At a corner it leaps, and the search closes in on that.
+        """
+        bad, good = self.fit(start, end), None
+        if bad.miss <= 1:
+            return bad
+        low = start
+        while bad.end - low > self.instant / 16:
+            piece = self.fit(start, (low + bad.end) / 2)
+            if piece.miss > 1:
+                bad = piece
+                continue
+            good, low = piece, piece.end
+            if bad.miss < 2.0**POINTS * good.miss and good.miss > 0.02:
+                return good
+        if good is not None and low - start > self.instant:
+            return good._replace(end=bad.end)
+        return self._instant(start, min(start + self.instant, end))
+
+    def _instant(self, start: float, end: float) -> _Piece:
+        """A stretch too short to resolve, as at the foot of a square root."""
+        _, entries, values, _ = self.fit(start, end)
+        if np.abs(values).max(initial=0) > _UNBOUNDED * self.largest > 0:
+            raise ValueError(f"{self.name}(t) grows without bound near t={start:g}.")
+        return _Piece(end, entries, values[[POINTS // 2] * POINTS], 0.0)
+
+
+def tabulate(
+    read: Reader, name: str, t0: float, t1: float, stops: Sequence[float] = ()
+) -> Tabulated:
+    """`read` takes `POINTS` times at once. No piece straddles one of the `stops`."""
+    fitter = _Fitter(read, name, t0, t1)
+    edges, pieces, width = [t0], [], fitter.longest
+    for stop in [*sorted({t for t in stops if t0 < t < t1}), t1]:
+        while (start := edges[-1]) < stop:
+            end = stop if start + 1.01 * width >= stop else start + width
+            piece = fitter.longest_piece(start, end)
+            taken = piece.end - start
+            width = max(2 * taken, width / 4 if piece.end < stop else width)
+            width = min(max(width, fitter.instant), fitter.longest)
+            edges.append(piece.end)
+            pieces.append(piece)
+            _require_progress(name, edges, t1, len(stops), piece.values.size)
+    return _assembled(np.array(edges), pieces, fitter)
+
+
+def _require_progress(
+    name: str, edges: list[float], t1: float, stops: int, size: int
+) -> None:
+    """Refuse once the pace so far shows that the pieces would be too many."""
+    count, done = len(edges) - stops, (edges[-1] - edges[0]) / (t1 - edges[0])
+    if count > _MOST_PIECES * min(1 / 32 + 4 * done, 1):
+        raise ValueError(
+            f"{name}(t) can't be tabulated accurately: it is noisy, or varies too "
+            f"quickly, near t={edges[-1]:g}. It must give the same value whenever it "
+            "is called at the same time. Shorten the horizon, list its jumps in "
+            "`breakpoints`, or pass your own samples as ltvjax.Sampled(ts, values)."
+        )
+    if len(edges) % 16 == 2:
+        advice = "Give it as an Affine, or a sparse matrix."
+        require_room(3 * size * max(len(edges), _FEWEST_PIECES), f"{name}(t)", advice)
+
+
+def _assembled(edges: np.ndarray, pieces: list[_Piece], fitter: _Fitter) -> Tabulated:
+    varying = np.zeros(len(fitter.first), bool)
+    for piece in pieces:
+        varying[piece.entries] = True
+    steady: Any = np.where(varying, 0.0, fitter.first)
+    if not varying.any():
+        return Tabulated(Fixed(steady.reshape(fitter.shape)), edges[[0, -1]], [], [])
+    values = np.tile(fitter.first[varying], (len(pieces), POINTS, 1))
+    columns = np.cumsum(varying) - 1
+    for own, piece in zip(values, pieces, strict=True):
+        own[:, columns[piece.entries]] = piece.values
+    weights, terms = few_terms(values.reshape(-1, values.shape[-1]), len(steady)) or (
+        values,
+        None,
+    )
+    _, series, powers = interpolation(POINTS)
+    weights = weights.reshape(len(pieces), POINTS, -1)
+    coefficients = powers @ (series @ weights)
+    corners = _corners(edges, weights, fitter)
+    if terms is None:
+        whole: Any = np.zeros((len(pieces), POINTS, len(steady)))
+        whole[:, 0], whole[:, :, varying] = steady, coefficients
+        table = Pieces(edges, whole.reshape(len(pieces), POINTS, *fitter.shape))  # pyright: ignore[reportArgumentType]
+        return Tabulated(table, edges, *corners)
+    whole = np.zeros((len(terms), len(steady)))
+    whole[:, varying] = terms
+    if steady.any():
+        one = np.broadcast_to(np.eye(POINTS, 1), (len(pieces), POINTS, 1))
+        whole, coefficients = np.vstack([whole, steady]), np.dstack([coefficients, one])
+    table = Weighted(Pieces(edges, coefficients), whole.reshape(-1, *fitter.shape))  # pyright: ignore[reportArgumentType]
+    return Tabulated(table, edges, *corners)
+
+
+def _corners(
+    edges: np.ndarray, values: Float[np.ndarray, "pieces points k"], fitter: _Fitter
+) -> tuple[list[float], list[float]]:
+    """The edges at which the pieces on either side disagree in value, or in slope."""
+    # A piece ends a little past a kink, so its last value is left out.
+    points, widths = 2 * interpolation(POINTS)[0][:-1] - 1, np.diff(edges)
+    series = np.linalg.solve(
+        chebyshev.chebvander(points, POINTS - 2), np.eye(POINTS - 1)
+    )
+    series = np.moveaxis(series @ values[:, :-1], 1, 0)
+    slopes = chebyshev.chebder(series) * (2 / widths)[:, None]
+    leaps, bends = (
+        chebyshev.chebval(-1, x[:, 1:]) - chebyshev.chebval(1, x[:, :-1])
+        for x in (series, slopes)
+    )
+    sizes = np.abs(values).max(axis=(0, 1))
+    sizes = np.maximum(sizes, 1e-4 * sizes.max())
+    leaps, bends = leaps / sizes, bends / sizes
+    leap, bend = np.abs(leaps).max(axis=1), np.abs(bends).max(axis=1)
+    narrow = np.minimum(widths[:-1], widths[1:])
+    doubt = np.clip(_TOLERANCE * (fitter.longest / narrow) ** 2, fitter.noise, _LOOSEST)
+    jumped = leap > max(_JUMP, 10 * fitter.noise)
+    least = np.maximum(_KINK / (edges[-1] - edges[0]), 10 * POINTS**2 * doubt / narrow)
+    kinked = (bend > least) & ~jumped
+    # The kink itself lies where the two polynomials meet.
+    meeting = edges[1:-1] - (leaps * bends).sum(axis=1) / (bends**2).sum(axis=1)
+    close = np.abs(meeting - edges[1:-1]) < 1e-3 * narrow
+    kinks = np.where(close, meeting, edges[1:-1])[kinked]
+    return edges[1:-1][jumped].tolist(), kinks.tolist()

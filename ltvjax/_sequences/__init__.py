@@ -1,0 +1,1 @@
+"""Algorithms on a sequence of steps, which know nothing of time or of the user."""

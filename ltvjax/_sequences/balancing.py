@@ -1,0 +1,134 @@
+"""Balanced coordinates at every node, and truncation in them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Scalar
+
+from .._engine import each, frozen, kernel, rounding, together, xp
+from .._linalg import adjoint, ratio, root, span, squares, svd
+from .error import excess
+from .gramians import factors
+from .sequence import Sequence, narrowed
+
+# The directions beyond the order that are found too, for other starts to try.
+SPARE = 2
+
+
+class Bases(NamedTuple):
+    """`V` and `W` in balanced coordinates: `Wᴴ V` is `diag(sigma)` at each node.
+
+    Scaled this way they stay finite where a direction can't be reached or seen.
+    """
+
+    V: Inexact[Array, "*nodes n r"]
+    W: Inexact[Array, "*nodes n r"]
+    sigma: Float[Array, "*nodes r"]
+
+    def leading(self, count: int) -> "Bases":
+        return Bases(*(part[..., :count] for part in self))
+
+    def biorthogonal(self, negligible: Scalar | None = None) -> tuple[Array, Array]:
+        """The bases with `Wᴴ V = I`, and zero in the directions that are only noise."""
+        negligible = self.rounding_level if negligible is None else negligible
+        sigma = xp.where(self.sigma > negligible, self.sigma, 0.0)
+        scale = ratio(1.0, root(sigma))[..., None, :]
+        return self.V * scale, self.W * scale
+
+    @property
+    def rounding_level(self) -> Scalar:
+        return rounding() ** 0.85 * self.sigma.max()
+
+
+def balanced(L: Inexact[Array, "... n k"], R: Inexact[Array, "... n k"]) -> Bases:
+    """The square-root method, from factors of the two Gramians."""
+    left, sigma, right = svd(adjoint(R) @ L)
+    return Bases(L @ right, R @ left, sigma)
+
+
+def leading_directions(L: Array, R: Array, count: int) -> Bases:
+    """At least `count` balanced directions at each node, or all there are.
+
+    Where that is a small share of all, subspace iteration finds them; its singular
+    values never exceed the true ones.
+    """
+    n, width = L.shape[-2], count + max(count // 3, 6)
+
+    def all_of_them(pair: tuple[Array, Array]) -> Bases:
+        return balanced(*map(narrowed, pair))
+
+    def by_iteration(pair: tuple[Array, Array]) -> Bases:
+        hankel = adjoint(pair[1]) @ pair[0]
+        rows = np.random.default_rng(0).standard_normal((hankel.shape[-1], width))
+        columns = span(hankel @ span(adjoint(hankel) @ span(hankel @ rows)))
+        rows = span(adjoint(hankel) @ columns)
+        return balanced(pair[0] @ rows, pair[1] @ columns)
+
+    return each(all_of_them if 2 * width >= n else by_iteration, (L, R), n * n)
+
+
+def singular_values(L: Array, R: Array) -> Float[Array, "nodes n"]:
+    def at_nodes(pair: tuple[Array, Array]) -> Array:
+        return svd(adjoint(narrowed(pair[1])) @ narrowed(pair[0]))[1]
+
+    return each(at_nodes, (L, R), L.shape[-2] ** 2)
+
+
+def tail_norms(sigma: Float[Array, "*times n"]) -> Float[Array, "*times n+1"]:
+    """The norm of all but the first `r` values, for each `r`, less their rounding.
+
+    By Eckart and Young, no model of order `r` has a smaller H2 error.
+    """
+    certain = xp.maximum(sigma - 100 * rounding() * sigma.max(), 0.0)
+    powers = xp.concatenate([certain, xp.zeros_like(sigma[..., :1])], axis=-1) ** 2
+    return root(xp.cumsum(powers[..., ::-1], axis=-1)[..., ::-1])
+
+
+class Balancing(NamedTuple):
+    """A sequence's leading directions, its squared norm, and a bound at each order."""
+
+    directions: Bases
+    energy: Scalar
+    bounds: Float[Array, " n+1"]
+
+
+@kernel
+def balance(sequence: Sequence, order: int) -> Balancing:
+    """Enough directions for `order` states, with `SPARE` more if there are any."""
+    L, R = together(
+        lambda: factors(sequence), lambda: factors(_untied(sequence.dual()))
+    )
+    directions = leading_directions(L, R[::-1], order + SPARE)
+    worst = xp.argmax(squares(directions.sigma[:, order:], 1))
+    probes = xp.append(len(L) * np.array([1, 2]) // 3, worst)
+    spectra = singular_values(L[probes], R[::-1][probes])
+    kept = directions.leading(order + SPARE)
+    return Balancing(kept, sequence.seen(L), tail_norms(spectra).max(axis=0))
+
+
+@kernel
+def truncated(
+    sequence: Sequence, directions: Bases, order: int
+) -> tuple[Bases, Scalar]:
+    """Balanced truncation, and its squared error less the squared norm.
+
+    Truncation forgets a state that leaves the basis. Balancing the result by its own
+    Gramians shows the state that enters as the weak one that it then is.
+    """
+    V, W = directions.leading(order).biorthogonal()
+    reduced = sequence.projected(V, W)
+    L, R = (narrowed(factors(side)) for side in (reduced, reduced.dual()))
+    return balanced(V @ L, W @ R[::-1]), excess(*frozen((sequence, reduced)))
+
+
+def _untied(sequence: Sequence) -> Sequence:
+    """The sequence with each input weakened by a slightly different share.
+
+    A symmetric system has equal singular values. Where the order splits a pair,
+    rounding would pick another direction at each node; this picks one throughout.
+    """
+    G, start = (
+        part * (1 - np.linspace(0, rounding() ** (1 / 3), part.shape[-1]))
+        for part in (sequence.G, sequence.start)
+    )
+    return sequence._replace(G=G, start=start)

@@ -1,0 +1,62 @@
+"""A lower bound on the error that adds up the cuts at all nodes.
+
+The Hankel operator at one node holds the pairs of an earlier input and a later output,
+and a model of order `r` misses at least its singular values beyond the `r`th. Damping
+every step keeps the order, and weights a pair by its lag. So any sum of damped cuts
+that counts no pair more than once is a bound; a linear programme finds the best.
+"""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import linprog
+
+from .balancing import leading_directions, tail_norms
+from .gramians import both_factors
+from .sequence import Sequence
+
+# Successive rates of damping differ by about this factor, and are at most this many.
+_SPACING, _MOST_RATES = 2.0, 12
+# The singular values beyond the order that are counted. More would only add to it.
+_COUNTED = 6
+# With more nodes than this they must be evenly spaced, so that one row shows all lags.
+_MOST_UNEVEN = 2048
+
+
+def summed_bound(
+    sequence: Sequence, nodes: Float[np.ndarray, " nodes"], order: int
+) -> float:
+    """`nodes` are the times of the sequence's nodes. This runs on the host."""
+    widths, length = np.diff(nodes), nodes[-1] - nodes[0]
+    weights = (np.append(widths, 0) + np.append(0, widths)) / 2
+    if np.ptp(widths) <= 1e-9 * widths[0]:
+        weights[:] = widths[0]
+    fastest = 1.5 * len(widths) / length
+    count = min(int(np.log(fastest * length) / np.log(_SPACING)) + 2, _MOST_RATES)
+    rates = np.append(0, np.geomspace(1 / length, fastest, count))
+
+    def cuts(rate: float) -> float:
+        damped = sequence._replace(
+            F=sequence.F * np.exp(-rate * widths / 2)[:, None, None]
+        )
+        sigma = leading_directions(*both_factors(damped), order + _COUNTED).sigma
+        return float(weights @ tail_norms(sigma)[:, order] ** 2)
+
+    totals = np.array([cuts(rate) for rate in rates])
+    if not totals.max() > 0:
+        return float(totals.max())
+    rows = np.arange(len(nodes) if len(nodes) <= _MOST_UNEVEN else 1)
+    first, last = np.nonzero(rows[:, None] <= np.arange(len(nodes)))
+    cumulative = np.append(0, np.cumsum(weights))
+    counted, lags = cumulative[last + 1] - cumulative[first], nodes[last] - nodes[first]
+    shares = counted[:, None] * np.exp(-lags[:, None] * rates)
+    scales = shares.max(axis=0)
+    # The programme sees a sample of the pairs, and its answer is then scaled to fit all.
+    sample = np.argsort(lags)[
+        np.unique(np.geomspace(1, len(lags), 600).astype(int)) - 1
+    ]
+    values = totals / scales
+    plan = linprog(
+        -values / values.max(), shares[sample] / scales, np.ones(len(sample))
+    )
+    amounts = plan.x / scales
+    return float(np.sqrt(amounts @ totals / (shares @ amounts).max()))

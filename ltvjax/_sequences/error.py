@@ -1,0 +1,117 @@
+"""The norm of a sequence, and its distance from others."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Scalar
+
+from .._differentiation import with_derivative
+from .._engine import at, by_depth, each, engine, frozen, kernel, scan, xp
+from .._linalg import adjoint, beside, compress, squares, stacked
+from .gramians import cross_gramian
+from .sequence import Sequence, Steps, moved, square
+
+# Up to this many columns, batches of small QRs beat Python's loop.
+_NARROW = 32
+
+
+def gaps(responses: list[Array], axis: tuple[int, ...] | None = None) -> Array:
+    """The energy of the first response, and of each other one's difference from it."""
+    first, *others = responses
+    energies = squares(first, axis), *(squares(first - other, axis) for other in others)
+    return xp.stack(energies, axis=-1)
+
+
+def split_rows(joint: Array, sizes: list[int]) -> list[Array]:
+    return xp.split(joint, np.cumsum(sizes)[:-1].tolist(), axis=-2)
+
+
+def between(
+    H: list[Array], G: list[Array], axis: tuple[int, ...] | None = None
+) -> Array:
+    return gaps([adjoint(h) @ g for h, g in zip(H, G, strict=True)], axis)
+
+
+@kernel
+def energies(parts: tuple[Sequence, ...]) -> Float[Array, " parts"]:
+    """The first part's squared norm, then the squared error of each other one.
+
+    The values are sums of squares of differences, from factors of the joint Gramians,
+    so small errors do not cancel. Their derivatives are those of the trace formula.
+    """
+    parts = tuple(part.promoted(*parts) for part in parts)
+    if engine().on_host:
+        return _by_pairs(parts, while_narrow=True)
+    return with_derivative(
+        by_depth(_in_turn, _by_pairs, frozen(parts)), _by_traces, parts
+    )
+
+
+def _in_turn(parts: tuple[Sequence, ...]) -> Float[Array, " parts"]:
+    sizes = [part.order for part in parts]
+
+    def step(L: Array, cell: list[Steps]) -> tuple[Array, Array]:
+        rows = split_rows(L, sizes)
+        wide = [beside(moved(c.F, own), c.G) for c, own in zip(cell, rows, strict=True)]
+        return compress(stacked(*wide)), between([c.H for c in cell], rows)
+
+    first = square(stacked(*(part.start for part in parts)))
+    L, gained = scan(step, first, [part.steps for part in parts])
+    return gained.sum(axis=0) + between(
+        [part.end for part in parts], split_rows(L, sizes)
+    )
+
+
+def _by_pairs(
+    parts: tuple[Sequence, ...], while_narrow: bool = False
+) -> Float[Array, " parts"]:
+    """Join neighbours until one step is left, counting what flows between them.
+
+    Joining needs no QR `while_narrow`. After that, going in turn needs half as many.
+    """
+    sizes = [part.order for part in parts]
+
+    def narrowed_together(blocks: Any) -> Any:
+        wide = blocks[0].shape[-1] > sum(sizes)
+        return split_rows(compress(stacked(*blocks)), sizes) if wide else blocks
+
+    def join(both: list[tuple[Steps, Steps]]) -> tuple[list[Steps], Array]:
+        flow = between([b.H for _, b in both], [a.G for a, _ in both], (-2, -1))
+        F, G, H = zip(*(a.then(b) for a, b in both), strict=True)
+        G, H = (narrowed_together(factor) for factor in (G, H))
+        return [Steps(*step) for step in zip(F, G, H, strict=True)], flow
+
+    steps, total = [part.steps for part in parts], 0.0
+    while len(steps[0].F) > 1:
+        if while_narrow and 2 * max(x.shape[-1] for x in steps[0][1:]) > max(
+            sum(sizes), 2 * _NARROW
+        ):
+            pairs = zip(steps, parts, strict=True)
+            return total + _in_turn(tuple(Sequence(*x, *part[3:]) for x, part in pairs))
+        steps, flow = each(join, [one.in_pairs() for one in steps], sum(sizes) ** 2)
+        total = total + flow.sum(axis=0)
+    whole = list(zip(at(steps, 0), parts, strict=True))
+    reached = [beside(moved(step.F, part.start), step.G) for step, part in whole]
+    total = total + between([step.H for step, _ in whole], [p.start for p in parts])
+    return total + between([part.end for part in parts], reached)
+
+
+def _by_traces(parts: tuple[Sequence, ...]) -> Float[Array, " parts"]:
+    own = overlap(parts[0], parts[0])
+    errors = [own - 2 * overlap(parts[0], x) + overlap(x, x) for x in parts[1:]]
+    return xp.stack([own, *errors])
+
+
+def overlap(first: Sequence, second: Sequence) -> Scalar:
+    """The real inner product of two impulse responses."""
+    X = cross_gramian(first, second)
+    return _trace(first.H, X[:-1], second.H) + _trace(first.end, X[-1], second.end)
+
+
+def _trace(left: Array, X: Inexact[Array, "... n r"], right: Array) -> Scalar:
+    return (left.conj() * (X @ right)).real.sum()
+
+
+def excess(sequence: Sequence, reduced: Sequence) -> Scalar:
+    """The squared error less the squared norm, by the trace formula."""
+    return overlap(reduced, reduced) - 2 * overlap(sequence, reduced)

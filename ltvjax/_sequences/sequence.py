@@ -1,0 +1,137 @@
+"""A sequence of steps: a discrete-time system, or a continuous one cut into cells."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Inexact, Scalar
+
+from .._engine import at, each, joined, scan, xp
+from .._linalg import (
+    adjoint,
+    beside,
+    block_diagonal,
+    compress,
+    squares,
+    stacked,
+    widened,
+)
+
+
+def moved(F: Inexact[Array, "... n _"], block: Inexact[Array, "... n k"]) -> Array:
+    """`F @ block`. A transition with a single column stands for a diagonal one."""
+    return F * block if F.shape[-1] == 1 else F @ block
+
+
+def reversed_transition(F: Inexact[Array, "... n _"]) -> Inexact[Array, "... n _"]:
+    return F.conj() if F.shape[-1] == 1 else adjoint(F)
+
+
+def full(F: Inexact[Array, "... n _"]) -> Inexact[Array, "... n n"]:
+    return F * np.eye(F.shape[-2], dtype=bool) if F.shape[-1] == 1 else F
+
+
+def march(step: Callable[[Array, Any], Array], first: Array, items: Any) -> Array:
+    """The state at every node, from `step(state, items[k])`."""
+
+    def body(state: Array, item: Any) -> tuple[Array, Array]:
+        state = step(state, item)
+        return state, state
+
+    return xp.concatenate([first[None], scan(body, first, items)[1]])
+
+
+class Steps(NamedTuple):
+    """Each step has a transition `F`, adds `G Gᴴ` to the reachability Gramian at its
+    end, and adds `H Hᴴ` to the observability Gramian at its start."""
+
+    F: Inexact[Array, "*steps n _"]
+    G: Inexact[Array, "*steps n inputs"]
+    H: Inexact[Array, "*steps n outputs"]
+
+    def then(self, later: "Steps") -> "Steps":
+        return Steps(
+            moved(later.F, self.F),
+            beside(moved(later.F, self.G), later.G),
+            beside(self.H, moved(reversed_transition(self.F), later.H)),
+        )
+
+    def in_pairs(self) -> tuple["Steps", "Steps"]:
+        """The odd and the even steps. An odd count gains one that does nothing."""
+        steps, (n, columns) = self, self.F.shape[-2:]
+        if len(self.F) % 2:
+            idle = jax.tree.map(lambda x: xp.zeros_like(x[:1]), self)
+            unit = np.eye(n, dtype=bool) if columns > 1 else 1
+            steps = joined([self, idle._replace(F=idle.F + unit)])
+        return at(steps, slice(0, None, 2)), at(steps, slice(1, None, 2))
+
+
+class Sequence(NamedTuple):
+    """`Steps`, with factors of the Gramians that its two ends already have."""
+
+    F: Inexact[Array, "steps n _"]
+    G: Inexact[Array, "steps n inputs"]
+    H: Inexact[Array, "steps n outputs"]
+    start: Inexact[Array, "n initial"]
+    end: Inexact[Array, "n final"]
+
+    @property
+    def steps(self) -> Steps:
+        return Steps(self.F, self.G, self.H)
+
+    @property
+    def order(self) -> int:
+        return self.G.shape[-2]
+
+    def promoted(self, *others: "Sequence") -> "Sequence":
+        """With every array complex, if any is."""
+        dtype = xp.result_type(*jax.tree.leaves((self, others)))
+        return jax.tree.map(lambda x: xp.asarray(x, dtype), self)
+
+    def dual(self) -> "Sequence":
+        """The adjoint system. Its nodes run from the last to the first."""
+        F = reversed_transition(self.F[::-1])
+        return Sequence(F, self.H[::-1], self.G[::-1], self.end, self.start)
+
+    def projected(self, V: Array, W: Array) -> "Sequence":
+        """The model that is squeezed onto these bases at every node."""
+
+        def squeeze(cell: tuple[Steps, Array, Array]) -> Steps:
+            (F, G, H), V, W = cell
+            return Steps(adjoint(W) @ moved(F, V), adjoint(W) @ G, adjoint(V) @ H)
+
+        steps = each(squeeze, (self.steps, V[:-1], W[1:]), V[0].size)
+        return Sequence(*steps, adjoint(W[0]) @ self.start, adjoint(V[-1]) @ self.end)
+
+    def merged(self) -> tuple["Sequence", Scalar]:
+        """The steps joined in pairs, and the energy that then lies inside a step."""
+        first, second = self.steps.in_pairs()
+        pairs = each(
+            lambda both: both[0].then(both[1]), (first, second), self.F[0].size
+        )
+        inside = squares(adjoint(second.H) @ first.G)
+        return Sequence(*pairs, self.start, self.end), inside
+
+    def seen(self, L: Inexact[Array, "nodes n k"]) -> Scalar:
+        """The squared norm, from factors of the reachability Gramian."""
+        return squares(adjoint(self.H) @ L[:-1]) + squares(adjoint(self.end) @ L[-1])
+
+
+def side_by_side(parts: tuple[Sequence, ...]) -> Sequence:
+    """Sequences that share their inputs and their outputs, with the states stacked."""
+    if len(parts) == 1:
+        return parts[0]
+    F, *others = zip(*parts, strict=True)
+    diagonal = all(each.shape[-1] == 1 for each in F)
+    F = stacked(*F) if diagonal else block_diagonal(*map(full, F))
+    return Sequence(F, *(stacked(*each) for each in others)).promoted()
+
+
+def narrowed(factor: Inexact[Array, "... n k"]) -> Inexact[Array, "... n narrow"]:
+    """A factor of the same Gramian, with no more columns than rows."""
+    return compress(factor) if factor.shape[-1] > factor.shape[-2] else factor
+
+
+def square(factor: Inexact[Array, "... n k"]) -> Inexact[Array, "... n n"]:
+    return widened(narrowed(factor), factor.shape[-2])

@@ -1,0 +1,124 @@
+"""Blocks, products and inverses of coefficients. Sparse ones stay sparse."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+
+from .._engine import HOST, JAX, running_on, xp
+from .._linalg import inverse
+from .._precision import has_tracer
+from .arrays import as_matrix, as_sparse, dense, on_host
+from .coefficients import (
+    Coefficient,
+    Composite,
+    Constant,
+    Layout,
+    layout_of,
+    shape_of,
+)
+
+
+class Blocks(Composite):
+    """The sum of the sources, each times its gain, with its corner at its place."""
+
+    places: tuple[tuple[int, int, float], ...] = eqx.field(static=True)
+
+    def combine(self, *values: Any) -> Any:
+        placed = list(zip(values, self.places, strict=True))
+        rows, columns = shape = self.layout.shape
+        if any(isinstance(value, BCOO) for value in values):
+            parts = [(as_sparse(value), place) for value, place in placed]
+            data = jnp.concatenate([part.data * at[2] for part, at in parts])
+            indices = [part.indices + np.int32([at[:2]]) for part, at in parts]
+            return BCOO((data, jnp.concatenate(indices)), shape=shape)
+        if any(map(scipy.sparse.issparse, values)):
+            total = scipy.sparse.csc_array(shape)
+            for value, (row, column, gain) in placed:
+                part = scipy.sparse.coo_array(value)
+                where = part.row + row, part.col + column
+                total = total + scipy.sparse.csc_array((gain * part.data, where), shape)
+            return total
+
+        def padded(value: Any, row: int, column: int, gain: float) -> Any:
+            *batch, height, width = value.shape
+            margins = (row, rows - row - height), (column, columns - column - width)
+            return xp.pad(gain * value, [*[(0, 0)] * len(batch), *margins])
+
+        return sum(padded(value, *place) for value, place in placed)
+
+
+class Product(Composite):
+    def combine(self, *values: Any) -> Any:
+        left, right = values
+        if isinstance(left, BCOO) and isinstance(right, BCOO):
+            if not has_tracer(values):
+                return as_matrix(on_host(left) @ on_host(right), "A product")
+            return dense(left) @ dense(right)
+        return left @ right
+
+
+class Inverse(Composite):
+    def combine(self, *values: Any) -> Any:
+        return inverse(dense(values[0]))
+
+
+class Transpose(Composite):
+    def combine(self, *values: Any) -> Any:
+        return values[0].T if values[0].ndim == 2 else values[0].mT
+
+
+def _folded(composite: Composite) -> Coefficient:
+    """A constant, if all its sources are."""
+    values = [each.value for each in composite.sources if isinstance(each, Constant)]
+    if len(values) < len(composite.sources):
+        return composite
+    with running_on(JAX if has_tracer(values) else HOST):
+        values = values if has_tracer(values) else map(on_host, values)
+        return Constant(as_matrix(composite.combine(*values), "A coefficient"))
+
+
+def is_zero(coefficient: Coefficient) -> bool:
+    """Whether it is known to be zero throughout."""
+    if not isinstance(coefficient, Constant) or has_tracer(coefficient):
+        return 0 in shape_of(coefficient)
+    return not abs(on_host(coefficient.value)).sum()
+
+
+def blocks(
+    shape: tuple[int, int], *placed: tuple[Coefficient, int, int, float]
+) -> Coefficient:
+    """A matrix from `(coefficient, row, column, gain)`. Blocks that overlap add up."""
+    sources, places = zip(*((each[0], each[1:]) for each in placed), strict=True)
+    is_sparse = any(layout_of(source).is_sparse for source in sources)
+    return _folded(Blocks(sources, Layout(shape, is_sparse), places))
+
+
+def product(*factors: Coefficient) -> Coefficient:
+    def times(left: Coefficient, right: Coefficient) -> Coefficient:
+        first, second = layout_of(left), layout_of(right)
+        shape, is_sparse = (first.shape[0], second.shape[1]), first[1] and second[1]
+        return _folded(Product((left, right), Layout(shape, is_sparse)))
+
+    return functools.reduce(times, factors)
+
+
+def inverted(coefficient: Coefficient) -> Coefficient:
+    return _folded(Inverse((coefficient,), Layout(shape_of(coefficient))))
+
+
+def transposed(coefficient: Coefficient) -> Coefficient:
+    shape, is_sparse = layout_of(coefficient)
+    return _folded(Transpose((coefficient,), Layout(shape[::-1], is_sparse)))
+
+
+def identity(size: int, like: Sequence[Coefficient] = ()) -> Constant:
+    """Sparse, if any of the coefficients that it will stand beside is."""
+    is_sparse = any(layout_of(each).is_sparse for each in like)
+    matrix = scipy.sparse.eye_array(size) if is_sparse else np.eye(size)
+    return Constant(as_matrix(matrix, "The identity"))

@@ -1,0 +1,219 @@
+"""The discrete-time system, and the coefficients that only it has."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from .._memory import require_room
+from .._precision import has_tracer
+from .arrays import (
+    dense,
+    finite_matrix,
+    numeric_array,
+    plain_number,
+    reshaped,
+    whole_number,
+)
+from .base import System, checked_end, means_zero, require_fitting
+from .coefficients import Affine, Coefficient, Constant, matrix_shape, replace, zeros
+from .sampled import Sampled
+
+
+class Stack(eqx.Module):
+    """A matrix for each step."""
+
+    values: Inexact[Array, "steps rows columns"]
+
+    def __call__(self, k: Any) -> Inexact[Array, "rows columns"]:
+        return _of_step(self.values, k)
+
+
+class Diagonal(eqx.Module):
+    """A diagonal `A` for a `DiscreteSystem`, which is never made dense to step it.
+
+    Args:
+        values: The n entries, real or complex, or a row of them for each step.
+    """
+
+    values: Inexact[Array, "*steps n"]
+
+    def __init__(self, values: Any):
+        self.values = dense(finite_matrix(values, "The diagonal"))
+        if self.values.ndim not in (1, 2):
+            raise ValueError(
+                "A diagonal is n values, or a row of them for each step, but these "
+                f"have shape {self.values.shape}."
+            )
+
+    def __call__(self, k: Any) -> Inexact[Array, "n n"]:
+        """The matrix of one step."""
+        return jnp.diag(
+            self.values if self.values.ndim == 1 else _of_step(self.values, k)
+        )
+
+
+def _of_step(values: Array, k: Any) -> Array:
+    if not has_tracer(k) and not np.all((np.asarray(k) >= 0) & (k < len(values))):
+        raise IndexError(f"Step {k} is outside the horizon, 0 to {len(values) - 1}.")
+    return jnp.asarray(values)[k]
+
+
+class DiscreteSystem(System):
+    """`x[k+1] = A[k] x[k] + B[k] u[k]`, `y[k] = C[k] x[k] + D[k] u[k]`, for `k < steps`.
+
+    Each coefficient is real or complex: a matrix, a stack of them with time first, or
+    a callable of `k`. `A` may be a `Diagonal`, and may be singular. Whatever was
+    given, `system.A(k)` and its siblings evaluate it.
+
+    Args:
+        A: The n×n transition matrix.
+        B: The n×m input matrix. A vector is one input, and `None` is none.
+        C: The p×n output matrix. A vector is one output, and `None` is none.
+        D: The p×m feedthrough, zero by default.
+        steps: The number of steps, unless a stack gives it.
+        dt: The sample time, for figures, files and other libraries. No norm uses it.
+        initial_states: An n×q matrix, whose columns are values of `x[0]` that matter.
+        final_outputs: An s×n matrix that reads `x[steps]`.
+
+    Attributes:
+        order: The number of states, n.
+        num_inputs: m.
+        num_outputs: p.
+    """
+
+    steps: int = eqx.field(static=True)
+    dt: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        C: Any,
+        D: Any = None,
+        *,
+        steps: int | None = None,
+        dt: float = 1.0,
+        initial_states: Any = None,
+        final_outputs: Any = None,
+    ):
+        self.dt = plain_number(dt, "dt")
+        if self.dt <= 0:
+            raise ValueError(f"dt must be positive, but is {self.dt:g}.")
+        given = dict(A=A, B=B, C=C, D=None if means_zero(D) else D)
+        parts = {k: _stored(v, k) for k, v in given.items() if v is not None}
+        self.steps = _step_count(parts, steps)
+        parts = {k: _evaluated(v, k, self.steps) for k, v in parts.items()}
+        shapes = {name: step_shape(part, name) for name, part in parts.items()}
+        n = self.order = shapes["A"][0]
+        m = self.num_inputs = shapes.get("B", (n, 0))[1]
+        p = self.num_outputs = shapes.get("C", (0, n))[0]
+        parts = dict(B=zeros(n, 0), C=zeros(0, n), D=zeros(p, m)) | parts
+        self.A, self.B, self.C, self.D = (parts[name] for name in "ABCD")
+        self.initial_states = checked_end(initial_states, "initial_states", n)
+        self.final_outputs = checked_end(final_outputs, "final_outputs", n)
+        require_fitting(self, shapes)
+
+    @property
+    def E(self) -> None:
+        return None
+
+    @property
+    def t0(self) -> float:
+        return 0.0
+
+    @property
+    def t1(self) -> float:
+        return self.steps * self.dt
+
+    def _describe(self) -> str:
+        return f"discrete, {self.steps} step{'s' * (self.steps != 1)} of {self.dt:g}"
+
+    __repr__ = System.__repr__
+
+
+def steps_of(system: System) -> int:
+    """How many steps are known to lie ahead; for a continuous system, none yet."""
+    return system.steps if isinstance(system, DiscreteSystem) else 0
+
+
+def _stored(value: Any, name: str) -> Coefficient:
+    if isinstance(value, Diagonal) and name != "A":
+        raise TypeError(f"Only A can be a Diagonal, not {name}.")
+    if isinstance(value, Sampled | Affine):
+        return lambda k: value(k)
+    if callable(value):
+        return value
+    matrix = finite_matrix(value, name)
+    if matrix.ndim > 3:
+        raise ValueError(
+            f"{name} must be a matrix or a stack of them, but has shape {matrix.shape}."
+        )
+    if matrix.ndim == 3:
+        return Stack(dense(matrix))
+    return Constant(reshaped(matrix, matrix_shape(matrix.shape, name)))
+
+
+def _step_count(parts: dict[str, Coefficient], steps: Any) -> int:
+    counts = {
+        name: len(part.values)
+        for name, part in parts.items()
+        if isinstance(part, Stack | Diagonal) and part.values.ndim > 1
+    }
+    counts |= {} if steps is None else {"steps": whole_number(steps, "steps")}
+    if not counts:
+        raise ValueError("No coefficient is a stack over time, so pass steps=.")
+    if len(set(counts.values())) > 1:
+        found = ", ".join(f"{name} gives {count}" for name, count in counts.items())
+        raise ValueError(
+            f"The numbers of steps differ: {found}. Time is the first axis."
+        )
+    if (count := counts.popitem()[1]) < 1:
+        raise ValueError(f"A system needs at least one step, not {count}.")
+    return count
+
+
+def _evaluated(part: Coefficient, name: str, steps: int) -> Coefficient:
+    """A module stays itself, so that its gradient has its fields."""
+    return part if isinstance(part, eqx.Module) else over_steps(part, name, steps)
+
+
+def over_steps(part: Coefficient, name: str, steps: int) -> Constant | Stack | Diagonal:
+    """The coefficient as arrays. A function that JAX can't trace is called in a loop."""
+    if isinstance(part, Constant | Stack | Diagonal):
+        return part
+
+    def at(k: Any) -> Any:
+        value = part(k)
+        if isinstance(value, Diagonal):
+            return value
+        matrix = dense(
+            finite_matrix(value, f"{name}(k)" if has_tracer(k) else f"{name}({k})")
+        )
+        return Stack(reshaped(matrix, matrix_shape(matrix.shape, name)))
+
+    try:
+        first = jax.eval_shape(at, 0)
+    except Exception:
+        # Libraries meet a tracer with errors of every kind. A real fault comes again.
+        first = None
+    sample = at(0) if first is None else first
+    require_room(
+        steps * sample.values.size, f"{name} at every step", "Use fewer steps."
+    )
+    if first is None:
+        values = numeric_array([at(k).values for k in range(steps)], f"{name}(k)")
+    else:
+        values = jax.vmap(at)(np.arange(steps)).values
+    return replace(sample, values=finite_matrix(values, f"{name}(k)"))
+
+
+def step_shape(part: Coefficient, name: str) -> tuple[int, ...]:
+    if isinstance(part, Constant):
+        return tuple(part.value.shape)
+    part = eqx.filter_eval_shape(over_steps, part, name, 1)
+    shape = part.values.shape
+    return (shape[-1], shape[-1]) if isinstance(part, Diagonal) else shape[1:]
