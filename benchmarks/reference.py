@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, expm
 
 import ltvjax as ltv
 from ltvjax._systems.coefficients import Constant
@@ -61,7 +61,9 @@ def h2_error(system, rom=None, panels=40, method="DOP853", rtol=1e-9):
 
     n = system.order + (rom.order if rom else 0)
     X, energy = np.zeros((n, 0)), 0.0
-    for start, end in itertools.pairwise(np.union1d(taus, corners[1:])):
+    if system.initial_states is not None:
+        X = np.vstack([each.initial_states for each in (system, rom) if each])
+    for start, end in itertools.pairwise(np.union1d(taus, corners[X.size == 0 :])):
         if start in impulses:
             kick = np.vstack([part[1](start) for part in parts])
             X = np.hstack([X, np.sqrt(impulses[start]) * kick])
@@ -72,6 +74,9 @@ def h2_error(system, rom=None, panels=40, method="DOP853", rtol=1e-9):
         span = start + 1e-14 * (end - start), end - 1e-12 * (end - start)
         y = solve_ivp(field, span, np.append(X, 0), method, rtol=rtol, atol=atol).y
         X, energy = y[:-1, -1].reshape(n, -1), energy + y[-1, -1]
+    if system.final_outputs is not None:
+        F = np.hstack([system.final_outputs, *([-rom.final_outputs] if rom else [])])
+        energy += np.sum((F @ X) ** 2)
     return np.sqrt(energy)
 
 
@@ -109,3 +114,36 @@ def cross_gramians(system, rom, ts):
         lyapunov(A, B, Ar, Br, system.t0, ts),
         lyapunov(*duals, -system.t1, -ts[::-1])[::-1],
     )
+
+
+def input_output_matrix(A, B, C, X0=None, F=None, xp=np):
+    """What a discrete system, given as stacks, maps its initial states and inputs by."""
+    steps, n, m = B.shape
+    state = xp.zeros((n, 0)) if X0 is None else X0
+    width, rows = state.shape[1] + steps * m, []
+    for k in range(steps):
+        rows.append(xp.pad(C[k] @ state, ((0, 0), (0, width - state.shape[1]))))
+        state = xp.hstack([A[k] @ state, B[k]])
+    return xp.vstack(rows + ([] if F is None else [F @ state]))
+
+
+def matrix_of(system):
+    stacks = (
+        np.array([f(k) for k in range(system.steps)])
+        for f in (system.A, system.B, system.C)
+    )
+    return input_output_matrix(*stacks, system.initial_states, system.final_outputs)
+
+
+def l2_gain(system, cells=400):
+    """The largest singular value of the operator, by the midpoint rule."""
+    (A, B, C), D = explicit(system), as_numpy(system.D)
+    width, (n, m) = (system.t1 - system.t0) / cells, B(system.t0).shape
+    states, rows = np.zeros((n, cells * m)), []
+    for k, t in enumerate(system.t0 + width * (np.arange(cells) + 0.5)):
+        own = slice(k * m, k * m + m)
+        rows.append(C(t) @ states)
+        rows[-1][:, own] = D(t) + C(t) @ B(t) * width / 2
+        states[:, own] = B(t) * width
+        states = expm(width * A(min(t + width / 2, system.t1))) @ states
+    return np.linalg.norm(np.vstack(rows), 2)

@@ -6,14 +6,17 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from . import examples
 from ._analysis.derivatives import functional_derivatives
 from ._analysis.discretize import discretize
+from ._analysis.gain import l2_gain
 from ._analysis.gradient_check import check_gradients
 from ._analysis.gramians import cross_gramians, gramians
 from ._analysis.hankel import hankel_singular_values
 from ._analysis.norms import h2_error, h2_norm, lti_h2_error, lti_h2_norm
+from ._analysis.riccati import kalman, lqr
 from ._analysis.simulation import simulate
 from ._analysis.transition import impulse_response, transition
-from ._io.files import load, save
 from ._io.libraries import from_control, from_pymor, to_control, to_pymor
+from ._io.loading import load
+from ._io.saving import save
 from ._reduction.constant.optimality import optimality_residuals
 from ._reduction.methods.balanced_truncation import BalancedTruncation
 from ._reduction.methods.gradient_descent import GradientDescent
@@ -23,9 +26,11 @@ from ._reduction.reduce import reduce
 from ._reduction.result import Reduction
 from ._results import RESULTS, AccuracyWarning
 from ._systems.coefficients import Affine
+from ._systems.connections import feedback, parallel, series
 from ._systems.discrete import Diagonal, DiscreteSystem
 from ._systems.linearize import linearize
 from ._systems.sampled import Sampled
+from ._systems.second_order import second_order
 from ._systems.system import LTVSystem
 
 if _TYPE_CHECKING:
@@ -51,6 +56,7 @@ __all__ = [
     "cross_gramians",
     "discretize",
     "examples",
+    "feedback",
     "from_control",
     "from_pymor",
     "functional_derivatives",
@@ -59,13 +65,19 @@ __all__ = [
     "h2_norm",
     "hankel_singular_values",
     "impulse_response",
+    "kalman",
+    "l2_gain",
     "linearize",
     "load",
+    "lqr",
     "lti_h2_error",
     "lti_h2_norm",
     "optimality_residuals",
+    "parallel",
     "reduce",
     "save",
+    "second_order",
+    "series",
     "simulate",
     "to_control",
     "to_pymor",

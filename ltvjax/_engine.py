@@ -62,13 +62,23 @@ def running_on(chosen: Engine) -> Iterator[None]:
 
 
 @contextmanager
+def our_settings() -> Iterator[None]:
+    """For code that JAX traces: full products on a GPU too, and NumPy's broadcasting."""
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+@contextmanager
 def working_on(
     inputs: PyTree, states: int, steps: int = 0, mesh: Mesh | None = None
 ) -> Iterator[None]:
     """Run a public function: on the host, unless compiling is needed or would pay.
 
-    LAPACK's threads slow small factorisations, and spin against XLA's and ours. GPUs
-    default to products of reduced precision.
+    LAPACK's threads slow small factorisations, and spin against XLA's and ours.
     """
     traced = is_traced(inputs)
     accelerated = states >= _WIDE and jax.default_backend() != "cpu"
@@ -76,7 +86,7 @@ def working_on(
     with (
         running_on(Engine(on_host, traced, mesh)),
         _blas().limit(limits=1, user_api="blas"),
-        jax.default_matmul_precision("highest"),
+        our_settings(),
     ):
         yield
 
@@ -170,6 +180,14 @@ def select(condition: Any, chosen: _Value, other: _Value) -> _Value:
 def at(tree: _Value, index: Any) -> _Value:
     """Index the leading axis of every array."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def assigned(array: Any, index: Any, value: Any) -> Any:
+    """`array` with one row changed. On the host that is done in place."""
+    if not engine().on_host:
+        return array.at[index].set(value)
+    array[index] = value
+    return array
 
 
 def length(tree: PyTree) -> int:

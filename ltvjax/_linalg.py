@@ -16,7 +16,8 @@ import scipy.linalg
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ._engine import engine, rounding, xp
+from ._differentiation import last_derivative
+from ._engine import engine, our_settings, rounding, xp
 
 # For this few small matrices, NumPy's wrapper of QR costs more than LAPACK's work.
 _FEW = 4
@@ -124,7 +125,7 @@ def _with_rule(rule: Callable[[Array, Array], tuple]) -> Callable[[Callable], Ca
 
     def decorate(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
         differentiable = jax.custom_jvp(function)
-        differentiable.defjvp(lambda primals, tangents: rule(*primals, *tangents))
+        differentiable.defjvp(our_settings()(lambda x, change: rule(*x, *change)))
         return functools.wraps(function)(
             lambda x: (function if engine().on_host else differentiable)(x)
         )
@@ -132,18 +133,21 @@ def _with_rule(rule: Callable[[Array, Array], tuple]) -> Callable[[Callable], Ca
     return decorate
 
 
-def _inverse_rule(matrix: Array, change: Array) -> tuple[Array, Array]:
-    value = inverse(matrix)
-    return value, -value @ change @ value
-
-
-@_with_rule(_inverse_rule)
 def inverse(matrix: Inexact[Array, "... n n"]) -> Inexact[Array, "... n n"]:
-    return _inverse(matrix)
+    """As a linear solve, it has derivatives of every order."""
+    if engine().on_host:
+        return _inverse(matrix)
+    value = _inverse(jax.lax.stop_gradient(matrix))
+    return jax.lax.custom_linear_solve(
+        lambda x: jnp.matmul(matrix, x, precision="highest"),
+        jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=value.dtype), matrix.shape),
+        lambda _, x: jnp.matmul(value, x, precision="highest"),
+        lambda _, x: jnp.matmul(value.mT, x, precision="highest"),
+    )
 
 
 def _compress_rule(wide: Array, change: Array) -> tuple[Array, Array]:
-    rotation, triangle = _first_order_qr(adjoint(wide))
+    rotation, triangle = _qr(last_derivative(adjoint(wide)))
     return adjoint(triangle), change @ rotation
 
 
@@ -154,7 +158,7 @@ def compress(wide: Inexact[Array, "... n k"]) -> Inexact[Array, "... n narrow"]:
 
 
 def _span_rule(tall: Array, change: Array) -> tuple[Array, Array]:
-    basis, triangle = _first_order_qr(tall)
+    basis, triangle = _qr(last_derivative(tall))
     left, sigma, right = svd(triangle)
     damped = _damped_inverse(sigma, sigma[..., :1])[..., None, :]
     change = change @ ((right * damped) @ adjoint(left))
@@ -170,18 +174,8 @@ def span(tall: Inexact[Array, "... k r"]) -> Inexact[Array, "... k r"]:
     return np.array([expand(*factorise(one)[:2])[0] for one in tall])  # pyright: ignore[reportReturnType]
 
 
-def _refuse_second_derivative(matrix: Array, change: Array) -> tuple:
-    raise TypeError(
-        "Second derivatives are supported for norms, errors and simulations, but not "
-        "through a reduction, a Gramian or a singular value."
-    )
-
-
-_first_order_qr = _with_rule(_refuse_second_derivative)(lambda matrix: _qr(matrix))
-
-
 def _svd_rule(square: Array, change: Array) -> tuple[tuple, tuple]:
-    left, sigma, right = svd(square)
+    left, sigma, right = svd(last_derivative(square))
     change = adjoint(left) @ change @ right
     across, down, top = sigma[..., None, :], sigma[..., None], sigma[..., :1, None]
     together = _damped_inverse(across - down, top) * (change + adjoint(change)) / 2

@@ -10,12 +10,16 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
 from ._analysis import derivatives, hankel
+from ._analysis.gain import Gain, l2_gain
 from ._analysis.hankel import lower_bounds
 from ._analysis.simulation import simulate
 from ._analysis.transition import impulse_responses
 from ._reduction.result import Reduction
-from ._systems.checks import check_rival
-from ._systems.system import LTVSystem, is_constant
+from ._systems.base import System
+from ._systems.checks import check_rival, check_system
+from ._systems.discrete import DiscreteSystem
+from ._systems.sampled import Sampled
+from ._systems.system import is_constant
 
 __all__ = [
     "convergence",
@@ -25,6 +29,7 @@ __all__ = [
     "impulse_response_error",
     "overview",
     "responses",
+    "worst_input",
 ]
 
 _MOST_LINES = 6
@@ -39,20 +44,44 @@ def _axes(ax: Any, rows: int = 1) -> Any:
     return ax
 
 
-def _times(system: LTVSystem, ts: Any, count: int) -> np.ndarray:
-    return np.linspace(system.t0, system.t1, count) if ts is None else np.asarray(ts)
+def _times(system: System, ts: Any, count: int) -> np.ndarray:
+    """For a discrete system, step numbers: all, or some if there are many more."""
+    if ts is not None:
+        return np.asarray(ts)
+    if not isinstance(system, DiscreteSystem):
+        return np.linspace(system.t0, system.t1, count)
+    return np.unique(np.linspace(0, system.steps - 1, 2 * count).round()).astype(int)
+
+
+def _time_label(system: System) -> str:
+    return "step $k$" if isinstance(system, DiscreteSystem) else "time $t$"
 
 
 def _finish(ax: Axes, **labels: str) -> Axes:
+    """A legend goes in a strip of its own above the curves, which it must not cover."""
     ax.set(**labels)
     ax.grid(alpha=0.3)
     if entries := len(ax.get_legend_handles_labels()[0]):
-        ax.legend(fontsize="small", ncols=-(-entries // 4))
+        width = sum(
+            len(label)
+            for label in ax.get_legend_handles_labels()[1]
+            if "$" not in label
+        )
+        ax.legend(
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=min(entries, 8) if width < 60 else 1,
+            fontsize="small",
+            frameon=False,
+            borderaxespad=0,
+            columnspacing=1,
+            handlelength=1.4,
+        )
     return ax
 
 
 def hankel_singular_values(
-    system: LTVSystem, ts: Any = None, *, count: int = 8, ax: Axes | None = None
+    system: System, ts: Any = None, *, count: int = 8, ax: Axes | None = None
 ) -> Axes:
     """The `count` largest Hankel singular values over time, on a log scale."""
     ts, axes = _times(system, ts, 21 if is_constant(system) else 101), _axes(ax)
@@ -63,11 +92,11 @@ def hankel_singular_values(
         axes.semilogy(ts, values, label=rf"$\sigma_{{{k}}}$" if k <= 8 else None)
     if floor > 0:
         axes.set_ylim(floor, 3 * sigma.max())
-    return _finish(axes, xlabel="time $t$", ylabel="Hankel singular value")
+    return _finish(axes, xlabel=_time_label(system), ylabel="Hankel singular value")
 
 
 def error_by_order(
-    system: LTVSystem, reductions: Iterable[Reduction], *, ax: Axes | None = None
+    system: System, reductions: Iterable[Reduction], *, ax: Axes | None = None
 ) -> Axes:
     """The relative errors of some reductions, above the bound that no model beats."""
     axes, results = _axes(ax), sorted(reductions, key=lambda each: each.rom.order)
@@ -75,6 +104,10 @@ def error_by_order(
         raise ValueError("There are no reductions to draw.")
     orders = [each.rom.order for each in results]
     bounds = lower_bounds(system)[1 : orders[-1] + 5] / (float(results[0].norm) or 1)
+    for each in results:
+        if each.rom.order <= len(bounds):
+            own = float(each.lower_bound) / (float(each.norm) or 1)
+            bounds[: each.rom.order] = np.maximum(bounds[: each.rom.order], own)
     bounds = bounds[bounds > 0]
     axes.semilogy(
         orders, [each.relative_error for each in results], "o-", label="achieved"
@@ -98,29 +131,38 @@ def convergence(
 
 
 def responses(
-    system: LTVSystem, rom: LTVSystem, u: Any = None, ts: Any = None, *, ax: Any = None
+    system: System, rom: System, u: Any = None, ts: Any = None, *, ax: Any = None
 ) -> Any:
     """Both models' outputs on one axes, and their difference on a second.
 
-    The input `u` is a unit step on all inputs by default. Up to six outputs show.
+    The input `u` is a unit step on all inputs by default. Up to six outputs show, and
+    of complex ones the real parts.
     """
     check_rival(system, rom)
     ts, axes = _times(system, ts, 401), _axes(ax, 2)
     signal = np.ones(system.num_inputs) if u is None else u
-    full, reduced = (np.asarray(simulate(each, signal, ts)) for each in (system, rom))
+    # With no input to step, each model is released from its first initial state.
+    released = u is None and not system.num_inputs
+    full, reduced = (
+        np.real(
+            simulate(each, signal, ts, each.initial_states[:, 0] if released else None)
+        )  # pyright: ignore[reportOptionalSubscript]
+        for each in (system, rom)
+    )
     for k in range(min(system.num_outputs, _MOST_LINES)):
         name = f"$y_{k + 1}$"
         axes[0].plot(ts, full[:, k], f"C{k}", linewidth=2.5, alpha=0.6, label=name)
         axes[1].plot(ts, full[:, k] - reduced[:, k], f"C{k}", label=name)
-    lines = axes[0].plot(ts, reduced[:, :_MOST_LINES], "k--", linewidth=1)
-    lines[0].set_label(f"order {rom.order}")
-    _finish(axes[0], ylabel="step response" if u is None else "output")
-    _finish(axes[1], xlabel="time $t$", ylabel="full − reduced")
+    for line in axes[0].plot(ts, reduced[:, :_MOST_LINES], "k--", linewidth=1)[:1]:
+        line.set_label(f"order {rom.order}")
+    kind = "free response" if released else "step response" if u is None else "output"
+    _finish(axes[0], ylabel=kind)
+    _finish(axes[1], xlabel=_time_label(system), ylabel="full − reduced")
     return axes
 
 
 def impulse_response_error(
-    system: LTVSystem, rom: LTVSystem, *, ax: Axes | None = None
+    system: System, rom: System, *, ax: Axes | None = None
 ) -> Axes:
     """`‖h(t, τ) − hr(t, τ)‖` over the times of the response and of the impulse."""
     check_rival(system, rom)
@@ -138,7 +180,7 @@ def impulse_response_error(
 
 
 def functional_derivatives(
-    system: LTVSystem, rom: LTVSystem, ts: Any = None, *, ax: Any = None
+    system: System, rom: System, ts: Any = None, *, ax: Any = None
 ) -> Any:
     """The entries of `∂J/∂Ar`, `∂J/∂Br` and `∂J/∂Cr` over time, on three axes."""
     ts, axes = _times(system, ts, 201), _axes(ax, 3)
@@ -146,16 +188,39 @@ def functional_derivatives(
     for each, name, values in zip(axes, "ABC", found, strict=True):
         entries = list(np.ndindex(values.shape[1:]))
         labels = [f"({i + 1}, {j + 1})" for i, j in entries]
-        lines = each.plot(ts, np.reshape(values, (len(ts), -1)))
+        lines = each.plot(ts, np.real(values).reshape(len(ts), len(entries)))
         if 1 < len(lines) <= _MOST_LINES:
             for line, label in zip(lines, labels, strict=True):
                 line.set_label(label)
         _finish(each, ylabel=rf"$\partial J / \partial {name}_r$")
-    axes[-1].set_xlabel("time $t$")
+    axes[-1].set_xlabel(_time_label(system))
     return axes
 
 
-def overview(system: LTVSystem, reduction: Reduction, *, ax: Any = None) -> Any:
+def worst_input(system: System, gain: Gain | None = None, *, ax: Any = None) -> Any:
+    """The input that `l2_gain` finds on one axes, and the response to it on a second.
+
+    Pass `system - rom` for the worst-case error, and `gain` if you have it already.
+    """
+    check_system(system)
+    gain, axes = gain or l2_gain(system), _axes(ax, 2)
+    if isinstance(gain.input, Sampled):
+        ts, u = np.asarray(gain.input.ts), gain.input.values
+    else:
+        ts, u = np.arange(len(gain.input)), gain.input
+    for each, name, values in zip(
+        axes, "uy", (u, simulate(system, gain.input, ts)), strict=True
+    ):
+        for k, signal in enumerate(np.real(values).T[:_MOST_LINES], 1):
+            each.plot(ts, signal, label=f"${name}_{k}$")
+    _finish(axes[0], ylabel="worst input")
+    _finish(
+        axes[1], xlabel=_time_label(system), ylabel=f"response, gain {gain.gain:.3g}"
+    )
+    return axes
+
+
+def overview(system: System, reduction: Reduction, *, ax: Any = None) -> Any:
     """One page on a reduction, on a 3×2 array of axes."""
     if ax is None:
         ax = plt.subplots(3, 2, figsize=(11, 10), layout="constrained")[1]

@@ -52,3 +52,18 @@ def random_system(seed, n=6, m=2, p=3, shift=2.0, **options):
 
 def constant_system(seed, n=6, m=2, p=3, shift=2.0):
     return ltv.LTVSystem(*matrices(seed, n, m, p, shift), t0=0.5, t1=3.0)
+
+
+def stacks(seed, n=5, m=2, p=3, steps=7, complex_=False):
+    """`A`, `B` and `C` at each step, then initial states and final outputs."""
+    random = np.random.default_rng(seed)
+    shapes = (steps, n, n), (steps, n, m), (steps, p, n), (n, 2), (1, n)
+    A, *others = (
+        random.standard_normal((*shape, 2)) @ [1, 1j if complex_ else 0]
+        for shape in shapes
+    )
+    return 0.6 * A / n**0.5, *others
+
+
+def stepped(A, B, C, X0=None, F=None, **options):
+    return ltv.DiscreteSystem(A, B, C, initial_states=X0, final_outputs=F, **options)

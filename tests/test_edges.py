@@ -11,8 +11,9 @@ import pytest
 
 import ltvjax as ltv
 from benchmarks import reference
+from benchmarks.reference import matrix_of
 from ltvjax._cli import main
-from tests.helpers import approx
+from tests.helpers import approx, stacks, stepped
 
 EXAMPLE = "example:example1"
 
@@ -41,6 +42,43 @@ def test_info(run):
     assert found["lower_bounds"] == approx([1.308e-3 * 15.720996, 0], rel=2e-3)
 
 
+def test_info_says_what_it_read_and_left(run, tmp_path):
+    np.savez(path := tmp_path / "m.npz", Ac=-1.0, B=1.0, C=1.0, d=0.5, notes=[1, 2])
+    found = run("info", path, "--horizon", 0, 1, "--name", "A=Ac", "--name", "D=")
+    assert (found["read"], found["ignored"]) == (
+        dict(B="B", C="C", A="Ac"),
+        ["d", "notes"],
+    )
+
+
+def test_every_command_takes_a_discrete_model(run, tmp_path):
+    system, model, rom = (
+        stepped(*stacks(0)[:3], dt=0.5),
+        tmp_path / "m.mat",
+        tmp_path / "rom.csv",
+    )
+    ltv.save(model, system)
+    found = run(
+        "reduce", model, "--order", 2, "--output", rom, "--plot", tmp_path / "p.png"
+    )
+    compared, gap = (
+        run("compare", model, rom),
+        matrix_of(system) - matrix_of(ltv.load(rom)),
+    )
+    assert [compared["error"], found["error"]] == approx([np.linalg.norm(gap)] * 2)
+    assert compared["worst_case_error"] == approx(np.linalg.norm(gap, 2))
+    assert run("info", model)["lower_bounds"][1] <= found["lower_bound"] * (1 + 1e-4)
+    np.testing.assert_allclose(
+        np.ravel(run("simulate", model)["y"]), matrix_of(system).sum(axis=1), atol=1e-12
+    )
+
+
+def test_an_input_file_with_a_column_missing(tmp_path, capsys):
+    (tmp_path / "u.csv").write_text("t,u1,u3\n0,0,0\n10,1,1\n")
+    assert main(["simulate", "example:chain", "--input", str(tmp_path / "u.csv")]) == 1
+    assert "none for u2" in capsys.readouterr().err
+
+
 def test_simulate_with_an_input_file(run, tmp_path):
     (tmp_path / "u.csv").write_text("time;u1\n0;0\n2;0,5\n")
     found = run("simulate", EXAMPLE, "--input", tmp_path / "u.csv", "--points", 401)
@@ -61,6 +99,11 @@ def test_simulate_with_an_input_file(run, tmp_path):
             "time-varying",
         ),
         (["reduce", EXAMPLE, "--order", "1", "--output", "rom.txt"], "extension"),
+        (
+            ["reduce", "nothing.mat", "--order", "1", "--output", "/proc/rom.npz"],
+            "Can't write",
+        ),
+        (["info", EXAMPLE, "--interpolation", "hold"], "don't apply"),
         (["info", EXAMPLE, "--horizon", "0", "-1e-3"], "horizon is empty"),
     ],
 )
@@ -108,4 +151,6 @@ def test_figures_draw_the_right_numbers():
     given = plt.subplots(3)[1]
     assert ltv.plot.functional_derivatives(system, result.rom, ax=given) is given
     assert np.abs(given[1].lines[0].get_ydata()).max() < 1e-3
+    ts, u = ltv.plot.worst_input(system - result.rom)[0].lines[0].get_data()
+    assert np.trapezoid(u**2, ts) == approx(1, rel=1e-2)
     plt.close("all")

@@ -12,7 +12,7 @@ from .._engine import compiled, engine, frozen, kernel, scan, working_on, xp
 from .._linalg import beside, block_diagonal, stacked
 from .._memory import STEP_MATRICES, require_fit
 from .._precision import as_array, single_precision
-from .._propagation.dense.doubling import doubled, levels_for
+from .._propagation.dense.doubling import doubled, doubled_gramians, levels_for
 from .._propagation.dense.equations import Factors, Gramians
 from .._propagation.dense.measuring import accurate_rule, joint_matrices
 from .._propagation.dense.rules import Rule
@@ -131,13 +131,16 @@ def joint_gramians(
 ) -> tuple[tuple[Array, Array], Any]:
     """Of systems that share their ports. With `stepping`, diffrax makes the solve."""
     stock = stepping is not None and stepping.is_stock
-    if not stock and (stepping is None or all(each.is_constant for each in systems)):
-        (L, R), status = joint_factors(systems, ts)
-        return (L @ L.mT, R @ R.mT), status
-    parts = tuple(each.dynamics for each in systems)
+    parts, stiffness = tuple(each.dynamics for each in systems), stiffest(*systems)
+    if not stock and all(each.is_constant for each in systems):
+        return _both_ways(_doubled_gramians, systems, parts, ts, levels_for(stiffness))
+    if stepping is None:
+        return _both_ways(
+            _by_steps, systems, parts, ts, accurate_rule(stiffness), Gramians
+        )
     parts = parts if engine().traced else tuple(map(with_shared_shapes, parts))
     return _both_ways(
-        _by_diffrax, systems, parts, ts, accurate_rule(stiffest(*systems)), stepping
+        _by_diffrax, systems, parts, ts, accurate_rule(stiffness), stepping
     )
 
 
@@ -181,6 +184,18 @@ def _in_closed_form(parts: tuple[Dynamics, ...], ts: Array, levels: int) -> Run:
     def at(_: None, t: Array) -> tuple[None, Array]:
         X, L, _ = doubled(A, B, t - parts[0].t0, levels, integral=False)  # pyright: ignore[reportAssignmentType]
         return None, narrowed(beside(L, start + X @ start))
+
+    return Run(scan(at, None, ts)[1], xp.asarray(0))
+
+
+@kernel
+def _doubled_gramians(parts: tuple[Dynamics, ...], ts: Array, levels: int) -> Run:
+    A, B, _, start, _ = joint_matrices(parts)
+
+    def at(_: None, t: Array) -> tuple[None, Array]:
+        X, P, _ = doubled_gramians(A, B, t - parts[0].t0, levels)  # pyright: ignore[reportAssignmentType]
+        free = start + X @ start
+        return None, P + free @ free.T
 
     return Run(scan(at, None, ts)[1], xp.asarray(0))
 

@@ -122,6 +122,8 @@ def _size(
     if not engine().traced:
         refused_if(None, differs, _OTHER_FEEDTHROUGH)
     if isinstance(system, DiscreteSystem):
+        if ts is not None:
+            raise ValueError("A discrete system is its own grid, so it takes no ts.")
         sequences = tuple(map(to_sequence, systems))
         finite = Status.nonfinite_coefficient.unless(all_finite(sequences))
         found = Measurement.of(energies(sequences), finite)

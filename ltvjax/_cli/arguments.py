@@ -36,9 +36,13 @@ def parser() -> argparse.ArgumentParser:
     reduce.add_argument("--output", metavar="FILE", help="save to .npz, .mat or .csv")
     reduce.add_argument("--plot", metavar="FILE", help="draw to .png, .pdf or .svg")
 
-    _command(group, commands.info, "show sizes, the norm and bounds on the error")
+    _command(
+        group, commands.info, "show what was read, the norm and bounds on the error"
+    )
 
-    compare = _command(group, commands.compare, "measure a reduced model's error")
+    compare = _command(
+        group, commands.compare, "measure a reduced model's H2 and worst-case errors"
+    )
     compare.add_argument("rom", metavar="ROM", help="the reduced model")
 
     simulate = _command(group, commands.simulate, "print the response as CSV")
@@ -52,10 +56,17 @@ def parser() -> argparse.ArgumentParser:
         type=int,
         default=201,
         metavar="N",
-        help="output times (default: 201)",
+        help="output times (default: 201); a discrete model has one for each step",
     )
     simulate.add_argument("--output", metavar="FILE", help="save to .csv")
     return top
+
+
+def _name(text: str) -> tuple[str, str | None]:
+    role, equals, name = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form A=Ac")
+    return role, name or None
 
 
 def _command(group: Any, function: Callable[..., Any], summary: str) -> Any:
@@ -68,7 +79,7 @@ def _command(group: Any, function: Callable[..., Any], summary: str) -> Any:
     command.add_argument(
         "model",
         metavar="MODEL",
-        help="a .mat, .npz or .csv file, a Matrix Market folder, or example:NAME",
+        help="a .mat, .npz, .csv or .xlsx file, a Matrix Market folder, or example:NAME",
     )
     command.add_argument(
         "--horizon",
@@ -84,6 +95,14 @@ def _command(group: Any, function: Callable[..., Any], summary: str) -> Any:
     )
     command.add_argument(
         "--time-axis", choices=("first", "last"), help="where time is in MODEL's arrays"
+    )
+    command.add_argument(
+        "--name",
+        type=_name,
+        action="append",
+        default=[],
+        metavar="ROLE=VARIABLE",
+        help="the variable to take for a part of MODEL, as in A=Ac; D= means none",
     )
     command.add_argument("--json", action="store_true", help="print one JSON object")
     return command

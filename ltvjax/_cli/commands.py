@@ -1,5 +1,6 @@
 """The commands. Each returns its figures, for `--json`, and its report."""
 
+import io
 import re
 import sys
 from argparse import Namespace
@@ -9,18 +10,25 @@ from typing import Any
 import numpy as np
 
 from .. import examples
+from .._analysis.gain import l2_gain
 from .._analysis.hankel import lower_bounds
 from .._analysis.norms import h2_error, h2_norm
 from .._analysis.simulation import simulate as simulate_system
-from .._io.columns import csv_text, read_columns
-from .._io.files import checked_destination, load, replacing, save
+from .._io.formats.columns import read_columns, write_columns
+from .._io.loading import loaded, on_horizon
+from .._io.model import Loaded, Options
+from .._io.saving import checked_destination, replacing, require_holdable, save
+from .._io.variables import damage_named
 from .._reduction.methods.balanced_truncation import BalancedTruncation
 from .._reduction.methods.gradient_descent import GradientDescent
 from .._reduction.methods.time_limited import TimeLimitedBT, TimeLimitedTSIA
 from .._reduction.methods.tsia import TSIA
 from .._reduction.reduce import reduce as reduce_system
+from .._sampling.reading import reader
+from .._systems.base import System, summary
+from .._systems.discrete import DiscreteSystem
 from .._systems.sampled import Sampled
-from .._systems.system import LTVSystem, is_constant, rebuilt
+from .._systems.system import require_cover
 
 Answer = tuple[dict[str, Any], str]
 
@@ -44,32 +52,28 @@ def method_name(text: str) -> str:
     return text
 
 
-def _open(name: str, horizon: Any, **options: Any) -> LTVSystem:
+def _open(name: str, options: Options) -> Loaded:
     if not name.startswith("example:"):
-        return load(name, horizon=horizon, **options)
+        return loaded(name, options)
     if (example := name.removeprefix("example:")) not in examples.__all__:
         raise ValueError(
             f"There is no example {example!r}. "
             f"Choose from {', '.join(examples.__all__)}."
         )
-    system = getattr(examples, example)()
-    return system if horizon is None else rebuilt(system, t0=horizon[0], t1=horizon[1])
+    if any(options[1:]):
+        raise ValueError(
+            f"{name} is built in, so --interpolation, --time-axis and --name don't apply."
+        )
+    return Loaded(on_horizon(getattr(examples, example)(), options.horizon), {}, [])
 
 
-def _model(arguments: Namespace) -> LTVSystem:
-    options = dict(interpolation=arguments.interpolation, time_axis=arguments.time_axis)
-    return _open(arguments.model, arguments.horizon, **options)
+def _model(arguments: Namespace) -> Loaded:
+    how = arguments.horizon, arguments.interpolation, arguments.time_axis
+    return _open(arguments.model, Options(*how, dict(arguments.name)))
 
 
-def _heading(name: str, system: LTVSystem) -> str:
-    kind = "constant" if is_constant(system) else "time-varying"
-    counts = {
-        "state": system.order,
-        "input": system.num_inputs,
-        "output": system.num_outputs,
-    }
-    sizes = ", ".join(f"{n} {word}{'s' * (n != 1)}" for word, n in counts.items())
-    return f"{name}: {sizes}, {kind} on [{system.t0:g}, {system.t1:g}]"
+def _heading(name: str, system: System) -> str:
+    return f"{name}: {summary(system)}"
 
 
 def reduce(arguments: Namespace) -> Answer:
@@ -77,7 +81,9 @@ def reduce(arguments: Namespace) -> Answer:
     picture = arguments.plot and checked_destination(
         arguments.plot, (".png", ".pdf", ".svg")
     )
-    system = _model(arguments)
+    system = _model(arguments).system
+    if output:
+        require_holdable(output, system)
     result = reduce_system(
         system,
         arguments.order,
@@ -105,47 +111,71 @@ def reduce(arguments: Namespace) -> Answer:
 
 
 def info(arguments: Namespace) -> Answer:
-    system = _model(arguments)
+    system, sources, ignored = _model(arguments)
     norm, bounds = float(h2_norm(system)), lower_bounds(system)[1:].tolist()
-    lines = [_heading(arguments.model, system), f"norm {norm:.7g}", ""]
-    lines.append("order  lower bound on the error  relative")
+    lines = [_heading(arguments.model, system)]
+    if sources:
+        lines.append("read " + ", ".join(f"{k} from {x}" for k, x in sources.items()))
+    if ignored:
+        lines.append(f"ignored {', '.join(ignored)}")
+    lines += [f"norm {norm:.7g}", "", "order  lower bound on the error  relative"]
     for order, bound in enumerate(bounds[:40], 1):
         lines.append(f"{order:5}  {bound:24.3e}  {bound / (norm or 1):.2e}")
         if bound <= 1e-9 * norm:
             break
     names = "order", "num_inputs", "num_outputs", "t0", "t1"
     figures = {name: getattr(system, name) for name in names}
-    return figures | {"norm": norm, "lower_bounds": bounds}, "\n".join(lines)
+    figures |= {
+        "norm": norm,
+        "lower_bounds": bounds,
+        "read": sources,
+        "ignored": ignored,
+    }
+    return figures, "\n".join(lines)
 
 
 def compare(arguments: Namespace) -> Answer:
-    system = _model(arguments)
-    rom = _open(arguments.rom, (system.t0, system.t1))
+    system = _model(arguments).system
+    rom = _open(arguments.rom, Options((system.t0, system.t1))).system
     error, norm = float(h2_error(system, rom)), float(h2_norm(system))
-    relative = error / (norm or 1)
+    figures = dict(
+        order=rom.order, norm=norm, error=error, relative_error=error / (norm or 1)
+    )
+    figures["worst_case_error"] = float(l2_gain(system - rom).gain)
     report = (
         f"{_heading(arguments.model, system)}\n{_heading(arguments.rom, rom)}\n"
         f"norm            {norm:.7g}\nerror           {error:.4g}\n"
-        f"relative error  {relative:.4g}"
+        f"relative error  {figures['relative_error']:.4g}\n"
+        f"worst-case      {figures['worst_case_error']:.4g} for an input of unit energy"
     )
-    return dict(
-        order=rom.order, norm=norm, error=error, relative_error=relative
-    ), report
+    return figures, report
 
 
 def simulate(arguments: Namespace) -> Answer:
     output = arguments.output and checked_destination(arguments.output, (".csv",))
     if not 2 <= arguments.points <= _MOST_POINTS:
         raise ValueError(f"--points must be between 2 and {_MOST_POINTS:,}.")
-    system = _model(arguments)
-    u = (
+    system = _model(arguments).system
+    u: Any = (
         _signal(Path(arguments.input))
         if arguments.input
         else np.ones(system.num_inputs)
     )
-    ts = np.linspace(system.t0, system.t1, arguments.points)
-    ys = np.asarray(simulate_system(system, u, ts))
-    report = csv_text({"t": ts} | {f"y{k}": y for k, y in enumerate(ys.T, 1)})
+    if isinstance(system, DiscreteSystem):
+        ts = system.dt * np.arange(system.steps)
+        if isinstance(u, Sampled):
+            require_cover(u, "u", 0.0, ts[-1])
+            u = reader(u)(ts)
+        ys = np.asarray(simulate_system(system, u))
+    else:
+        ts = np.linspace(system.t0, system.t1, arguments.points)
+        ys = np.asarray(simulate_system(system, u, ts))
+    labels = [f"y{k}" for k in range(1, system.num_outputs + 1)]
+    if np.iscomplexobj(ys):
+        labels = [f"{label}_{part}" for label in labels for part in ("real", "imag")]
+        ys = np.stack([ys.real, ys.imag], axis=-1).reshape(len(ts), -1)
+    write_columns(text := io.StringIO(), ["t", *labels], np.c_[ts, ys])
+    report = text.getvalue()
     if output:
         with replacing(output) as file:
             file.write(report.encode())
@@ -155,12 +185,18 @@ def simulate(arguments: Namespace) -> Answer:
 
 def _signal(path: Path) -> Sampled:
     pattern = re.compile(r"u[_(\[ ]?(\d*)[)\]]?", re.IGNORECASE)
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
     try:
-        columns, _ = read_columns(path, pattern.fullmatch, "u1")
-        ts = columns.pop("t")
-        names = sorted(columns, key=lambda name: int(re.sub(r"\D", "", name) or 0))
-        return Sampled(
-            ts, np.stack([columns[name] for name in names], axis=1), "linear"
-        )
+        with damage_named("a table"):
+            labels, values, *_ = read_columns(path, pattern.fullmatch, "u1")
+        numbers = [int(re.sub(r"\D", "", label) or 1) for label in labels[1:]]
+        first = min(*numbers, 1)
+        if missing := set(range(first, first + len(numbers))) - set(numbers):
+            raise ValueError(
+                f"It has the columns {', '.join(labels[1:])}, but none for u{min(missing)}. "
+                "Every input needs one, zeros too."
+            )
+        return Sampled(values[:, 0], values[:, 1 + np.argsort(numbers)], "linear")
     except ValueError as error:
         raise ValueError(f"Can't read {path}. {error}") from error

@@ -6,20 +6,22 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from .._engine import HOST, running_on, working_on
 from .._sampling.dynamics import to_dense
 from .._sampling.reading import reader
+from .._sampling.steps import stack_of
+from .._sequences.sequence import full
 from .._systems.arrays import on_host
-from .._systems.base import named_coefficients
-from .._systems.checks import check_system, require_constant
+from .._systems.base import System, named_coefficients
+from .._systems.checks import check_system
 from .._systems.coefficients import Constant
+from .._systems.discrete import Diagonal, DiscreteSystem
 from .._systems.sampled import Interpolation
-from .._systems.system import LTVSystem, is_constant
-from .layout import system_from
-
-_DISCRETE = "The model is discrete-time, and only continuous-time ones are handled."
+from .model import Options, system_from
+from .variables import Variable
 
 
 def _optional(module: str, extra: str) -> ModuleType:
@@ -39,16 +41,20 @@ def from_control(
     t1: float | None = None,
     ts: Any = None,
     interpolation: Interpolation = "cubic",
-) -> LTVSystem:
+    steps: int | None = None,
+) -> System:
     """A system from a python-control model, or from a list of them on a time grid.
+
+    A discrete model gives a `DiscreteSystem`, and a list of them one step each.
 
     Args:
         model: A `StateSpace` or `TransferFunction`, or a list of `StateSpace` models
             that share their state coordinates.
         t0: The start of the horizon; for a list, the first of `ts` by default.
         t1: Its end.
-        ts: For a list, the time of each model.
-        interpolation: How a list is read between those times.
+        ts: For a list of continuous models, the time of each.
+        interpolation: How such a list is read between those times.
+        steps: For one discrete model, the horizon, in place of `t0` and `t1`.
     """
     control = _optional("control", "control")
 
@@ -57,12 +63,26 @@ def from_control(
             raise TypeError(
                 f"Expected a python-control model, not {type(one).__name__}."
             )
-        if one.isdtime(strict=True):
-            raise ValueError(_DISCRETE)
-        one = control.ss(one)
-        return {name: getattr(one, name) for name in "ABCD"}
+        dt = float(one.dt or 0)
+        if isinstance(one, control.TransferFunction) and not one.issiso():
+            return _entry_by_entry(one, control) | {"dt": dt}
+        return {name: getattr(control.ss(one), name) for name in "ABCD"} | {"dt": dt}
 
-    return _gathered(model, matrices, t0, t1, ts, interpolation)
+    return _gathered(model, matrices, (t0, t1), ts, interpolation, steps)
+
+
+def _entry_by_entry(model: Any, control: ModuleType) -> dict[str, np.ndarray]:
+    """A realisation that needs no Slycot. It is not minimal, which a reduction mends."""
+    p, m = model.noutputs, model.ninputs
+    places = list(np.ndindex(p, m))
+    entries = [control.ss(model[i, j]) for i, j in places]
+    pairs = list(zip(entries, places, strict=True))
+    return {
+        "A": scipy.linalg.block_diag(*(entry.A for entry in entries)),
+        "B": np.vstack([entry.B * np.eye(m)[j] for entry, (_, j) in pairs]),
+        "C": np.hstack([entry.C * np.eye(p)[:, [i]] for entry, (i, _) in pairs]),
+        "D": np.reshape([entry.D for entry in entries], (p, m)),
+    }
 
 
 def from_pymor(
@@ -72,51 +92,118 @@ def from_pymor(
     t1: float | None = None,
     ts: Any = None,
     interpolation: Interpolation = "cubic",
-) -> LTVSystem:
-    """A system from a pyMOR `LTIModel`, or a list of them. See `from_control`."""
+    steps: int | None = None,
+    mu: Any = None,
+) -> System:
+    """A system from a pyMOR `LTIModel`, or a list of them. See `from_control`.
+
+    A parametric model needs its parameter values, `mu`, in any form that pyMOR takes.
+    """
     LTIModel = _optional("pymor.models.iosys", "pymor").LTIModel
 
     def matrices(one: Any) -> dict[str, Any]:
         if not isinstance(one, LTIModel):
             raise TypeError(f"Expected a pyMOR LTIModel, not {type(one).__name__}.")
-        if one.sampling_time:
-            raise ValueError(_DISCRETE)
-        found = zip("ABCDE", one.to_abcde_matrices(), strict=True)
-        return {name: matrix for name, matrix in found if matrix is not None}
+        if one.parametric and mu is None:
+            raise ValueError(
+                f"The model is parametric: pass the values of its parameters "
+                f"({', '.join(one.parameters)}) as mu=."
+            )
+        values = one.parameters.parse(mu) if one.parametric else None
+        found = zip("ABCDE", one.to_abcde_matrices(mu=values), strict=True)
+        return {k: x for k, x in found if x is not None} | {
+            "dt": float(one.sampling_time)
+        }
 
-    return _gathered(model, matrices, t0, t1, ts, interpolation)
+    return _gathered(model, matrices, (t0, t1), ts, interpolation, steps)
 
 
 def _gathered(
     model: Any,
     matrices: Callable[[Any], dict[str, Any]],
-    t0: float | None,
-    t1: float | None,
+    ends: tuple[float | None, float | None],
     ts: Any,
     interpolation: str,
-) -> LTVSystem:
-    if not isinstance(model, Sequence):
-        variables = matrices(model)
-        if t0 is None or t1 is None:
-            raise ValueError("A constant model needs a horizon: pass t0 and t1.")
-        return system_from(variables, (t0, t1), None, None)
-    if ts is None or len(ts) != len(model) or len(model) < 2:
+    steps: int | None,
+) -> System:
+    is_list = isinstance(model, Sequence)
+    samples = [matrices(one) for one in (model if is_list else [model])]
+    if len({(*sample, sample["dt"]) for sample in samples}) != 1:
         raise ValueError(
-            "A list needs two or more models, and in ts one time for each."
+            "The models must all have one sample time, and a D or an E or none."
         )
-    samples = [matrices(one) for one in model]
-    if len({tuple(sample) for sample in samples}) > 1:
-        raise ValueError("Either all the models have a D, or an E, or none does.")
-    variables = {name: [sample[name] for sample in samples] for name in samples[0]}
-    horizon = ts[0] if t0 is None else t0, ts[-1] if t1 is None else t1
-    return system_from(variables | {"t": np.asarray(ts)}, horizon, interpolation, None)
+    dt, (t0, t1) = samples[0].pop("dt"), ends
+    values: dict[str, Any] = {
+        name: [each[name] for each in samples] for name in samples[0]
+    }
+    values = values if is_list else samples[0]
+    if dt:
+        count = len(samples) if is_list else steps
+        if count is None and t1 is None:
+            raise ValueError(
+                "A constant discrete-time model needs steps, or t0 and t1."
+            )
+        horizon = (
+            (0.0, count * dt) if count and (steps or t1 is None) else (t0 or 0.0, t1)
+        )
+        values["Ts"], options = np.array(dt), Options(horizon)  # pyright: ignore[reportArgumentType]
+    elif steps is not None:
+        raise ValueError("The model is continuous, so it takes t0 and t1, not steps.")
+    elif is_list:
+        if ts is None or len(ts) != len(samples) or len(samples) < 2:
+            raise ValueError(
+                "A list needs two or more models, and in ts one time for each."
+            )
+        horizon = ts[0] if t0 is None else t0, ts[-1] if t1 is None else t1
+        values["t"], options = np.asarray(ts), Options(horizon, interpolation)
+    elif t0 is None or t1 is None:
+        raise ValueError("A constant model needs a horizon: pass t0 and t1.")
+    else:
+        options = Options((t0, t1))
+    return system_from({k: Variable.of(x) for k, x in values.items()}, options).system
 
 
-def to_control(system: LTVSystem, **keywords: Any) -> Any:
+def _is_fixed(system: System) -> bool:
+    parts = named_coefficients(system).values()
+    return all(
+        isinstance(x, Constant) or (isinstance(x, Diagonal) and x.values.ndim == 1)
+        for x in parts
+    )
+
+
+def _matrices_at(system: Any) -> Callable[[float], list[np.ndarray]]:
+    """`A`, `B`, `C` and `D` at a time, with `E` solved away, and held outside the horizon."""
+    m, p = system.num_inputs, system.num_outputs
+    with working_on((), 0):
+        if isinstance(system, DiscreteSystem):
+            A, B, C, D = (stack_of(system, name) for name in "ABCD")
+            if any(map(np.iscomplexobj, (A, B, C, D))):
+                raise ValueError(
+                    "python-control takes real models, and this one is complex."
+                )
+
+            def at_step(t: float) -> list[np.ndarray]:
+                k = int(np.clip(round(t / system.dt), 0, system.steps - 1))
+                return [np.array(x) for x in (full(A[k]), B[k], C[k], D[k])]
+
+            return at_step
+        dynamics, direct = to_dense(system).dynamics, reader(system.D)
+
+    def at_time(t: float) -> list[np.ndarray]:
+        times: Any = np.clip([t], system.t0, system.t1)
+        with running_on(HOST):
+            A, B, C, D = (np.array(x[0]) for x in (*dynamics.at(times), direct(times)))
+        return [A, B[:, :m], C[:p], D]
+
+    return at_time
+
+
+def to_control(system: System, **keywords: Any) -> Any:
     """A python-control model that it can simulate and interconnect.
 
     A constant system becomes a `StateSpace`, and a time-varying one a
-    `NonlinearIOSystem` that holds its coefficients outside the horizon.
+    `NonlinearIOSystem` that holds its coefficients outside the horizon. A discrete
+    one keeps its sample time. Initial states and final outputs stay behind.
 
     Args:
         system: The system. A mass matrix is solved away.
@@ -124,15 +211,8 @@ def to_control(system: LTVSystem, **keywords: Any) -> Any:
     """
     control = _optional("control", "control")
     check_system(system)
-    with working_on((), 0):
-        dynamics, D = to_dense(system).dynamics, reader(system.D)
-
-    def at(t: float) -> list[np.ndarray]:
-        times: Any = np.clip([t], system.t0, system.t1)
-        with running_on(HOST):
-            return [np.array(x[0]) for x in (*dynamics.at(times), D(times))]
-
-    if is_constant(system) and isinstance(system.D, Constant):
+    at, keywords = _matrices_at(system), {"dt": getattr(system, "dt", 0)} | keywords
+    if _is_fixed(system):
         return control.ss(*at(system.t0), **keywords)
 
     def update(t: float, x: np.ndarray, u: np.ndarray, parameters: Any) -> np.ndarray:
@@ -146,20 +226,26 @@ def to_control(system: LTVSystem, **keywords: Any) -> Any:
     sizes = dict(
         inputs=system.num_inputs, outputs=system.num_outputs, states=system.order
     )
-    return control.NonlinearIOSystem(update, output, dt=0, **sizes | keywords)
+    return control.NonlinearIOSystem(update, output, **sizes | keywords)
 
 
-def to_pymor(system: LTVSystem) -> Any:
+def to_pymor(system: System) -> Any:
     """A pyMOR `LTIModel` of a constant system. Sparse matrices stay sparse."""
     LTIModel = _optional("pymor.models.iosys", "pymor").LTIModel
     check_system(system)
-    require_constant(system, "to_pymor")
-    if not isinstance(system.D, Constant):
-        raise ValueError("to_pymor needs a constant system, but D is time-varying.")
-    parts = {k: on_host(v(system.t0)) for k, v in named_coefficients(system).items()}
+    if not _is_fixed(system):
+        raise ValueError(
+            "to_pymor needs a constant system, but this one is time-varying."
+        )
+    parts: dict[str, Any] = {
+        name: scipy.sparse.diags_array(on_host(x.values))
+        if isinstance(x, Diagonal)
+        else on_host(x(0))
+        for name, x in named_coefficients(system).items()
+    }
     for name, matrix in parts.items():
         if scipy.sparse.issparse(matrix):
             parts[name] = scipy.sparse.csc_matrix(matrix)
-    if abs(parts["D"]).max() == 0:
+    if not abs(parts["D"]).sum():
         del parts["D"]
-    return LTIModel.from_matrices(**parts)
+    return LTIModel.from_matrices(**parts, sampling_time=getattr(system, "dt", 0))

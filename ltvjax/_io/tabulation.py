@@ -4,27 +4,39 @@ import itertools
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
 from scipy.interpolate import CubicSpline
 
 from .._analysis.norms import h2_error, h2_norm
 from .._precision import epsilon, single_precision
-from .._sampling.reading import reader
+from .._sampling.reading import evaluator, reader
 from .._systems.base import named_coefficients
-from .._systems.coefficients import Coefficient, Constant, shape_of, tables_in
+from .._systems.coefficients import (
+    Affine,
+    Coefficient,
+    Constant,
+    layout_of,
+    replace,
+    shape_of,
+    tables_in,
+)
 from .._systems.sampled import Sampled
-from .._systems.system import LTVSystem, rounding_slack
-from .limits import require_within_limit
+from .._systems.system import LTVSystem, rebuilt, rounding_slack
+from .variables import require_within_limit
 
 _ROUNDS = 14
+# A matrix with more entries is tried as an `Affine`, from a sketch of this size squared.
+_LARGE, _SKETCH = 10_000, 8
 
 
 def _values(coefficient: Coefficient, ts: np.ndarray, slack: float) -> np.ndarray:
     """Samples that take each copy of a repeated time from its own side."""
     require_within_limit("The table to write", [len(ts), *shape_of(coefficient)])
-    repeated = np.diff(ts) == 0
-    nudged = ts - slack * np.append(repeated, 0) + slack * np.append(0, repeated)
+    # A held table jumps to its last sample at its very end.
+    repeated, ends = np.diff(ts) == 0, any(x.interpolation == "hold" for x in tables_in(coefficient))
+    nudged = ts - slack * np.append(repeated, ends) + slack * np.append(0, repeated)
     values = reader(coefficient)(nudged)
-    for t in ts[~np.isfinite(values).reshape(len(ts), -1).all(axis=1)][:1]:
+    for t in ts[~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))][:1]:
         raise ValueError(f"A coefficient is NaN or infinite at t={t:g}.")
     return values
 
@@ -63,14 +75,65 @@ def _bisected(
 def _exceeds(miss: np.ndarray, values: np.ndarray, rtol: float) -> np.ndarray:
     """Each entry is judged against its own typical size, so that units don't matter."""
     sizes = np.abs(values).mean(axis=0)
-    allowed = rtol * np.maximum(sizes, 1e-9 * sizes.max())
-    return (np.abs(miss) > allowed).reshape(len(miss), -1).any(axis=1)
+    allowed = rtol * np.maximum(sizes, 1e-9 * sizes.max(initial=0))
+    return (np.abs(miss) > allowed).any(axis=tuple(range(1, miss.ndim)))
 
 
-def as_table(coefficient: Coefficient, name: str, system: LTVSystem) -> Sampled:
-    """A table as it is, and a callable as a cubic table good to about nine digits."""
-    if isinstance(coefficient, Sampled):
+def as_stored(coefficient: Coefficient, name: str, system: LTVSystem) -> Coefficient:
+    """The coefficient as constants and tables: as it is, or good to about nine digits."""
+    if isinstance(coefficient, Constant | Sampled):
         return coefficient
+    if isinstance(coefficient, Affine):
+        return replace(
+            coefficient, weights=as_stored(coefficient.weights, name, system)
+        )
+    shape, is_sparse = layout_of(coefficient)
+    if is_sparse or (len(shape) == 2 and np.prod(shape) > _LARGE):
+        affine = _as_affine(coefficient, name, system)
+        if affine is not None:
+            return as_stored(affine, name, system)
+    return _as_table(coefficient, system)
+
+
+def _as_affine(coefficient: Coefficient, name: str, system: LTVSystem) -> Affine | None:
+    """A large matrix as a few of its own samples times weights, if a few will do.
+
+    A small random sketch of it picks the samples and gives the weights.
+    """
+    at, random = evaluator(coefficient), np.random.default_rng(0)
+    checks = system.t0 + (system.t1 - system.t0) * (0.618034 * np.arange(1, 4) % 1)
+    sizes = sum(abs(at(t)) for t in checks)
+    rows, columns = (np.asarray(sizes.sum(axis=k)).ravel() for k in (1, 0))  # pyright: ignore[reportAttributeAccessIssue]
+    left, right = (
+        random.standard_normal((_SKETCH, len(x)))
+        / np.sqrt(np.where(x > 0, x, x.max() or 1))
+        for x in (rows, columns)
+    )
+
+    def sketch(t: float) -> np.ndarray:
+        return (left @ (at(t) @ right.T)).ravel()
+
+    ts = np.linspace(system.t0, system.t1, 257)
+    sketches = np.array([sketch(t) for t in ts])
+    if not np.isfinite(sketches).all():
+        return None
+    triangle, order = scipy.linalg.qr(sketches.T, mode="r", pivoting=True)  # pyright: ignore[reportAssignmentType]
+    strengths = np.abs(np.diag(triangle))
+    chosen = order[: max(int((strengths > 1e3 * epsilon() * strengths[0]).sum()), 1)]
+    terms, unmixing = [at(t) for t in ts[chosen]], np.linalg.pinv(sketches[chosen])
+    for t in checks:
+        total = sum(
+            w * term for w, term in zip(sketch(t) @ unmixing, terms, strict=True)
+        )
+        if (
+            len(chosen) > _SKETCH**2 // 2
+            or abs(total - at(t)).max() > 1e6 * epsilon() * sizes.max()
+        ):  # pyright: ignore[reportAttributeAccessIssue]
+            return None
+    return Affine(terms, lambda t: sketch(float(t)) @ unmixing)
+
+
+def _as_table(coefficient: Coefficient, system: LTVSystem) -> Sampled:
     slack = rounding_slack(system.t0, system.t1)
 
     def misses(ts: np.ndarray, middles: np.ndarray) -> np.ndarray:
@@ -128,7 +191,7 @@ def for_linear_lookup(
             name: Sampled(ts, values, "linear") for name, values in tables.items()
         }
         A, B, C, E = map(linear.get, "ABCE")
-        copy = LTVSystem(A, B, C, system.D, E=E, t0=system.t0, t1=system.t1)
+        copy = rebuilt(system, A=A, B=B, C=C, E=E, breakpoints=())
         if (error := h2_error(system, copy)) <= allowed:
             gap = max(1e-10 * (system.t1 - system.t0), 4 * slack)
             return ts - gap * np.append(np.diff(ts) == 0, 0), tables

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
-from .._engine import JAX, engine, frozen, running_on
+from .._engine import JAX, engine, frozen, our_settings, running_on
 from .._linalg import inverse
 from .._precision import as_array, has_tracer
 from .._propagation.dense.grid import subdivide
@@ -34,7 +34,7 @@ class Basis(eqx.Module):
     E: Coefficient | None = None
 
     def __call__(self, t: ScalarLike) -> Float[Array, "n r"]:
-        with running_on(JAX):
+        with running_on(JAX), our_settings():
             basis = self.own(t)
             if self.partner is not None:
                 basis = basis @ inverse(overlap(self.partner(t), basis)).T

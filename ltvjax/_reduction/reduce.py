@@ -33,8 +33,8 @@ from .result import Reduction
 
 _DEFAULT_METHOD = TSIA()
 _DESCENT_DERIVATIVE = (
-    "The model that GradientDescent finds has no derivative here, though its error "
-    "has. To differentiate a loss on the reduced model, use TSIA or TimeLimitedTSIA."
+    "The model that GradientDescent finds has no derivative here, and only the error "
+    "that it minimises has one. Use TSIA or TimeLimitedTSIA under jax.grad instead."
 )
 
 
@@ -88,8 +88,7 @@ def reduce(
                 system, request, method._keeps_constant, order, target
             )
         if iteration is not None and iteration.uses_autodiff:
-            model = without_derivative(outcome.model, _DESCENT_DERIVATIVE)
-            outcome = outcome._replace(model=model)
+            outcome = _guarded(outcome, method._keeps_constant)
         result, status = (
             assemble(system, outcome, order or outcome.order, stand_in),
             outcome.status,
@@ -135,6 +134,15 @@ def _reduced(
     request = request._replace(initial=initial and to_dense(initial), ts=ts)
     candidates = stand_ins(system, 1e-3 * (rtol or 0.1), order or 0, request.stiffness)
     return reduce_stand_ins(candidates, request, constant, order, rtol)
+
+
+def _guarded(outcome: Outcome, constant: bool) -> Outcome:
+    """Descent is not differentiated. At an optimum, the error it minimises needs no more."""
+    names = ("model", "error") if constant else ("model",)
+    guarded = {
+        k: without_derivative(getattr(outcome, k), _DESCENT_DERIVATIVE) for k in names
+    }
+    return outcome._replace(**guarded)
 
 
 def _or_initial(system: System, result: Reduction, initial: System) -> Reduction:

@@ -124,7 +124,7 @@ class Reduction(eqx.Module):
         return RESULTS[self.result]
 
     def _figures(self) -> dict[str, str]:
-        bound, order = float(self.lower_bound), self.rom.order
+        bound, error, order = float(self.lower_bound), float(self.error), self.rom.order
         figures = {
             "order": str(order),
             "norm": f"{self.norm:.7g}",
@@ -132,13 +132,13 @@ class Reduction(eqx.Module):
             "relative error": f"{self.relative_error:.4g}",
             "lower bound": f"{bound:.4g}",
         }
-        if 0 < bound <= self.error < math.inf:
-            room = math.ceil(100 * (1 - bound / float(self.error)))
+        if 0 < bound <= error < math.inf:
+            room = math.ceil(100 * (1 - bound / error))
             figures["lower bound"] += (
                 f", so no model of order {order} can be more than {room} % better"
             )
         if len(errors := self.history.error) > 1 and (first := errors.tolist()[0]) > 0:
-            change = float(self.error) / first - 1
+            change = error / first - 1
             figures["iterations"] = f"{len(errors) - 1}, error {change:+.1%}"
         return figures
 

@@ -93,7 +93,7 @@ class Sweeps(Iteration):
 
     def step(self, problem: SampledProblem, state: _State) -> _State:
         race = sweep(problem.sequence, problem.energy, state.race, self.tolerance)
-        return _State(race, Record(race.costs.min(), {}))
+        return _State(race, Record(race.costs[race.best], {}))
 
     def finish(self, problem: SampledProblem, state: _State) -> Bases:
         return state.race.leader

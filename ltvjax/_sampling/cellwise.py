@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._engine import frozen
+from .._engine import frozen, our_settings
 from .._linalg import ratio
 from .._reporting import refused_if
 from .._results import Status, worst
@@ -62,6 +62,7 @@ def _following(nodes: Array, stops: Array, dynamics: Dynamics) -> Array:
 
 
 @_following.def_jvp
+@our_settings()
 def _following_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (nodes, stops, dynamics), motion = primals, tangents[1]
     change = jnp.zeros_like(nodes) if tangents[0] is None else tangents[0]

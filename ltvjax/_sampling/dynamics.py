@@ -14,9 +14,10 @@ from .._precision import epsilon, float_type
 from .._results import Status, all_finite, worst
 from .._systems.algebra import Inverse, Product
 from .._systems.coefficients import Layout, replace
+from .._systems.factorisation import require_nonsingular_along
 from .._systems.system import LTVSystem, is_constant, rounding_slack
 from .conditioning import conditioning, rounding_noise
-from .mass_matrix import is_singular_somewhere, require_nonsingular_along
+from .mass_matrix import is_singular_somewhere
 from .reading import Reading
 from .scales import Scales, scales_of
 from .tables import Adjoint, Fixed, Table, on_ladder, padded_to_ladder, times_table
@@ -63,9 +64,17 @@ class Dynamics(eqx.Module):
         return 8 * epsilon() * xp.maximum(xp.abs(self.t0), xp.abs(self.t1))
 
     def inside(self, times: Array, start: Array, end: Array) -> Array:
-        """`times`, moved just off the ends of `[start, end]`, where jumps may lie."""
-        margin = xp.minimum(self.resolution, (end - start) / 2)
-        return times + frozen(xp.clip(times, start + margin, end - margin) - times)
+        """`times`, moved just off the ends of `[start, end]`, where jumps may lie.
+
+        An interval too short to have an inside lies after the jump.
+        """
+        last = xp.minimum(
+            xp.maximum(end - self.resolution, start + self.resolution),
+            self.t1 - self.resolution,
+        )
+        return times + frozen(
+            xp.minimum(xp.maximum(times, start + self.resolution), last) - times
+        )
 
     def at(self, times: Float[Array, " times"]) -> tuple[Array, Array, Array]:
         A, B, C = (part(times[:, None])[:, 0] for part in (self.A, self.B, self.C))

@@ -17,10 +17,10 @@ from .._systems.coefficients import (
     shape_of,
     tables_in,
 )
+from .._systems.factorisation import require_nonsingular_along
 from .._systems.sampled import Sampled
 from .._systems.system import LTVSystem, is_constant, is_sparse
 from .dynamics import Dense, edges_of, explicit
-from .mass_matrix import require_nonsingular_along
 from .reading import Reading, evaluator, reader
 from .tables import Fixed, Table, Weighted, table_times, times_table
 

@@ -7,7 +7,7 @@ half lowers the error, and nothing is inverted, so a Gramian of zero does no har
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Scalar
+from jaxtyping import Array, Bool, Float, Inexact, Int, Scalar
 
 from .._engine import engine, frozen, rounding, xp
 from .._linalg import adjoint, beside, ratio, span, squares, widened
@@ -19,6 +19,8 @@ from .sequence import Sequence, march, moved
 _NUDGE, _OWN_NUDGE = 0.5, 0.1
 # Bounds on the share by which the gains of successive sweeps are taken to shrink.
 _QUICKEST, _SLOWEST = 0.3, 0.95
+# Squared errors that differ by less than this share count as equal.
+_TIE = 5e-4
 
 
 class Race(NamedTuple):
@@ -35,9 +37,14 @@ class Race(NamedTuple):
     nudges: Float[Array, " starts"]
 
     @property
+    def best(self) -> Int[Array, ""]:
+        """Of starts that end alike, the earliest: the result then varies smoothly."""
+        least = self.costs.min()
+        return xp.argmax(self.costs <= least + _TIE * xp.abs(least))
+
+    @property
     def leader(self) -> Bases:
-        best = xp.argmin(self.costs)
-        return balanced(self.V[:, best], self.W[:, best])
+        return balanced(self.V[:, self.best], self.W[:, self.best])
 
     @property
     def hopes(self) -> Float[Array, " starts"]:
@@ -105,7 +112,7 @@ def sweep(sequence: Sequence, energy: Scalar, race: Race, tolerance: float) -> R
     gain = xp.maximum(race.costs - costs - 30 * rounding() * energy, 0.0)
     gains = xp.stack([race.gains[1], xp.where(race.nudges > 0, np.inf, gain)])
     race = Race(V, W, costs, gains, race.out, 0 * race.nudges)
-    best = xp.argmin(costs)
+    best = race.best
     mark = costs[best] - xp.where(
         xp.isfinite(gains[0, best]), _QUICKEST * gain[best], 0
     )

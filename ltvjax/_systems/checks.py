@@ -8,10 +8,12 @@ from jaxtyping import Array, Float, Int
 
 from .._memory import STEP_MATRICES, SUBSPACE_MATRICES, fits, require_fit
 from .._precision import as_array, has_tracer
-from .base import System
+from .arrays import finite_matrix
+from .base import System, named_coefficients, named_ends
+from .coefficients import Affine, Constant, Stepwise
 from .discrete import DiscreteSystem
-from .sampled import checked_times
-from .system import LTVSystem, is_constant, is_sparse, rounding_slack
+from .sampled import Sampled, checked_times, has_fixed_knots
+from .system import LTVSystem, is_constant, is_sparse, rebuilt, rounding_slack
 
 
 def check_system(system: Any, name: str = "system") -> None:
@@ -24,6 +26,32 @@ def check_system(system: Any, name: str = "system") -> None:
     dense = isinstance(system, LTVSystem) and not is_sparse(system)
     if dense and not fits(SUBSPACE_MATRICES * system.order**2):
         require_fit(system.order, STEP_MATRICES)
+
+
+def revalidated(system: Any) -> System:
+    """The system built again from its arrays, which training may have spoilt."""
+
+    def again(part: Any) -> Any:
+        match part:
+            case Constant():
+                return Constant(finite_matrix(part.value, "A coefficient"))
+            case Sampled():
+                fixed = has_fixed_knots(part)
+                return Sampled(
+                    part.ts, part.values, part.interpolation, fixed_knots=fixed
+                )
+            case Affine():
+                return Affine(part.terms, again(part.weights))
+            case Stepwise():
+                finite_matrix(part.values, "A coefficient")  # pyright: ignore[reportAttributeAccessIssue]
+        return part
+
+    parts = {name: again(part) for name, part in named_coefficients(system).items()}
+    if isinstance(system, LTVSystem):
+        return rebuilt(system, **parts)
+    return DiscreteSystem(
+        **parts, steps=system.steps, dt=system.dt, **named_ends(system)
+    )
 
 
 def continuous(system: Any, user: str) -> LTVSystem:
@@ -115,6 +143,14 @@ def grid_within(system: System, ts: Any) -> Float[Array, " times"]:
                 f"horizon [{t0:g}, {t1:g}]."
             )
     return ts
+
+
+def known_grid(system: System, ts: Any) -> Float[np.ndarray, " times"]:
+    if has_tracer(ts):
+        raise TypeError(
+            "Here the grid ts must come from NumPy, not from a traced array."
+        )
+    return np.asarray(grid_within(system, ts), float)
 
 
 def steps_within(ks: Any, last: int, name: str = "ts") -> Int[Array, " steps"]:

@@ -41,6 +41,12 @@ class Constant(eqx.Module):
         return self.value
 
 
+class Stepwise(eqx.Module):
+    """A coefficient of a discrete system, which has no value between its steps."""
+
+    layout: eqx.AbstractVar[Layout]
+
+
 def zeros(*shape: int) -> Constant:
     return Constant(as_array(np.zeros(shape)))
 
@@ -114,7 +120,9 @@ class Reshaped(Composite):
 
     def combine(self, *values: Any) -> Any:
         (value,) = values
-        return value.reshape(*value.shape[: value.ndim - self.axes], *self.layout.shape)
+        return value.reshape(
+            (*value.shape[: value.ndim - self.axes], *self.layout.shape)
+        )
 
 
 def replace(module: Any, **fields: Any) -> Any:
@@ -134,7 +142,7 @@ def tables_in(tree: Any) -> list[Sampled]:
 def layout_of(coefficient: Coefficient) -> Layout:
     """What the coefficient evaluates to, without evaluating it."""
     match coefficient:
-        case Composite():
+        case Composite() | Stepwise():
             return coefficient.layout
         case HostFunction():
             return Layout(coefficient.shape, coefficient.is_sparse)
@@ -173,6 +181,10 @@ def as_function(
     known = Constant | Affine | Sampled | Function | HostFunction | Composite
     if isinstance(value, known):
         return value
+    if isinstance(value, Stepwise):
+        raise TypeError(
+            f"{name} is given step by step, as only a DiscreteSystem can be."
+        )
     if not callable(value):
         return Constant(_real_matrix(value, name))
     try:

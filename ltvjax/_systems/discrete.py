@@ -19,20 +19,34 @@ from .arrays import (
     whole_number,
 )
 from .base import System, checked_end, means_zero, require_fitting
-from .coefficients import Affine, Coefficient, Constant, matrix_shape, replace, zeros
+from .coefficients import (
+    Affine,
+    Coefficient,
+    Constant,
+    Layout,
+    Stepwise,
+    matrix_shape,
+    replace,
+    shape_of,
+    zeros,
+)
 from .sampled import Sampled
 
 
-class Stack(eqx.Module):
+class Stack(Stepwise):
     """A matrix for each step."""
 
     values: Inexact[Array, "steps rows columns"]
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.values.shape[1:])
 
     def __call__(self, k: Any) -> Inexact[Array, "rows columns"]:
         return _of_step(self.values, k)
 
 
-class Diagonal(eqx.Module):
+class Diagonal(Stepwise):
     """A diagonal `A` for a `DiscreteSystem`, which is never made dense to step it.
 
     Args:
@@ -48,6 +62,10 @@ class Diagonal(eqx.Module):
                 "A diagonal is n values, or a row of them for each step, but these "
                 f"have shape {self.values.shape}."
             )
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.values.shape[-1:] * 2)
 
     def __call__(self, k: Any) -> Inexact[Array, "n n"]:
         """The matrix of one step."""
@@ -181,6 +199,12 @@ def _evaluated(part: Coefficient, name: str, steps: int) -> Coefficient:
     return part if isinstance(part, eqx.Module) else over_steps(part, name, steps)
 
 
+def as_steps(value: Any, name: str, steps: int) -> Constant | Stack | Diagonal:
+    """Anything that a `DiscreteSystem` takes for a coefficient, as arrays."""
+    part = _stored(value, name)
+    return over_steps(part, name, _step_count({name: part}, steps))
+
+
 def over_steps(part: Coefficient, name: str, steps: int) -> Constant | Stack | Diagonal:
     """The coefficient as arrays. A function that JAX can't trace is called in a loop."""
     if isinstance(part, Constant | Stack | Diagonal):
@@ -212,8 +236,6 @@ def over_steps(part: Coefficient, name: str, steps: int) -> Constant | Stack | D
 
 
 def step_shape(part: Coefficient, name: str) -> tuple[int, ...]:
-    if isinstance(part, Constant):
-        return tuple(part.value.shape)
-    part = eqx.filter_eval_shape(over_steps, part, name, 1)
-    shape = part.values.shape
-    return (shape[-1], shape[-1]) if isinstance(part, Diagonal) else shape[1:]
+    if not isinstance(part, Constant | Stepwise):
+        part = eqx.filter_eval_shape(over_steps, part, name, 1)
+    return shape_of(part)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
-from .._engine import HOST, JAX, running_on
+from .._engine import HOST, JAX, our_settings, running_on
 from .._linalg import ratio
 from .._precision import as_array, float_type, has_tracer
 from .arrays import real_array
@@ -105,7 +105,7 @@ class Sampled(eqx.Module):
     def __call__(self, t: ScalarLike) -> Float[Array, "..."]:
         """The value at one time. Outside the table, the end pieces continue."""
         ts = self.ts
-        with running_on(JAX):
+        with running_on(JAX), our_settings():
             if (
                 self.interpolation != "cubic"
                 or has_tracer(ts)

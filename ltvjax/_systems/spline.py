@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float, Int
 
-from .._engine import engine, xp
+from .._engine import engine, our_settings, xp
 from .._linalg import one_at_a_time, ratio
 
 # Up to this many knots, comparing with all of them beats a search in compiled code.
@@ -46,7 +46,7 @@ class Pieces(eqx.Module):
         for _ in range(count - 1):
             powers.append(powers[-1] * local)
         own = self.coefficients.reshape(pieces, count, -1)[k]
-        return (xp.stack(powers, axis=-1) @ own).reshape(*times.shape, *shape)
+        return (xp.stack(powers, axis=-1) @ own).reshape((*times.shape, *shape))
 
 
 def _spread(factors: Array, like: Array) -> Array:
@@ -123,6 +123,7 @@ def _tridiagonal_solve(below: Array, on: Array, above: Array, known: Any) -> Any
     if engine().on_host:
         return scipy.linalg.solve_banded((1, 1), shifted, known, check_finite=False)
 
+    @our_settings()
     def product(x: Array) -> Array:
         sides = below[:, None] * jnp.roll(x, 1, 0) + above[:, None] * jnp.roll(x, -1, 0)
         return on[:, None] * x + sides

@@ -9,11 +9,13 @@ import pytest
 import scipy.io
 import scipy.sparse
 from pymor.models.iosys import LTIModel
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.functionals import ProjectionParameterFunctional
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline, make_interp_spline
 
 import ltvjax as ltv
-from tests.helpers import constant_system, matrices
+from tests.helpers import constant_system, matrices, stacks, stepped
 
 KNOTS, TS = np.linspace(0, 2, 9), np.linspace(0, 2, 21)
 MODEL = ltv.LTVSystem(
@@ -40,7 +42,10 @@ def every_kind():
 
 def test_archives_are_exact_and_stay_readable(tmp_path):
     ltv.save(tmp_path / "m.npz", every_kind())
-    for path in (tmp_path / "m.npz", Path(__file__).with_name("format_1.npz")):
+    for path in (
+        tmp_path / "m.npz",
+        Path(__file__).with_name("released") / "format_1.npz",
+    ):
         assert eqx.tree_equal(ltv.load(path), every_kind())
 
 
@@ -109,13 +114,47 @@ def test_python_control_closes_a_loop_round_a_varying_model():
     np.testing.assert_allclose(found, x[0] + 0.5 * (1 - x[1]), atol=1e-6)
 
 
-def test_discrete_time_is_refused():
-    with pytest.raises(ValueError, match="discrete-time"):
-        ltv.from_control(control.ss(0.5, 1, 1, 0, 0.1), t0=0, t1=1)
-    with pytest.raises(ValueError, match="discrete-time"):
-        ltv.from_pymor(
-            LTIModel.from_matrices(*matrices(0), sampling_time=1), t0=0, t1=1
-        )
+@pytest.mark.parametrize(
+    ("out", "back"),
+    [(ltv.to_control, ltv.from_control), (ltv.to_pymor, ltv.from_pymor)],
+)
+def test_discrete_systems_stay_discrete(out, back):
+    systems = [ltv.DiscreteSystem(*matrices(seed), steps=4, dt=0.5) for seed in (0, 1)]
+    assert eqx.tree_equal(back(out(systems[0]), steps=4), systems[0])
+    assert eqx.tree_equal(back(out(systems[0]), t0=1, t1=3), systems[0])
+    varying = back([out(each) for each in systems])
+    assert (varying.steps, varying.dt) == (2, 0.5)
+    np.testing.assert_array_equal(varying.A(1), matrices(1)[0])
+
+
+def test_python_control_steps_a_varying_discrete_model():
+    system, u = stepped(*stacks(0)[:3], dt=0.1), np.arange(14.0).reshape(7, 2)
+    found = control.input_output_response(
+        ltv.to_control(system), 0.1 * np.arange(7), u.T
+    )
+    np.testing.assert_allclose(found.outputs.T, ltv.simulate(system, u), atol=1e-12)
+
+
+def test_the_users_default_sample_time_is_not_ours(monkeypatch):
+    monkeypatch.setitem(control.config.defaults, "control.default_dt", 0.1)
+    assert ltv.to_control(constant_system(0)).isctime(strict=True)
+
+
+def test_a_transfer_matrix():
+    model = control.tf(
+        [[[1], [2, 1]], [[0], [3]]], [[[1, 1], [1, 4]], [[1], [1, 2, 5]]]
+    )
+    system = ltv.from_control(model, t0=0, t1=1)
+    np.testing.assert_allclose(ltv.to_control(system)(0.7j), model(0.7j), atol=1e-12)
+
+
+def test_a_parametric_pymor_model_takes_its_parameters():
+    A, B, C = map(NumpyMatrixOperator, matrices(0))
+    model = LTIModel(A * ProjectionParameterFunctional("speed"), B, C)
+    with pytest.raises(ValueError, match=r"parametric.*\(speed\)"):
+        ltv.from_pymor(model, t0=0, t1=1)
+    system = ltv.from_pymor(model, t0=0, t1=1, mu={"speed": 2})
+    np.testing.assert_allclose(system.A(0.0), 2 * matrices(0)[0])
 
 
 def test_a_missing_extra_says_what_to_install(monkeypatch):

@@ -1,6 +1,9 @@
 import io
 import struct
+import subprocess
+import sys
 import zipfile
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -212,7 +215,7 @@ def test_objects_beside_the_model_are_ignored(tmp_path):
         ("m.npz", GOOD, "not a .npz"),
         ("m.npz", numpy_bytes(**LAST, t=T)[:500], "truncated"),
         ("m.npz", numpy_bytes(A=np.array([{}])), "pickled"),
-        ("m.npz", numpy_bytes(ltvjax_format=2), "Upgrade"),
+        ("m.npz", numpy_bytes(ltvjax_format=3), "Upgrade"),
         ("m.npz", huge_archive(), "size limit"),
         ("m.csv", GOOD, "not CSV"),
         ("m.csv", CLEAN[:-30].encode(), "Line 6"),
@@ -220,7 +223,8 @@ def test_objects_beside_the_model_are_ignored(tmp_path):
         ("m.csv", b"t,A,B,C\n0,1,1,1\n1,NaN,1,1", "'NaN' on line 3"),
         ("m.csv", b"t;A;B;C\n0;1,250;1;1\n1;2,500;1;1", "ambiguous"),
         ("m.csv", b"t,A,B,C\n#DIV/0!,1,1,1\n1,1,1,1\n2,1,1,1", "'#DIV/0!' on line 2"),
-        ("m.xlsx", b"PK", "extension"),
+        ("m.xlsx", b"PK", "truncated"),
+        ("m.json", b"{}", "extension"),
     ],
     ids=lambda value: "" if isinstance(value, bytes) else value,
 )
@@ -239,3 +243,12 @@ def test_real_files():
     )
     with pytest.raises(ValueError, match="E is singular"):
         models.slicot("peec", 1.0)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
+def test_damaged_files_give_a_model_or_a_value_error():
+    command = [sys.executable, "-m", "benchmarks.fuzzing", "260"]
+    done = subprocess.run(
+        command, capture_output=True, text=True, cwd=Path(__file__).parents[2]
+    )
+    assert done.returncode == 0, done.stdout + done.stderr

@@ -81,21 +81,24 @@ def pendulum(t, x, u):
     return jnp.array([x[1], -jnp.sin(x[0]) + u[0] * t])
 
 
-@pytest.mark.parametrize("form", ["dense", "saved", "table", "callable"])
+@pytest.mark.parametrize(
+    "form",
+    ["dense", "saved", "table", "callable", "dense, backwards", "saved, backwards"],
+)
 def test_linearize_along_a_trajectory(form):
     ts, u = np.linspace(0, 2, 101), np.array([0.2])
+    order = -1 if "backwards" in form else 1
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, x, _: pendulum(t, x, u)),
         diffrax.Tsit5(),
-        0.0,
-        2.0,
-        0.01,
+        *[0.0, 2.0][::order],
+        0.01 * order,
         jnp.array([1.0, 0.0]),
-        saveat=diffrax.SaveAt(ts=ts, dense=form != "saved"),
+        saveat=diffrax.SaveAt(ts=ts[::order], dense="saved" not in form),
     )
     x = {"table": (ts, solution.ys), "callable": solution.evaluate}.get(form, solution)
     system = ltv.linearize(pendulum, lambda t, x, u: x[0] ** 2 + u, x, u, t0=0, t1=2)
-    angle = solution.ys[-1, 0]
+    angle = solution.ys[::order][-1, 0]
     np.testing.assert_allclose(system.A(2.0), [[0, 1], [-np.cos(angle), 0]], atol=1e-9)
     np.testing.assert_allclose(system.B(2.0), [[0], [2]])
     np.testing.assert_allclose(system.C(2.0), [[2 * angle, 0]], atol=1e-9)

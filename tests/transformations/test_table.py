@@ -107,7 +107,22 @@ FUNCTIONS = {
     "functional_derivatives": (
         lambda a: ltv.functional_derivatives(system(a), scalar(a), [0.5])[2][0, 0, 0],
         lambda a: -2 * filled(3 * a, 0.5),
+        True,
+    ),
+    "l2_gain": (
+        lambda a: ltv.l2_gain(scalar(a), ts=GRID, stiffness=300.0).gain,
+        None,
         False,
+    ),
+    "lqr": (
+        lambda a: ltv.lqr(scalar(a), 1.0, 1.0, stiffness=300.0)(0.5)[0, 0],
+        lambda a: 1 / (a + jnp.hypot(a, 1) / jnp.tanh(jnp.hypot(a, 1) / 2)),
+        True,
+    ),
+    "feedback": (
+        lambda a: step_response(ltv.feedback(scalar(a), a)),
+        lambda a: filled(2 * a),
+        True,
     ),
     "reduce": (
         lambda a: (lambda x: x.error + step_response(x.rom))(reduced(a, throw=False)),

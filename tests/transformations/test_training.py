@@ -83,24 +83,28 @@ def test_strict_rank_promotion():
     assert eqx.tree_equal(strict, lenient, rtol=1e-9)
 
 
-@pytest.mark.parametrize("constant", [False, True])
-def test_descent_has_a_gradient_for_its_error_but_not_for_its_model(constant):
+def test_descent_has_a_gradient_for_its_error_but_not_for_its_model():
     def result(theta, method):
-        system = ltv.LTVSystem(A - theta * np.eye(3), B, C, t0=0, t1=1)
-        return ltv.reduce(
-            system, 1, ts=GRID, method=method, stiffness=20.0, throw=False
-        )
+        system = ltv.DiscreteSystem(A / 4 - theta * np.eye(3), B, C, steps=6)
+        return ltv.reduce(system, 1, method=method)
 
-    descent = ltv.GradientDescent(constant=constant)
+    descent = ltv.GradientDescent(max_steps=60)
     with pytest.raises(TypeError, match="GradientDescent finds has no derivative"):
-        jax.jit(jax.grad(lambda theta: result(theta, descent).rom.A(0.5).sum())).trace(
+        jax.jit(jax.grad(lambda theta: result(theta, descent).rom.A(2).sum())).trace(
             0.1
         )
-    value, slope = jax.jit(
-        jax.value_and_grad(lambda theta: result(theta, descent).error)
-    )(0.1)
-    above = result(0.11, descent).error
-    assert slope == approx((above - value) / 0.01, rel=0.05)
+    slope = jax.jit(jax.grad(lambda theta: result(theta, descent).error))(0.1)
+    above, below = (result(theta, ltv.TSIA()).error for theta in (0.101, 0.099))
+    assert slope == approx((above - below) / 0.002, rel=0.05)
+
+
+def test_constant_descent_has_no_gradient_for_an_error_that_it_does_not_minimise():
+    def error(theta):
+        system = ltv.LTVSystem(theta * A, B, C, t0=0, t1=1)
+        return ltv.reduce(system, 1, method=ltv.GradientDescent(constant=True)).error
+
+    with pytest.raises(TypeError, match="GradientDescent finds has no derivative"):
+        jax.jit(jax.grad(error)).trace(1.0)
 
 
 def test_newton_and_levenberg_marquardt_find_a_parameter():

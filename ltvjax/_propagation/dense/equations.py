@@ -22,6 +22,7 @@ from ..._sequences.error import between, split_rows
 from ..._sequences.sequence import Steps, square
 from ..._systems.spline import locate
 from .cells import STAGE_TIMES, cross, runge_kutta, short_steps, work_of
+from .grid import FEWEST_STEPS
 from .interior import cross_together, signs_of
 from .rules import Rule, depth_for
 
@@ -42,6 +43,7 @@ class Equation(eqx.Module):
 
     # How many steps a derivative takes at once.
     batch: ClassVar[int] = 32
+    fewest_steps: ClassVar[int] = FEWEST_STEPS
     most_steps: ClassVar[int] = 2**16
 
     @abc.abstractmethod
@@ -96,6 +98,7 @@ class ExplicitStates(States):
     """The same with no n×n product, for a system that is not stiff."""
 
     batch: ClassVar[int] = 128
+    fewest_steps: ClassVar[int] = 64
     most_steps: ClassVar[int] = 2**20
 
     def cross(self, starts: Array, ends: Array, rough: Array) -> tuple[Array, ...]:

@@ -125,5 +125,28 @@ def given_grid(edges: np.ndarray, ts: Float[Array, " times"]) -> Float[Array, " 
 def even_grid(edges: np.ndarray, cells: int) -> np.ndarray:
     """Nodes as evenly spaced as the jumps allow, with each jump once."""
     counts = np.ceil(cells * np.diff(edges) / (edges[-1] - edges[0])).astype(int)
-    positions = np.append(0, np.cumsum(counts))
-    return np.interp(np.arange(positions[-1] + 1), positions, edges)
+    return split(edges, counts)
+
+
+def layered_grid(
+    edges: np.ndarray, cells: int, stiffness: float, per_e_fold: int
+) -> np.ndarray:
+    """Even cells, which shrink to the fastest time scale at the start of each stretch."""
+    length, stretches = edges[-1] - edges[0], []
+    for start, end in zip(edges[:-1], edges[1:], strict=True):
+        # Each cell is as long as its distance from the start allows, up to an even one.
+        nodes, shortest = [start], length / max(stiffness, cells) / per_e_fold
+        longest = min(length / cells, (end - start) / 4)
+        while nodes[-1] < end - 1.5 * longest:
+            nodes.append(
+                nodes[-1]
+                + min(max((nodes[-1] - start) / per_e_fold, shortest), longest)
+            )
+        stretches += [*nodes, end]
+    return np.array(stretches)
+
+
+def split(nodes: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """Each cell cut into its own number of even parts."""
+    positions = np.append(0, np.cumsum(parts))
+    return np.interp(np.arange(positions[-1] + 1), positions, nodes)

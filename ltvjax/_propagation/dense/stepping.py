@@ -14,7 +14,7 @@ from ..._reporting import checked
 from ..._results import Status
 from ..._systems.spline import locate
 from .equations import Equation
-from .grid import FEWEST_STEPS, subdivide
+from .grid import subdivide
 from .windows import in_windows
 
 # A derivative replays at most this many batches of steps, beyond those of the stops.
@@ -42,9 +42,20 @@ def integrate(
     stops = jnp.concatenate([part.stops for part in equation.parts])
     # Stops come first, so that a time which equals one lies after it.
     targets = jnp.concatenate([jnp.where(stops > begin, stops, jnp.inf), ts])
+    targets = _snapped(targets, equation.parts[0].resolution)
     found = _search(*frozen((equation, y0, targets, begin)), len(ts))
     inputs = *equation.smooth(y0), targets, begin, found.route, frozen(found.saved)
     return Run(with_derivative(found.saved, _replay, *inputs), found.status)
+
+
+def _snapped(times: Array, resolution: Scalar) -> Array:
+    """Times that differ only by rounding made equal, each with its own derivative."""
+    known = frozen(times)
+    order = jnp.argsort(known)
+    apart = ~(jnp.diff(known[order], prepend=-jnp.inf) <= resolution)
+    first = jax.lax.cummax(jnp.where(apart, jnp.arange(len(times)), 0))
+    snapped = known.at[order].set(known[order][first])
+    return snapped + jnp.where(jnp.isfinite(known), times - known, 0.0)
 
 
 def attempt(
@@ -64,7 +75,11 @@ def attempt(
 
 def step_end(equation: Equation, t: Scalar, size: Scalar, target: Scalar) -> Scalar:
     """Where a step from `t` ends: evenly toward `target`, and minding the knots."""
-    size = jnp.minimum(size, equation.parts[0].length / FEWEST_STEPS)
+    # A state at rest shows no error however long the step, but its derivative would.
+    rate = jnp.stack([part.scales.rate for part in equation.parts]).max()
+    longest = equation.parts[0].length / equation.fewest_steps
+    size = jnp.minimum(size, jnp.fmin(longest, 2.0 ** (equation.rule.depth + 1) / rate))
+    size = jnp.maximum(size, 4 * equation.parts[0].resolution)
     for knots in (knots for part in equation.parts for knots in part.knots):
         k = locate(knots, t) + 2
         reach = jnp.where(

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 from ..._engine import at, each, joined, scan
 from ..._results import Status
 from .equations import Equation
-from .grid import minded_times
+from .grid import minded_times, split
 
 # The most steps that are tried together, and the most numbers that they may take.
 _WINDOW, _ROOM = 128, 2**24
@@ -81,8 +81,7 @@ def _split(edges: np.ndarray, misses: np.ndarray, short: np.ndarray) -> np.ndarr
     blown = np.cumsum(~np.isfinite(misses))
     unknown = blown > ~np.isfinite(misses)
     parts = np.where((misses <= 1) | short | unknown, 1, parts).astype(int)
-    positions = np.append(0, np.cumsum(parts))
-    return np.interp(np.arange(positions[-1] + 1), positions, edges)
+    return split(edges, parts)
 
 
 def _failure(

@@ -22,7 +22,7 @@ class GradientDescent(Method):
 
     The optimiser sees corrections to the start, scaled so that a correction of size
     one changes the model by about its error. Adam does well at a rate near 0.03.
-    The result's `error` can be differentiated, but not its model.
+    The error that it minimises can be differentiated, but not its model.
 
     Attributes:
         optimiser: Any optax optimiser. The default, L-BFGS with a line search, has

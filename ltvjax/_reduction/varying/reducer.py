@@ -104,7 +104,7 @@ class GridReducer(Reducer):
         self.rule = sampling_rule(depth, moments)
         self.cells, self.sequence = nodes, sample(self.dynamics, nodes, self.rule)
         known = None if given or depth else self.sequence.steps
-        self.how = Measuring(self._measuring_rule(given), given, known)
+        self.how = Measuring(self._measuring_rule(int(given)), given, known)
 
     @functools.cached_property
     def poles(self) -> np.ndarray:

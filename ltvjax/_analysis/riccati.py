@@ -1,0 +1,326 @@
+"""Finite-horizon regulators and filters. The one is the other on the dual system."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from .._engine import engine, frozen, kernel, scan, to_engine, working_on, xp
+from .._linalg import adjoint, eigh, inverse, ratio, root
+from .._memory import fits, require_fit
+from .._precision import as_array, epsilon
+from .._propagation.dense.grid import beside_jumps, given_grid, layered_grid, split
+from .._propagation.dense.riccati import Hamiltonian, solve_riccati
+from .._propagation.dense.rules import Rule, depth_for
+from .._reporting import checked, refused_if
+from .._results import Status, all_finite, worst
+from .._sampling.cellwise import following_jumps
+from .._sampling.dynamics import edges_of, to_dense
+from .._sampling.reading import Reading
+from .._sampling.scales import scales_of
+from .._sampling.steps import stack_of, to_sequence
+from .._sampling.tables import Adjoint, Table
+from .._sequences.sequence import Sequence, full
+from .._systems.algebra import Product, Transpose
+from .._systems.arrays import dense, finite_matrix, require_real
+from .._systems.base import System
+from .._systems.checks import check_system, known_grid
+from .._systems.coefficients import Layout, as_coefficient, replace, shape_of
+from .._systems.discrete import DiscreteSystem, Stack, as_steps, steps_of
+from .._systems.sampled import unchecked_table
+from .._systems.spline import through
+from .._systems.system import inner_time
+
+# How far a table may miss one twice as fine, which is returned and is 16 times better.
+_RTOL, _GRID_RTOL = 3e-6, 1e-2
+_CELLS, _TRACED_CELLS, _MOST_CELLS, _ROUNDS = 32, 256, 2**16, 8
+_MATRICES_PER_CELL = 10
+
+
+def lqr(
+    system: System,
+    Q: Any,
+    R: Any,
+    final: Any = None,
+    *,
+    ts: Any = None,
+    stiffness: float | None = None,
+) -> Callable[[Any], Inexact[Array, "m n"]]:
+    """The gain `K` for which `u = -K(t) x` minimises `∫ xᵀ Q x + uᵀ R u dt + xᵀ final x`.
+
+    It is a `Sampled` table. For a discrete system the integral is a sum, and `K` takes
+    the step.
+
+    Args:
+        system: The system. Its outputs play no part.
+        Q: The n×n weight of the state, in any form that a coefficient may have. A
+            number stands for that multiple of the identity.
+        R: Likewise the m×m weight of the input, which must be positive definite.
+        final: The weight of the last state. By default it is `Fᵀ F` for the system's
+            final outputs `F`, or else zero.
+        ts: Nodes from `t0` to `t1` that fix the grid. A plain call refines its own.
+        stiffness: The fastest rate of the closed loop times the horizon, for under a
+            JAX transformation.
+    """
+    return _gain(system, dict(Q=Q, R=R, final=final), True, ts, stiffness)
+
+
+def kalman(
+    system: System,
+    W: Any,
+    V: Any,
+    initial: Any = None,
+    *,
+    ts: Any = None,
+    stiffness: float | None = None,
+) -> Callable[[Any], Inexact[Array, "n p"]]:
+    """The gain `L` of the best estimate `z' = A z + B u + L(t) (y - C z - D u)`.
+
+    With a mass matrix, `A` and `B` stand for `E⁻¹A` and `E⁻¹B`. For a discrete system
+    `L` takes the step, and the right-hand side is the prediction `z[k+1]`.
+
+    Args:
+        system: The system.
+        W: The m×m intensity of white noise that enters through `B`, as `Q` in `lqr`.
+        V: The p×p intensity of the sensor noise, which must be positive definite.
+        initial: The covariance of the first state. By default it is `X0 X0ᵀ` for the
+            system's initial states `X0`, or else zero.
+        ts: As for `lqr`.
+        stiffness: Likewise.
+    """
+    return _gain(system, dict(W=W, V=V, initial=initial), False, ts, stiffness)
+
+
+def _gain(
+    system: Any, given: dict[str, Any], dual: bool, ts: Any, stiffness: Any
+) -> Any:
+    """`given` holds the process noise, the sensor noise and the first covariance."""
+    check_system(system)
+    n, m, p = system.order, system.num_inputs, system.num_outputs
+    if not (m if dual else p):
+        raise ValueError(
+            f"The system has no {'input' if dual else 'output'} for a gain."
+        )
+    (first_name, first), weights = given.popitem(), {}
+    for (name, value), size in zip(
+        given.items(), (n, m) if dual else (m, p), strict=True
+    ):
+        if isinstance(system, DiscreteSystem):
+            weights[name] = as_steps(value, name, system.steps)
+        else:
+            weights[name] = as_coefficient(
+                value, name, inner_time(system.t0, system.t1)
+            )
+        _require_square(shape_of(weights[name]), size, name)
+    if first is not None:
+        first = dense(finite_matrix(first, first_name))
+        _require_square(first.shape or (1, 1), n, first_name)
+    with working_on((system, weights, first), n, steps_of(system)):
+        first = (
+            None if first is None else _valid(_grown(to_engine(first), n), first_name)
+        )
+        if isinstance(system, DiscreteSystem):
+            gain, status = _stepped(system, weights, first, dual)
+        else:
+            gain, status = _timed(system, weights, first, dual, ts, stiffness)
+        return checked(
+            gain, worst(status, Status.overflow.unless(all_finite(gain.values)))
+        )
+
+
+def _require_square(shape: tuple[int, ...], size: int, name: str) -> None:
+    if shape not in ((size, size), (1, 1)):
+        raise ValueError(
+            f"{name} has shape {shape}, but must be {(size, size)} or a number."
+        )
+
+
+def _grown(weight: Array, size: int) -> Array:
+    """A number as that multiple of the identity."""
+    return weight if weight.shape[-2:] == (size, size) else weight * np.eye(size)
+
+
+def _valid(weights: Array, name: str, definite: bool = False) -> Array:
+    """Each row and column is scaled first, so that units don't matter."""
+    known = frozen(weights)
+    sizes = root(xp.abs(known.diagonal(0, -2, -1)))
+    sizes = xp.where(sizes > 0, sizes, 1.0)
+    known = known / (sizes[..., None] * sizes[..., None, :])
+    least, slack = eigh(known)[0].min(initial=1.0), epsilon() ** 0.5
+    wrong = (least <= 10 * epsilon()) if definite else (least < -slack)
+    wrong |= xp.abs(known - adjoint(known)).max(initial=0.0) > slack
+    kind = "definite" if definite else "semidefinite"
+    return refused_if(weights, wrong, f"{name} must be symmetric and positive {kind}.")
+
+
+def _stepped(
+    system: Any, weights: dict[str, Any], first: Any, dual: bool
+) -> tuple[Stack, Any]:
+    require_fit(system.order, 4 * system.steps)
+    sequence = to_sequence(system)
+    sizes = (
+        (system.order, sequence.G.shape[-1])
+        if dual
+        else (x.shape[-1] for x in sequence[1:3])
+    )
+    N, V = (
+        _valid(_grown(stack_of(replace(system, D=part), "D"), size), name, definite)
+        for (name, part), size, definite in zip(
+            weights.items(), sizes, (False, True), strict=True
+        )
+    )
+    if dual:
+        sequence, N, V = sequence.dual(), N[::-1], V[::-1]
+    else:
+        N = sequence.G @ N @ adjoint(sequence.G)
+    L = _filter(
+        sequence,
+        N,
+        V,
+        sequence.start @ adjoint(sequence.start) if first is None else first,
+    )
+    return Stack(as_array(adjoint(L[::-1]) if dual else L)), Status.successful
+
+
+@kernel
+def _filter(sequence: Sequence, N: Array, V: Array, first: Array) -> Array:
+    def step(P: Array, item: tuple[Array, ...]) -> tuple[Array, Array]:
+        F, H, N, V = full(item[0]), *item[1:]
+        L = F @ P @ H @ inverse(V + adjoint(H) @ P @ H)
+        # Joseph's form keeps the covariance positive in spite of rounding.
+        closed = F - L @ adjoint(H)
+        return closed @ P @ adjoint(closed) + N + L @ V @ adjoint(L), L
+
+    first = xp.asarray(first, xp.result_type(first, sequence.F, N, V))
+    return scan(step, first, (sequence.F, sequence.H, N, V))[1]
+
+
+class _Grown(eqx.Module):
+    weight: Table
+    size: int = eqx.field(static=True)
+
+    def __call__(self, times: Array) -> Array:
+        return _grown(self.weight(times), self.size)
+
+
+def _timed(
+    system: Any,
+    weights: dict[str, Any],
+    first: Any,
+    dual: bool,
+    ts: Any,
+    stiffness: Any,
+) -> tuple[Any, Any]:
+    dense_system, reading = (
+        to_dense(system, stiffness),
+        Reading(system.t0, system.t1, system.breakpoints),
+    )
+    dynamics, (n, m, p) = (
+        dense_system.dynamics,
+        (system.order, max(system.num_inputs, 1), system.num_outputs),
+    )
+    sizes = (n, m) if dual else (m, p)
+    N, V = (
+        _Grown(reading.table(x, k), size)
+        for (k, x), size in zip(weights.items(), sizes, strict=True)
+    )
+    probes = xp.asarray(
+        system.t0 + (system.t1 - system.t0) * (np.arange(33) + 0.382) / 33
+    )
+    proofs = [
+        _valid(x(probes), k, x is V) for k, x in zip(weights, (N, V), strict=True)
+    ]
+    dynamics = replace(
+        dynamics, stops=xp.concatenate([dynamics.stops, reading.all_stops()])
+    )
+    edges = edges_of(system, [*dense_system.edges, *reading.corners])
+    nodes = None if ts is None else given_grid(edges, known_grid(system, ts))
+    if dual:
+        dynamics, N, V, edges = dynamics.dual(), Adjoint(N), Adjoint(V), -edges[::-1]
+        nodes, probes = None if nodes is None else -nodes[::-1], -probes
+    else:
+        B = dynamics.B
+        N = Product(
+            (Product((B, N), Layout(())), Transpose((B,), Layout(()))), Layout(())
+        )
+    first = dynamics.start @ dynamics.start.T if first is None else first
+    require_real(first, "The first or last weight")
+    # This ties the checks on traced weights to the result.
+    first = first + 0 * sum(proof.sum() for proof in proofs)
+    hamiltonian = Hamiltonian(dynamics, N, V)
+    if not engine().traced:
+        values, ports = hamiltonian(probes), xp.zeros((1, 2 * n, 1))
+        stiffness = float(
+            scales_of(values, ports, ports.mT, dynamics.length).rate * dynamics.length
+        )
+    nodes, L, status = _refined(hamiltonian, first, edges, nodes, stiffness)
+    nodes, L = (-nodes[::-1], L[::-1].mT) if dual else (nodes, L)
+    keep = (np.diff(nodes, prepend=nodes[0]) > 0) | (
+        np.diff(nodes, append=nodes[-1]) > 0
+    )
+    return unchecked_table(nodes[keep], L[keep]), worst(status, dense_system.status)
+
+
+def _refined(
+    hamiltonian: Hamiltonian,
+    first: Array,
+    edges: np.ndarray,
+    nodes: Any,
+    stiffness: float | None,
+) -> tuple[np.ndarray, Array, Any]:
+    """The filter's gain on a grid, checked against that on one half as fine."""
+    fixed, n = nodes is not None or engine().traced, len(first)
+    if nodes is None:
+        nodes = layered_grid(
+            edges,
+            _TRACED_CELLS if fixed else _CELLS,
+            stiffness or 1e6,
+            8 if fixed else 3,
+        )
+    for _ in range(_ROUNDS):
+        require_fit(n, 2 * _MATRICES_PER_CELL * len(nodes))
+        finer = split(nodes, np.where(np.diff(nodes) > 0, 2, 1))
+        coarse = _gains_on(*frozen((hamiltonian, first)), nodes, stiffness)
+        L = _gains_on(hamiltonian, first, finer, stiffness)
+        times, exact = (
+            beside_jumps(xp.asarray(finer), hamiltonian.dynamics.resolution),
+            frozen(L),
+        )
+        sizes = xp.abs(exact).max(axis=(1, 2))
+        gaps = xp.abs(through(xp.asarray(nodes), coarse)(times) - exact).max(
+            axis=(1, 2)
+        )
+        misses = ratio(gaps, sizes + 1e-2 * xp.median(sizes))
+        if fixed:
+            return finer, L, Status.unsettled.unless(misses.max() <= _GRID_RTOL)
+        if not (misses := misses / max(_RTOL, 100 * epsilon())).max() > 1:
+            return finer, L, Status.successful
+        worst_in_cell = np.maximum.reduceat(misses, np.searchsorted(finer, nodes[:-1]))
+        parts = np.clip(np.ceil((2 * worst_in_cell) ** 0.25), 1, 6) * (
+            np.diff(nodes) > 0
+        )
+        nodes = split(nodes, np.maximum(parts, 1).astype(int))
+        if len(nodes) > _MOST_CELLS or not fits(
+            2 * _MATRICES_PER_CELL * len(nodes) * n * n
+        ):
+            break
+    return finer, L, Status.unsettled  # pyright: ignore[reportPossiblyUnboundVariable]
+
+
+def _gains_on(
+    hamiltonian: Hamiltonian, first: Array, nodes: Any, stiffness: float | None
+) -> Array:
+    dynamics, steps = (
+        hamiltonian.dynamics,
+        (nodes[-1] - nodes[0]) / np.diff(nodes).max(),
+    )
+    nodes = (
+        following_jumps((dynamics,), xp.asarray(nodes)) if engine().traced else nodes
+    )
+    # The shortest steps are alike on every grid, so no comparison shows their error.
+    rule = Rule.of(depth_for(stiffness, steps / 8), samples=3, moments=0)
+    P = solve_riccati(hamiltonian, first, nodes, rule)
+    times = beside_jumps(nodes, dynamics.resolution)
+    return P @ dynamics.C(times).mT @ inverse(hamiltonian.V(times))

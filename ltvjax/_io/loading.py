@@ -1,0 +1,150 @@
+"""`load`."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from .._systems.base import System
+from .._systems.discrete import DiscreteSystem
+from .._systems.sampled import Interpolation
+from .._systems.system import rebuilt
+from .formats.archive import read_archive
+from .formats.hdf5 import read_hdf5
+from .formats.matlab5 import read_version_4, read_version_5
+from .formats.matrix_market import read_folder
+from .formats.numbers import unpacked
+from .formats.octave import read_octave
+from .formats.spreadsheet import read_table
+from .model import Loaded, Options, steps_between, system_from
+from .names import Names
+from .own_format import MARK, decode
+from .variables import Refusal, Variable, Variables, damage_named
+
+_TABLES = ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm"
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    horizon: tuple[float, float] | None = None,
+    interpolation: Interpolation | None = None,
+    time_axis: Literal["first", "last"] | None = None,
+    names: Names | None = None,
+) -> System:
+    """Read a system from a .mat, .npz, .csv or .xlsx file, or a Matrix Market folder.
+
+    A file with a sample time gives a `DiscreteSystem`, and one with `M` and `K` in
+    place of `A` the system of `second_order`.
+
+    Args:
+        path: The file or folder.
+        horizon: `(t0, t1)`. Constant matrices need it; for tables it defaults to
+            their span.
+        interpolation: How tables are read between samples. The default is what the
+            file says, or else `"cubic"`.
+        time_axis: Where time is in a stack of matrices, for when the shapes allow
+            both.
+        names: The variable to take for a part of the model, as in `{"A": "Ac"}`, or
+            `None` for a part that the file does not have.
+    """
+    return loaded(path, Options(horizon, interpolation, time_axis, names or {})).system
+
+
+def loaded(path: str | os.PathLike[str], options: Options) -> Loaded:
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file or folder {path}.")
+    if options.horizon is not None:
+        if np.shape(options.horizon) != (2,):
+            raise ValueError(
+                f"horizon must be a pair (t0, t1), not {options.horizon!r}."
+            )
+        options = options._replace(horizon=tuple(map(float, options.horizon)))
+    for name, allowed in (
+        ("interpolation", ("cubic", "linear", "hold")),
+        ("time_axis", ("first", "last")),
+    ):
+        if getattr(options, name) not in (None, *allowed):
+            raise ValueError(
+                f"{name} must be one of {', '.join(allowed)}, not {getattr(options, name)!r}."
+            )
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            variables = _variables(path, options)
+            if MARK not in variables:
+                return system_from(variables, options)
+            return _ours(variables, options)
+    except (ValueError, TypeError, OverflowError, MemoryError) as error:
+        raise ValueError(f"Can't read {path}. {error}") from error
+
+
+def _variables(path: Path, options: Options) -> Variables:
+    if path.is_file() and path.stat().st_size == 0:
+        raise Refusal("The file is empty.")
+    with damage_named("a file that can be opened"):
+        what, reader = _reader(path, options)
+
+    def guarded(variable: Variable) -> Variable:
+        return variable._replace(load=damage_named(what)(variable.load))
+
+    with damage_named(what):
+        return {name: guarded(variable) for name, variable in reader(path).items()}
+
+
+def _reader(path: Path, options: Options) -> tuple[str, Any]:
+    suffix = path.suffix.lower()
+    if path.is_dir():
+        return "a folder of matrices", read_folder
+    if suffix == ".npz":
+        return "a .npz file", read_archive
+    with unpacked(path) as file:
+        start = file.read(4096)
+    if start[:1] in b"#%" and b" name: " in start and b" type: " in start:
+        return "a text file from Octave", read_octave
+    if suffix in _TABLES or path.name.lower().endswith(".csv.gz"):
+        if options.time_axis == "last":
+            raise Refusal(
+                "A table has a row for each time, so time_axis can't be 'last'."
+            )
+        return "a table", lambda path: read_table(path, options.names)
+    if _HDF5 in (start[:8], start[512:520]):
+        return "an HDF5 file", read_hdf5
+    if start.startswith(b"Octave-1"):
+        raise Refusal("It is in Octave's binary format. Save it with the option -v7.")
+    if start[126:128] in (b"IM", b"MI") and 0 not in start[:4]:
+        return "a MATLAB file", read_version_5
+    if suffix != ".mat":
+        raise Refusal(
+            "Its extension is not .mat, .npz, .csv or .xlsx. For Matrix Market files, "
+            "give their folder."
+        )
+    if 0 not in start[:4]:
+        raise Refusal("It is not a MATLAB file, or its start is damaged.")
+    return "a MATLAB file", read_version_4
+
+
+def _ours(variables: Variables, options: Options) -> Loaded:
+    if options.time_axis == "last" or options.names:
+        raise Refusal(
+            "It is in ltvjax's own format, to which time_axis and names don't apply."
+        )
+    system = decode(
+        {name: each.load() for name, each in variables.items()}, options.interpolation
+    )
+    if isinstance(system, DiscreteSystem) and options.interpolation:
+        raise Refusal("It is a discrete model, to which interpolation does not apply.")
+    return Loaded(
+        on_horizon(system, options.horizon), {"all": "ltvjax's own format"}, []
+    )
+
+
+def on_horizon(system: Any, horizon: tuple[float, float] | None) -> System:
+    if horizon is None:
+        return system
+    if isinstance(system, DiscreteSystem):
+        return steps_between(system, horizon)
+    return rebuilt(system, t0=horizon[0], t1=horizon[1])

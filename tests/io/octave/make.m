@@ -1,0 +1,22 @@
+% Writes the files beside this one. Run it with: octave --no-gui make.m
+save_header_format_string('# Created by Octave');
+t = 0:0.5:1;
+A = cat(3, [-1 2; 0 -3], [-2 2; 0.5 -3], [-3 2; 1 -3]);
+B = {[1; 0], [1; 2], [1; 4]};
+C = int32([1 -1]);
+D = single(0.25);
+E = sparse([2 0; 1 4]);
+interpolation = 'linear';
+gain = 2; law = @(x) gain * x; note = sprintf('two\n# name: A'); flag = true;
+unit = eye(2); nothing = []; z = [1+2i 3]; options.tol = 1e-3; options.name = 'x';
+save('workspace.txt', 't', 'A', 'B', 'C', 'D', 'E', 'interpolation', 'law', 'note', 'flag', 'unit', 'nothing', 'z', 'options');
+save('-hdf5', 'workspace.h5', 't', 'A', 'B', 'C', 'D', 'E', 'interpolation', 'law', 'flag', 'unit', 'nothing', 'z', 'options');
+plant = struct('t', t, 'A', A, 'C', C, 'D', D, 'E', E, 'interpolation', interpolation); plant.B = B; a = 9.81;
+save('struct.mat', 'plant', 'a');
+save('-hdf5', 'struct_hdf5.mat', 'plant', 'a');
+save('-v7', 'struct_v7.mat', 'plant', 'a');
+A = -eye(2); B = [1; 2]; C = [1 -1]; E = @(t) (1 + t) * eye(2);
+save('handle.mat', 'A', 'B', 'C', 'E');
+save('-hdf5', 'handle_hdf5.mat', 'A', 'B', 'C', 'E');
+E = sparse([2 0; 1 4]);
+save('-v4', 'version_4.mat', 'A', 'B', 'C', 'E');
