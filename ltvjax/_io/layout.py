@@ -36,7 +36,9 @@ class Layout(NamedTuple):
     def meaning(self) -> tuple:
         """The same for layouts that differ only where no number would move."""
         return self.count, *(
-            shape if self.count == 1 else (shape, axis if shape != (1, 1) else bool(axis))
+            shape
+            if self.count == 1
+            else (shape, axis if shape != (1, 1) else bool(axis))
             for shape, axis in self.readings.values()
         )
 

@@ -152,12 +152,17 @@ def _matrices(
 
 
 def _structure(
-    variables: Variables, own: dict[str, str], found: dict[str, str], chosen: dict[str, str]
+    variables: Variables,
+    own: dict[str, str],
+    found: dict[str, str],
+    chosen: dict[str, str],
 ) -> dict[str, str]:
     """`M`, `K` and a damping called D, E or C. In that last case the outputs are `Cp`."""
 
     def is_square(role: str) -> bool:
-        shapes = [(variables[found[x]].shape or ())[:2] for x in (role, "M") if x in found]
+        shapes = [
+            (variables[found[x]].shape or ())[:2] for x in (role, "M") if x in found
+        ]
         return role in found and shapes[0] == shapes[1]
 
     outputs = next((x for k in _POSITION_OUTPUTS if (x := _spelled(own, k))), None)

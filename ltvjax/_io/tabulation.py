@@ -33,7 +33,10 @@ def _values(coefficient: Coefficient, ts: np.ndarray, slack: float) -> np.ndarra
     """Samples that take each copy of a repeated time from its own side."""
     require_within_limit("The table to write", [len(ts), *shape_of(coefficient)])
     # A held table jumps to its last sample at its very end.
-    repeated, ends = np.diff(ts) == 0, any(x.interpolation == "hold" for x in tables_in(coefficient))
+    repeated, ends = (
+        np.diff(ts) == 0,
+        any(x.interpolation == "hold" for x in tables_in(coefficient)),
+    )
     nudged = ts - slack * np.append(repeated, ends) + slack * np.append(0, repeated)
     values = reader(coefficient)(nudged)
     for t in ts[~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))][:1]:

@@ -29,7 +29,7 @@ class Basis(eqx.Module):
     """`V(t)`, or with a `partner` `W(t)`, lifted from a stand-in to the full state."""
 
     own: Coefficient
-    lift: Float[Array, "n q"] | None = None
+    lift: Coefficient | None = None
     partner: Coefficient | None = None
     E: Coefficient | None = None
 
@@ -40,7 +40,7 @@ class Basis(eqx.Module):
                 basis = basis @ inverse(overlap(self.partner(t), basis)).T
             if self.E is not None:
                 basis = inverse(dense(self.E(t))).T @ basis
-            return basis if self.lift is None else self.lift @ basis
+            return basis if self.lift is None else self.lift(t) @ basis
 
 
 def assemble(
@@ -114,9 +114,7 @@ def _continuous(
         () if nodes is None else {*stand_in.dense.edges[1:-1].tolist(), *table_jumps(A)}
     )
     rom = replace(system, A=A, B=B, C=C, E=None, breakpoints=tuple(sorted(jumps)))
-    right, left = (
-        None if x is None else as_array(x) for x in (stand_in.right, stand_in.left)
-    )
+    right, left = stand_in.right, stand_in.left
     E = system.E if left is None else stand_in.mass
     ts = A.ts if isinstance(A, Sampled) else [system.t0, system.t1]
     return rom, ts, Basis(V, right), Basis(W, left, V, E)

@@ -26,12 +26,15 @@ def reduce_stand_ins(
 ) -> tuple[Outcome, StandIn]:
     """Reduce a stand-in, until the next and better one confirms the error."""
     candidate, kind = next(candidates), ConstantReducer if constant else GridReducer
+    outcome = None
     while True:
         n, initial = candidate.dense.dynamics.order, request.initial
         # A stand-in with fewer states than are wanted is kept whole.
         fits = initial is None or initial.dynamics.order <= n
         reducer = kind(
-            candidate.dense, request if fits else request._replace(initial=None)
+            candidate.dense,
+            request if fits else request._replace(initial=None),
+            outcome,
         )
         outcome = (
             least_order(reducer, rtol) if rtol else reducer.reduce(min(order or n, n))

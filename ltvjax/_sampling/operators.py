@@ -1,5 +1,6 @@
 """A large system for the host: its matrices at any time, and projected on a subspace."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,19 +18,24 @@ from .._systems.coefficients import (
     shape_of,
     tables_in,
 )
-from .._systems.factorisation import require_nonsingular_along
+from .._systems.factorisation import factorise, require_nonsingular_along
 from .._systems.sampled import Sampled
 from .._systems.system import LTVSystem, is_constant, is_sparse
-from .dynamics import Dense, edges_of, explicit
+from .dynamics import Dense, Dynamics, edges_of, explicit
 from .reading import Reading, evaluator, reader
-from .tables import Fixed, Table, Weighted, table_times, times_table
+from .tables import Fixed, Switched, Table, Weighted, table_times, times_table
+from .tabulation import Demands
 
 
 class Operators:
     """`A` and `E` at one time, and `B` and `C` at many, for NumPy and SciPy."""
 
-    def __init__(self, system: LTVSystem, own: Dense | None = None):
-        """A system that has been read already, as `own`, is not read again."""
+    def __init__(self, system: LTVSystem, own: Dense | None, slack: float):
+        """A system that has been read already, as `own`, is not read again.
+
+        Projected functions are tabulated to within `slack` of their size.
+        """
+        self.slack = slack
         self.own = own if system.E is None else None
         self.system, n = system, system.order
         self.t0, self.t1, self.is_constant = system.t0, system.t1, is_constant(system)
@@ -55,38 +61,135 @@ class Operators:
         self.start = np.zeros((n, 0)) if X0 is None else on_host(X0)
         self.end = np.zeros((n, 0)) if F is None else on_host(F).T
 
-    def projected(self, left: np.ndarray, right: np.ndarray) -> Dense:
+        self.breakpoints = system.breakpoints
+
+    def has_fixed_port(self, dual: bool) -> bool:
+        return isinstance(self.system.C if dual else self.system.B, Constant)
+
+    @functools.cached_property
+    def transports(self) -> bool:
+        """Whether states are carried along, or ring, more than they spread."""
+        A = self.A((self.t0 + self.t1) / 2)
+        return bool(abs(A - A.T).max() > np.abs(A.diagonal()).max())
+
+    def solved(self, block: np.ndarray, t: float) -> np.ndarray:
+        """`E⁻¹ block`."""
+        return (
+            block
+            if self.system.E is None or not block.size
+            else factorise(self.E(t))(block)
+        )
+
+    @functools.cached_property
+    def turning(self) -> float:
+        """How far `A` and `E` stray from multiples of themselves, in the worst row."""
+        if isinstance(self.system.A, Constant) and not self.varying_mass:
+            return 0.0
+        times = self.t0 + (self.t1 - self.t0) * (0.618034 * np.arange(1, 9) % 1)
+        times = np.append(
+            times,
+            np.convolve([self.t0, *self.breakpoints, self.t1], [0.5, 0.5], "valid")[
+                :32
+            ],
+        )
+        probe, strays = (
+            np.random.default_rng(0).standard_normal(self.system.order),
+            [0.0],
+        )
+        for matrix in self.A, self.E:
+            first, *others = (matrix(t) @ probe for t in times)
+            sizes = abs(matrix(times[0])) @ np.ones(len(probe))
+            for other in others:
+                along = first * (first @ other) / (first @ first or 1)
+                strays.append(
+                    np.abs((other - along) / np.where(sizes > 0, sizes, 1)).max()
+                )
+        return float(max(strays))
+
+    def projected(
+        self,
+        left: np.ndarray,
+        right: np.ndarray,
+        horizon: tuple[float, float] | None = None,
+    ) -> Dense:
         """The system on `x = right @ z`. A constant `leftᵀ E right` is the identity."""
-        system, size = self.system, right.shape[1]
-        if self.own is not None:
-            return _projected_tables(self.own, left, right)
-        reading = Reading(self.t0, self.t1, system.breakpoints)
+        system, size, (t0, t1) = (
+            self.system,
+            right.shape[1],
+            horizon or (self.t0, self.t1),
+        )
+        if self.own is not None and horizon is None:
+            return transformed(self.own, left, right)
+        reading = Reading(
+            t0,
+            t1,
+            system.breakpoints,
+            Demands((t1 - t0) / (self.t1 - self.t0), self.slack),
+        )
         A = _projected(system.A, left, right, reading, "A")
         B, C = Fixed(np.zeros((size, 1))), Fixed(np.zeros((1, size)))  # pyright: ignore[reportArgumentType]
         if system.num_inputs:
             B = _projected(system.B, left, None, reading, "B")
         if system.num_outputs:
             C = _projected(system.C, None, right, reading, "C")
-        start, E = left.T @ (self.E(self.t0) @ self.start), None
+        start, E = left.T @ (self.E(t0) @ self.start), None
         if system.E is not None and self.varying_mass:
             E = _projected(system.E, left, right, reading, "E")
-            start = np.linalg.solve(E(np.array(self.t0)), start)
-        dynamics, status = explicit(A, B, C, E, start, right.T @ self.end, reading)
-        stiffness = float(dynamics.scales.rate * dynamics.length)
-        edges = edges_of(system, reading.corners)
-        return Dense(dynamics, stiffness, edges, self.is_constant, status)
+            start = np.linalg.solve(E(np.array(t0)), start)
+        edges = edges_of(system, [t0, t1, *reading.corners])
+        edges = edges[
+            (t0 - 1e-9 * (t1 - t0) <= edges) & (edges <= t1 + 1e-9 * (t1 - t0))
+        ]
+        return _dense(
+            explicit(A, B, C, E, start, right.T @ self.end, reading),
+            edges,
+            self.is_constant,
+        )
 
 
-def _projected_tables(own: Dense, left: np.ndarray, right: np.ndarray) -> Dense:
-    old, reading = own.dynamics, Reading(*own.edges[[0, -1]])
-    reading.stops, reading.knots = [old.stops], list(old.knots)
+def _dense(found: tuple[Dynamics, Any], edges: np.ndarray, is_constant: bool) -> Dense:
+    dynamics, status = found
+    return Dense(
+        dynamics,
+        float(dynamics.scales.rate * dynamics.length),
+        edges,
+        is_constant,
+        status,
+    )
+
+
+def _minding(edges: np.ndarray, *parts: Dynamics) -> Reading:
+    reading = Reading(edges[0], edges[-1])
+    reading.stops = [edges, *(part.stops for part in parts)]
+    reading.knots = [knots for part in parts for knots in part.knots]
+    return reading
+
+
+def transformed(own: Dense, left: np.ndarray, right: np.ndarray) -> Dense:
+    """A system that has been read, on `x = right @ z`, with `leftᵀ right = I`."""
+    old = own.dynamics
     A, B = (times_table(Fixed(left.T), part) for part in (old.A, old.B))  # pyright: ignore[reportArgumentType]
     A, C = (table_times(part, right) for part in (A, old.C))  # pyright: ignore[reportArgumentType]
-    dynamics, status = explicit(
-        A, B, C, None, left.T @ old.start, right.T @ old.end, reading
+    ends = left.T @ old.start, right.T @ old.end
+    return _dense(
+        explicit(A, B, C, None, *ends, _minding(own.edges, old)),
+        own.edges,
+        own.is_constant,
     )
-    stiffness = float(dynamics.scales.rate * dynamics.length)
-    return own._replace(dynamics=dynamics, stiffness=stiffness, status=status)
+
+
+def in_windows(windows: list[Dense], whole: Operators) -> Dense:
+    """Systems on successive horizons as one, whose state carries over as it is."""
+    parts = [window.dynamics for window in windows]
+    switches: Any = np.array([part.t0 for part in parts] + [whole.t1])
+    A, B, C = (
+        Switched(switches, tuple(getattr(x, name) for x in parts)) for name in "ABC"
+    )
+    edges = edges_of(whole.system, [t for window in windows for t in window.edges])
+    found = explicit(
+        A, B, C, None, parts[0].start, parts[-1].end, _minding(edges, *parts)
+    )
+    return _dense(found, edges, False)
 
 
 def _finite(function: Callable[[Any], Any], name: str) -> Callable[[Any], Any]:

@@ -28,7 +28,7 @@ from .._systems.spline import through
 from .compression import few_terms
 from .switches import switching_times
 from .tables import Fixed, Live, Table, Weighted
-from .tabulation import POINTS, Reader, tabulate
+from .tabulation import POINTS, STRICT, Demands, Reader, tabulate
 
 # With more kinks than this, a model is better treated as rough than cut at each.
 _MOST_KINKS = 100
@@ -48,8 +48,14 @@ class Reading:
         seams: All times at which a table passes from one polynomial to the next.
     """
 
-    def __init__(self, t0: float, t1: float, breakpoints: tuple[float, ...] = ()):
-        self.t0, self.t1, self.breakpoints = t0, t1, breakpoints
+    def __init__(
+        self,
+        t0: float,
+        t1: float,
+        breakpoints: tuple[float, ...] = (),
+        demands: Demands = STRICT,
+    ):
+        self.t0, self.t1, self.breakpoints, self.demands = t0, t1, breakpoints, demands
         self.stops: list[Any] = []
         self.knots: list[Any] = []
         self.corners: list[float] = []
@@ -75,7 +81,9 @@ class Reading:
 
     def tabulated(self, read: Reader, name: str, stops: Any = ()) -> Table:
         with running_on(HOST):
-            found = tabulate(read, name, self.t0, self.t1, (*self.breakpoints, *stops))
+            found = tabulate(
+                read, name, self.t0, self.t1, (*self.breakpoints, *stops), self.demands
+            )
         self.stops.append(np.array(found.jumps + found.kinks))
         self.knots.append(found.edges[::2])
         self.seams.append(found.edges)

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._engine import xp
+from .._engine import engine, xp
 from .._systems.algebra import Product
 from .._systems.arrays import dense
 from .._systems.coefficients import Layout, replace
 from .._systems.function import Function
-from .._systems.spline import Pieces
+from .._systems.spline import Pieces, locate
 
 Table = Callable[[Any], Any]
 
@@ -45,6 +45,26 @@ class Live(eqx.Module):
     def __call__(self, times: Float[Array, "*times"]) -> Float[Array, "..."]:
         values = jax.vmap(lambda t: dense(self.function(t)))(times.ravel())
         return values.reshape(*times.shape, *values.shape[1:])
+
+
+class Switched(eqx.Module):
+    """A table for each window between the `edges`."""
+
+    edges: Float[Array, " edges"]
+    tables: tuple[Table, ...]
+
+    def __call__(self, times: Float[Array, "*times"]) -> Float[Array, "..."]:
+        window = locate(self.edges, times)
+        if not engine().on_host:
+            values = [table(times) for table in self.tables]
+            return xp.select(
+                [window[..., None, None] == k for k in range(len(values))], values
+            )
+        found = {k: self.tables[k](times[window == k]) for k in np.unique(window)}
+        values = np.empty((*times.shape, *next(iter(found.values())).shape[1:]))
+        for k, own in found.items():
+            values[window == k] = own
+        return values  # pyright: ignore[reportReturnType]
 
 
 class Adjoint(eqx.Module):

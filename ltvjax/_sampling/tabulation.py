@@ -38,6 +38,17 @@ class Tabulated(NamedTuple):
     kinks: list[float]
 
 
+class Demands(NamedTuple):
+    """`share` is how much of the whole horizon is being read. Any entry may be off by
+    `slack` times the largest, as suits a projection that is no more exact than that."""
+
+    share: float = 1.0
+    slack: float = 0.0
+
+
+STRICT = Demands()
+
+
 class _Piece(NamedTuple):
     """The `values` of those `entries` that differ here from the first sample.
 
@@ -64,8 +75,13 @@ def interpolation(count: int, closed: bool = True) -> tuple[np.ndarray, ...]:
 class _Fitter:
     """Fits one piece at a time. Each entry is judged against its own size."""
 
-    def __init__(self, read: Reader, name: str, t0: float, t1: float):
-        self.read, self.name, self.longest = read, name, (t1 - t0) / _FEWEST_PIECES
+    def __init__(self, read: Reader, name: str, t0: float, t1: float, demands: Demands):
+        self.read, self.name, self.longest = (
+            read,
+            name,
+            (t1 - t0) / _FEWEST_PIECES / demands.share,
+        )
+        self.slack = demands.slack
         self.nudge = 4 * epsilon() * max(abs(t0), abs(t1))
         self.instant = 16 * self.nudge
         # The golden ratio keeps these samples off the zeros of periodic functions.
@@ -98,6 +114,7 @@ class _Fitter:
         )
         floor = share * self.sizes[entries] + np.finfo(float).tiny
         floor += epsilon() * (4 * largest + 1e-5 * self.largest)
+        floor += self.slack * min(shortness, 100) * self.largest
         tail = np.abs(series[-3:] @ flat).max(axis=0)
         miss = float((tail / (tolerance * sizes + floor)).max(initial=0))
         if miss <= 1 and 8 * width >= self.longest:
@@ -136,10 +153,15 @@ class _Fitter:
 
 
 def tabulate(
-    read: Reader, name: str, t0: float, t1: float, stops: Sequence[float] = ()
+    read: Reader,
+    name: str,
+    t0: float,
+    t1: float,
+    stops: Sequence[float] = (),
+    demands: Demands = STRICT,
 ) -> Tabulated:
     """`read` takes `POINTS` times at once. No piece straddles one of the `stops`."""
-    fitter = _Fitter(read, name, t0, t1)
+    fitter = _Fitter(read, name, t0, t1, demands)
     edges, pieces, width = [t0], [], fitter.longest
     for stop in [*sorted({t for t in stops if t0 < t < t1}), t1]:
         while (start := edges[-1]) < stop:
@@ -225,7 +247,8 @@ def _corners(
     leap, bend = np.abs(leaps).max(axis=1), np.abs(bends).max(axis=1)
     narrow = np.minimum(widths[:-1], widths[1:])
     doubt = np.clip(_TOLERANCE * (fitter.longest / narrow) ** 2, fitter.noise, _LOOSEST)
-    jumped = leap > max(_JUMP, 10 * fitter.noise)
+    doubt = np.maximum(doubt, 1e6 * fitter.slack)
+    jumped = leap > np.maximum(_JUMP, 10 * doubt)
     least = np.maximum(_KINK / (edges[-1] - edges[0]), 10 * POINTS**2 * doubt / narrow)
     kinked = (bend > least) & ~jumped
     # The kink itself lies where the two polynomials meet.

@@ -12,7 +12,7 @@ import scipy.sparse.linalg
 from .._precision import epsilon
 
 _SINGULAR = 1e-14
-_INTERVALS = 32
+_INTERVALS, _CROWDED = 32, 200
 # If `E(s)⁻¹ E(t)` has all its eigenvalues this close to one, none is zero in between.
 _SAFE = 0.5
 # An inverse this much larger than it was a short way off is on its way to infinity.
@@ -26,7 +26,12 @@ class SingularMass(ValueError):
 def factorise(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
     """A function that solves with `matrix`."""
     if scipy.sparse.issparse(matrix):
-        return scipy.sparse.linalg.splu(scipy.sparse.csc_array(matrix)).solve
+        matrix = scipy.sparse.csc_array(matrix)
+        # Ordering by the symmetric pattern fills in less, unless some column is crowded.
+        sparse = np.diff(matrix.indptr).max() < _CROWDED and matrix.diagonal().all()
+        return scipy.sparse.linalg.splu(
+            matrix, "MMD_AT_PLUS_A" if sparse else "COLAMD"
+        ).solve
     with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
         factors = scipy.linalg.lu_factor(matrix, check_finite=False)
     return lambda block: scipy.linalg.lu_solve(factors, block, check_finite=False)

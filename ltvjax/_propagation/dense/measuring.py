@@ -98,12 +98,14 @@ def to_tolerance(
     rtol: np.ndarray,
     halves: Any = None,
     known: Steps | None = None,
+    hopeless: float = np.inf,
 ) -> Measurement:
     """On ever finer grids while that is quick, and else by adaptive steps.
 
     `rtol` bounds the gaps to cells twice as long, so the values are some 30 times better.
     `halves` is the first grid, with an even number of cells, and `known` the first
-    part's steps on it.
+    part's steps on it. Once the last energy is clearly above `hopeless`, it is left
+    `unsettled`.
     """
     if halves is None and not engine().on_host:
         return _by_steps(parts, rule, rtol / 10, 0.0, 0.0)
@@ -122,6 +124,11 @@ def to_tolerance(
         best = _updated(best, open_, found)
         if (best.gaps <= rtol).all():
             return best
+        if (
+            open_[-1] == len(parts) - 1
+            and min(coarse[-1], found.energies[-1]) > hopeless
+        ):
+            return best._replace(status=worst(best.status, Status.unsettled))
         if not np.isfinite(found.energies).all():
             break
         needed = (

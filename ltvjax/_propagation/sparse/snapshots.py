@@ -5,62 +5,138 @@ and Stykel, 2016). The steps are crude: only the span of the factors is used, an
 that converges far faster than the factors do. This runs on the host, with SciPy.
 """
 
-from collections.abc import Iterable
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+from jaxtyping import Float
 
+from ..._engine import together
+from ..._sampling.operators import Operators
 from ..._systems.factorisation import factorise
 
+Factor = Float[np.ndarray, "n k"]
+
 _GOLDEN = 0.618034
-_WIDEST_FACTOR = 400
+WIDEST_FACTOR = 400
+# A Gram matrix holds eight digits of its factor.
+FINEST = 3e-8
+# A moving port is sampled this often over the horizon, a batch at a time.
+_PORT_SAMPLES, _BATCH = 208, 26
 
 
 class Interval(NamedTuple):
-    """The system frozen on a stretch of time. `B` stacks samples of the input."""
+    """The system, or its dual, frozen on a stretch of time. `B` spans its ports."""
 
     A: Any
     E: Any
-    B: np.ndarray
+    B: Factor
     length: float
 
+    @classmethod
+    def of(
+        cls,
+        system: Operators,
+        horizon: tuple[float, float],
+        dual: bool,
+        effort: float,
+        rtol: float,
+        other: Factor | None = None,
+    ) -> "Interval":
+        """Ports that are at right angles to all of the `other` Gramian are left out."""
+        start, end = horizon
+        A, E = system.A((start + end) / 2), system.E((start + end) / 2)
+        share, B = (end - start) / (system.t1 - system.t0), np.zeros((A.shape[0], 0))
+        count = _BATCH * int(np.ceil(effort * share * _PORT_SAMPLES / _BATCH))
+        count = 1 if system.has_fixed_port(dual) else count
+        times = start + (end - start) * (np.arange(count) + 0.5) / count
+        for first in range(0, count, _BATCH):
+            some = times[first : first + _BATCH]
+            ports = system.C(some).mT if dual else system.B(some)
+            B = truncated(
+                np.hstack([B, *(ports / count**0.5)]), max(0.1 * rtol, FINEST)
+            )
+            if other is not None and B.shape[1] > 2 * other.shape[1]:
+                B = B @ np.linalg.qr(B.T @ other)[0]
+        return cls(*((A.T, E.T) if dual else (A, E)), B, end - start)
 
-def snapshots(
-    intervals: Iterable[Interval],
-    start: np.ndarray,
+    def step(self, start: Factor, effort: float, rtol: float, turn: int = 0) -> Factor:
+        """A factor of the Gramian at the end, which also spans the way there."""
+        A, E = self.A - self.E / (2 * self.length), self.E
+        residual = np.hstack([self.B, E @ start / np.sqrt(self.length)])
+        blocks = [residual[:, :0]]
+        for shift in _shifts(A, E, self.length, effort, turn * _GOLDEN % 1):
+            solved = factorise(shift * E - A)(residual)
+            residual = residual - 2 * shift * (E @ solved)
+            blocks.append(np.sqrt(2 * shift) * solved)
+            # Narrowing on the way keeps a tall factor from filling the memory.
+            if sum(x.shape[1] for x in blocks[1:]) > 2 * max(blocks[0].shape[1], 32):
+                blocks = [truncated(np.hstack(blocks), max(0.1 * rtol, FINEST))]
+        return truncated(np.hstack(blocks), rtol)
+
+
+def both_snapshots(
+    system: Operators, effort: float, rtol: float
+) -> tuple[Factor, Factor]:
+    """Factors of the time integrals of the reachability and observability Gramians."""
+    fixed = [system.has_fixed_port(dual) for dual in (False, True)]
+    if fixed[0] == fixed[1]:
+        tasks = (
+            functools.partial(_snapshots, system, dual, effort, rtol)
+            for dual in (False, True)
+        )
+        reach, sight = together(*tasks)
+        return reach, sight
+    # A port that moves has many directions, of which a fixed one's factor sees few.
+    narrow = _snapshots(system, fixed[1], effort, rtol)
+    wide = _snapshots(system, fixed[0], effort, rtol, narrow)
+    return (narrow, wide) if fixed[0] else (wide, narrow)
+
+
+def _snapshots(
+    system: Operators,
+    dual: bool,
     effort: float,
     rtol: float,
-) -> np.ndarray:
-    """A factor of the time integral of the Gramian that begins as `start`."""
-    factor, history = start, start
-    sizes = np.zeros(len(start))
-    for k, (A, E, B, length) in enumerate(intervals):
-        A = A - E / (2 * length)
-        residual = np.hstack([B, E @ factor / np.sqrt(length)])
-        blocks = []
-        for shift in _shifts(A, E, length, effort, offset=k * _GOLDEN % 1):
-            solved = factorise(shift * E - A)(residual)
-            blocks.append(np.sqrt(2 * shift) * solved)
-            residual = residual - 2 * shift * (E @ solved)
-        factor = np.hstack(blocks)
-        sizes = np.maximum(sizes, np.sqrt(np.einsum("ij,ij->i", factor, factor)))
-        factor = truncated(factor, rtol, sizes)
-        history = np.hstack([history, factor])
-        if history.shape[1] > _WIDEST_FACTOR:
-            history = truncated(history, rtol, sizes)
+    other: Factor | None = None,
+) -> Factor:
+    """A factor of the time integral of one Gramian.
+
+    While `A` keeps its direction, that is the Gramian of all inputs at once, and one
+    step gives it. Otherwise there are more steps, the more it turns.
+    """
+    count = (
+        round(effort * min(1 + 20 * system.turning, 4)) if system.turning > 1e-9 else 1
+    )
+    edges = np.linspace(system.t0, system.t1, count + 1)
+    if count > 1 and len(system.breakpoints) <= 4 * count:
+        edges = np.union1d(edges, system.breakpoints)
+    spans = list(zip(edges[:-1], edges[1:], strict=True))
+    factor = system.start
+    if dual:
+        factor = (
+            factorise(system.E(system.t1).T)(system.end)
+            if system.end.size
+            else system.end
+        )
+    history = factor
+    for k, span in enumerate(spans[::-1] if dual else spans):
+        interval = Interval.of(system, span, dual, effort, rtol, other)
+        # Fewer steps get more shifts each.
+        factor = interval.step(factor, effort * (1 + 0.6 / len(spans)), rtol, k)
+        history = (
+            truncated(np.hstack([history, factor]), rtol) if history.size else factor
+        )
     return history
 
 
 def _shifts(A: Any, E: Any, length: float, effort: float, offset: float) -> np.ndarray:
     """Real shifts spread geometrically over the rates, staggered between steps."""
     diagonal = np.abs(E.diagonal())
-    if (
-        diagonal.all()
-        and (fastest := np.abs(A.diagonal() / diagonal).max()) * length > 50
-    ):
-        fastest *= 2
-    else:
+    fastest = 2 * np.abs(A.diagonal() / diagonal).max() if diagonal.all() else 0.0
+    # Transport or oscillation may outrun what the diagonal shows.
+    if fastest * length < 100 or abs(A - A.T).max() > np.abs(A.diagonal()).max():
         fastest = _spectral_radius(A, E)
     slowest = 0.5 / length
     spread = np.log(max(fastest / slowest, 4.0))
@@ -78,17 +154,21 @@ def _spectral_radius(A: Any, E: Any, steps: int = 16) -> float:
     return float(np.exp(np.log(growth[steps // 2 :]).mean()))
 
 
-def truncated(factor: np.ndarray, rtol: float, sizes: np.ndarray | None = None) -> Any:
+def row_sizes(factor: Factor) -> Float[np.ndarray, " n"]:
+    sizes = np.sqrt(np.einsum("ij,ij->i", factor, factor))
+    return np.maximum(sizes, 1e-12 * sizes.max() + 1e-300)
+
+
+def truncated(factor: Factor, rtol: float, sizes: np.ndarray | None = None) -> Factor:
     """The leading combinations of columns, judging each row against its own size."""
-    if not np.isfinite(factor).all():
+    if not np.isfinite(sizes := row_sizes(factor) if sizes is None else sizes).all():
         raise FloatingPointError("The snapshots overflowed.")
-    rows = np.abs(factor).max(axis=1, initial=0) if sizes is None else sizes
-    scaled = factor / np.maximum(rows, 1e-12 * np.max(rows) + 1e-300)[:, None]
+    scaled = factor / sizes[:, None]
     wide = scaled.shape[1] > len(scaled)
     gram = scaled @ scaled.T if wide else scaled.T @ scaled
     if not gram.any():
         return factor[:, :0]
     values, vectors = scipy.linalg.eigh(gram, driver="evd", check_finite=False)
-    rank = min(int((values > rtol**2 * values[-1]).sum()), _WIDEST_FACTOR)
-    values, vectors = values[-rank:], vectors[:, -rank:]
-    return factor @ (scaled.T @ vectors / np.sqrt(values) if wide else vectors)
+    rank = min(int((values > rtol**2 * values[-1]).sum()), WIDEST_FACTOR)
+    values, vectors = values[: -rank - 1 : -1], vectors[:, : -rank - 1 : -1]
+    return factor @ (scaled.T @ vectors / np.sqrt(values) if wide else vectors.copy())

@@ -1,36 +1,41 @@
-"""A small dense stand-in for a large system, on a constant subspace."""
+"""A small dense stand-in for a large system, on a subspace."""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from ..._engine import HOST, running_on, together
+from ..._engine import HOST, running_on
+from ..._memory import require_room
 from ..._precision import as_array
 from ..._sampling.dynamics import Dense
 from ..._sampling.operators import Operators
 from ..._systems.algebra import product
 from ..._systems.coefficients import Coefficient, Constant
-from ..._systems.factorisation import SingularMass, factorise
+from ..._systems.factorisation import SingularMass
+from ..._systems.sampled import Sampled
 from ..._systems.system import LTVSystem
-from .snapshots import Interval, snapshots, truncated
+from .moving import moving_subspace
+from .snapshots import FINEST, WIDEST_FACTOR, both_snapshots, row_sizes
 
-_LARGEST = 400
-_INPUT_SAMPLES = 26
+# Past this many dimensions a moving subspace is tried, and kept if it halves them.
+# Diffusion fills a window's subspace almost as it does the whole, so it needs more.
+_CROWDED_BY_TRANSPORT, _CROWDED = 100, 250
+# The tall matrices that the search holds at once, beside the factorisations.
+_TALL_MATRICES = 700
 # Growth rates times the horizon; past the second, the projection is to blame.
 _HARMLESS_GROWTH, _SPURIOUS_GROWTH = 2.0, 30.0
 
 
 class StandIn(NamedTuple):
-    """`dense` has the state `z`, with `x = right @ z` and rows combined by `left`.
+    """`dense` has the state `z`, with `x = right(t) @ z` and rows combined by `left(t)`.
 
     Both are `None` when `dense` is the original itself. `mass` is `leftᵀ E right`
     where that varies.
     """
 
     dense: Dense
-    right: Float[np.ndarray, "n q"] | None = None
-    left: Float[np.ndarray, "n q"] | None = None
+    right: Coefficient | None = None
+    left: Coefficient | None = None
     mass: Coefficient | None = None
 
 
@@ -38,30 +43,71 @@ class Subspaces:
     """Stand-ins that keep singular values down to `rtol` times the largest beyond `order`."""
 
     def __init__(self, system: LTVSystem, own: Dense | None, rtol: float, order: int):
+        subject = f"With {system.order:,} states the sparse path"
+        require_room(_TALL_MATRICES * system.order, subject, "Use a coarser mesh.")
         self.rtol, self.order = rtol, order
+        # The sizes of the states, once a moving subspace has been chosen.
+        self.sizes: np.ndarray | None = None
         with running_on(HOST):
-            self.operators = Operators(system, own)
+            self.operators = Operators(system, own, 1e-4 * min(rtol, 1e-4))
 
     @running_on(HOST)
     def stand_in(self, level: int) -> StandIn | None:
-        """Balance and truncate the time-averaged Gramians, with effort growing by `level`.
+        """One whose effort grows by `level`, or `None` if the search broke down.
 
         Each level samples other times and shifts, so two levels check one another.
         """
         try:
-            reach, sight = self._snapshots(level)
-        except (FloatingPointError, RuntimeError):
-            # A shift met an eigenvalue.
+            return self._constant(level) if self.sizes is None else self._moving(level)
+        except (FloatingPointError, RuntimeError, np.linalg.LinAlgError):
+            # A shift met an eigenvalue, or the projection blew up.
+            self.sizes = None
             return None
-        weighted = self.operators.E((self.operators.t0 + self.operators.t1) / 2) @ reach
+
+    def _constant(self, level: int) -> StandIn | None:
+        """Balance and truncate the time-averaged Gramians."""
+        operators, effort = self.operators, 1.5**level
+        # Errors in the two factors multiply.
+        rtol = max((self.rtol * 0.1 ** (self.order > 0)) ** 0.75 * 0.2**level, FINEST)
+        reach, sight = both_snapshots(operators, effort, rtol)
+        weighted = operators.E((operators.t0 + operators.t1) / 2) @ reach
         U, sigma, Vt = np.linalg.svd(sight.T @ weighted, full_matrices=False)
-        rank = int((sigma > 1e-13 * sigma.max(initial=0)).sum())
-        if rank == 0:
+        del weighted
+        if (rank := int((sigma > 1e-13 * sigma.max(initial=0)).sum())) == 0:
             return self._projected(*[np.eye(len(reach), 1)] * 2)
-        least = self.rtol * 0.03**level * sigma[min(self.order, rank - 1)]
-        size = min(int((sigma > least).sum()) + 4, _LARGEST, rank)
+        least = self.rtol * 0.1**level * sigma[min(self.order, rank - 1)]
+        size = min(int((sigma > least).sum()) + 4, WIDEST_FACTOR, rank)
+        crowded = size > (_CROWDED_BY_TRANSPORT if operators.transports else _CROWDED)
+        if (
+            level == 0
+            and crowded
+            and not (operators.varying_mass or operators.is_constant)
+        ):
+            own, seen = row_sizes(reach), row_sizes(operators.E(operators.t0).T @ sight)
+            # A state that is barely reached counts only as far as it is seen.
+            self.sizes = np.clip(
+                1e-2 * (own * seen).max() / seen, own, np.maximum(own, own.max())
+            )
+            moving = self._moving(level)
+            if 2 * moving.dense.dynamics.order < size:
+                return moving
+            self.sizes = None
         scale = np.sqrt(sigma[:size])
         return self._tame(reach @ (Vt[:size].T / scale), sight @ (U[:, :size] / scale))
+
+    def _moving(self, level: int) -> StandIn:
+        assert self.sizes is not None
+        rtol = max(0.1 * self.rtol * 0.1**level, FINEST)
+        dense, edges, *bases = moving_subspace(
+            self.operators, self.sizes, 1.5**level, rtol
+        )
+        return StandIn(
+            dense,
+            *(
+                Sampled(edges, np.array([*x, x[-1]]), "hold", fixed_knots=True)
+                for x in bases
+            ),
+        )
 
     def _tame(self, right: np.ndarray, left: np.ndarray) -> StandIn | None:
         """A projection that does not grow of its own accord."""
@@ -85,42 +131,15 @@ class Subspaces:
             if not operators.varying_mass:
                 overlap = left.T @ (operators.E(operators.t0) @ right)
                 left = np.linalg.solve(overlap, left.T).T
-            mass = None
+            bases, mass = [Constant(as_array(x)) for x in (right, left)], None
             if operators.system.E is not None and operators.varying_mass:
-                sides = Constant(as_array(left.T)), Constant(as_array(right))
-                mass = product(sides[0], product(operators.system.E, sides[1]))
-            return StandIn(operators.projected(left, right), right, left, mass)
+                mass = product(
+                    Constant(as_array(left.T)), product(operators.system.E, bases[0])
+                )
+            return StandIn(operators.projected(left, right), *bases, mass)  # pyright: ignore[reportCallIssue]
         except (np.linalg.LinAlgError, SingularMass):
             # The projection is to blame: the system's own E has been checked.
             return None
-
-    def _snapshots(self, level: int) -> list[np.ndarray]:
-        operators, effort = self.operators, 1.5**level
-        t0, t1, jumps = operators.t0, operators.t1, operators.system.breakpoints
-        edges = np.linspace(t0, t1, round(7 * effort) + 1)
-        if len(jumps) <= 4 * len(edges):
-            edges = np.union1d(edges, jumps)
-        # Errors in the two factors multiply, and a Gram matrix holds only eight digits.
-        rtol = max((self.rtol * 0.1 ** (self.order > 0)) ** 0.75 * 0.1**level, 3e-8)
-
-        def interval(start: float, end: float, dual: bool) -> Interval:
-            A, E = operators.A((start + end) / 2), operators.E((start + end) / 2)
-            count = 1 if operators.is_constant else _INPUT_SAMPLES
-            times = start + (end - start) * (np.arange(count) + 0.5) / count
-            ports = operators.C(times).mT if dual else operators.B(times)
-            B = truncated(np.hstack(list(ports)) / count**0.5, 3e-8)
-            return Interval(*((A.T, E.T) if dual else (A, E)), B, end - start)
-
-        spans = list(zip(edges[:-1], edges[1:], strict=True))
-        forward = (interval(*span, False) for span in spans)
-        backward = (interval(*span, True) for span in spans[::-1])
-        final = operators.end
-        if final.size:
-            final = factorise(operators.E(t1).T)(final)
-        return together(
-            lambda: snapshots(forward, operators.start, effort, rtol),
-            lambda: snapshots(backward, final, effort, rtol),
-        )
 
 
 def _growth(candidate: StandIn | None) -> float:

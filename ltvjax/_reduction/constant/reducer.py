@@ -24,7 +24,7 @@ from .problem import ConstantModel, ConstantProblem, Ladder, Matrices
 
 
 class ConstantReducer(Reducer):
-    def __init__(self, system: Dense, request: Request):
+    def __init__(self, system: Dense, request: Request, last: Outcome | None = None):
         self.system, self.request, initial = system, request, request.initial
         stiffness = stiffest(system, initial or system)
         # A reduced model can have faster poles than the system.

@@ -34,11 +34,13 @@ class Measuring(NamedTuple):
     """How errors are first measured: on the cells, or `by_halves` of them.
 
     `known` are the system's steps on the cells, if they were crossed by the same rule.
+    An error over `hopeless` times its limit is measured only roughly.
     """
 
     rule: Rule
     by_halves: bool = False
     known: Steps | None = None
+    hopeless: float = np.inf
 
 
 class Fit(NamedTuple):
@@ -77,13 +79,14 @@ def fit(problem: Problem, order: int, request: Request, how: Measuring) -> Fit:
         smooth = iter(_realised(problem, *rough))
         models = [next(smooth) if isinstance(x, Bases) else x for x in models]
     progress.advance("measuring the error")
-    model, measured, first = _better(problem, models, how)
+    limit = _limit(problem.sequence, bases, problem.energy)
+    model, measured, first = _better(problem, models, how, limit)
     history = history_of(first, root(measured.energies[1]), records)
     return Fit(
         problem,
         model,
         measured,
-        _limit(problem.sequence, bases, problem.energy),
+        limit,
         history,
     )
 
@@ -98,8 +101,11 @@ def polished(last: Fit, how: Measuring, progress: Progress) -> tuple[Fit, bool]:
     final, records = iterate(
         iteration, problem, Start(None, None, last.model), progress
     )  # pyright: ignore[reportArgumentType]
-    model, measured, _ = _better(problem, [final], how)
-    if (error := root(measured.energies[1])) < last.error:
+    rough = last.measured.status == Status.unsettled
+    model, measured, _ = _better(
+        problem, [last.model, final] if rough else [final], how
+    )
+    if (error := root(measured.energies[1])) < last.error or rough:
         added = history_of(last.error, error, records).error
         history = History(xp.append(last.history.error, added[1:]))
         last = last._replace(model=model, measured=measured, history=history)
@@ -119,7 +125,11 @@ def _adopted(problem: Problem, initial: Dynamics) -> Start:
 
 
 def measure(
-    system: Dynamics, models: list[Model], nodes: Array, how: Measuring
+    system: Dynamics,
+    models: list[Model],
+    nodes: Array,
+    how: Measuring,
+    limit: Any = np.inf,
 ) -> Measurement:
     """On two grids, one twice as fine. A plain call goes on until two agree."""
     parts = (
@@ -129,7 +139,8 @@ def measure(
     rtol = np.append(_NORM_RTOL, [_ERROR_RTOL] * len(models))
     if not engine().traced:
         halves = subdivide(nodes, 2) if how.by_halves else nodes
-        return to_tolerance(parts, how.rule, rtol, halves, how.known)
+        hopeless = (how.hopeless * float(limit)) ** 2 if limit > 0 else np.inf
+        return to_tolerance(parts, how.rule, rtol, halves, how.known, hopeless)
     found = on_grid(parts, nodes, how.rule)
     settled = (found.gaps[0] <= 30 * rtol[0]) & (found.gaps[-1] <= 10 * rtol[-1])
     return found._replace(status=worst(found.status, Status.unsettled.unless(settled)))
@@ -139,7 +150,7 @@ _dynamics_of = kernel(dynamics_of)
 
 
 def _better(
-    problem: Problem, models: list[Any], how: Measuring
+    problem: Problem, models: list[Any], how: Measuring, limit: Any = np.inf
 ) -> tuple[Model, Measurement, Scalar]:
     """The better of the first and last model, measured, and the first one's error.
 
@@ -154,7 +165,7 @@ def _better(
         jax.tree.map(lambda x, ok=ok: xp.where(ok, x, 0.0), model)
         for model, ok in zip(models, sound, strict=True)
     ]
-    found = measure(problem.dynamics, safe, problem.nodes, how)
+    found = measure(problem.dynamics, safe, problem.nodes, how, limit)
     errors = xp.where(
         xp.stack(sound) & (found.energies[1:] >= 0), found.energies[1:], np.inf
     )

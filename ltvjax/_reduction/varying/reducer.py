@@ -73,11 +73,17 @@ def next_move(last: Fit, before: Fit | None, rtol: float | None) -> Move:
 
 
 class GridReducer(Reducer):
-    def __init__(self, system: Dense, request: Request):
+    def __init__(self, system: Dense, request: Request, last: Outcome | None = None):
+        """It starts on the grid of the `last` outcome, if that has the same corners."""
         self.system, self.request = system, request
         self.dynamics, self.status = system.dynamics, Status.successful
         if request.ts is None:
             nodes = graded_grid(system.edges, first_size(system.edges, _FIRST_CELLS))
+            known: Any = None if last is None else last.nodes
+            if known is not None and np.array_equal(
+                known[1:][np.diff(known) == 0], system.edges[1:-1]
+            ):
+                nodes = known
         else:
             nodes = frozen(given_grid(system.edges, request.ts))
         self.nodes: Any = nodes
@@ -104,7 +110,12 @@ class GridReducer(Reducer):
         self.rule = sampling_rule(depth, moments)
         self.cells, self.sequence = nodes, sample(self.dynamics, nodes, self.rule)
         known = None if given or depth else self.sequence.steps
-        self.how = Measuring(self._measuring_rule(int(given)), given, known)
+        self.how = Measuring(
+            self._measuring_rule(int(given)),
+            given,
+            known,
+            np.inf if given else _UNEXPLAINED,
+        )
 
     @functools.cached_property
     def poles(self) -> np.ndarray:
@@ -125,6 +136,10 @@ class GridReducer(Reducer):
         last, bound = self._fit(order)
         if self.request.ts is None:
             last, status = self._refined(last, order, rtol)
+            if last.measured.status == Status.unsettled and not (
+                rtol and last.limit > rtol * last.norm
+            ):
+                last = self._refit(last, order)
         else:
             near = is_near_its_limit(last, _AIM_ON_GIVEN_GRID)
             status = worst(
@@ -171,6 +186,11 @@ class GridReducer(Reducer):
             self.rule,
         )
         return fit(problem, order, self.request, self.how), bounds[order]
+
+    def _refit(self, rough: Fit, order: int) -> Fit:
+        """The same fit, measured in full since no finer grid is to follow."""
+        how = Measuring(self._measuring_rule(rough.problem.rule.depth))
+        return fit(rough.problem, order, self.request, how)
 
     def _stability(self) -> Any:
         """Whether a depth that was not chosen from the system is enough for it."""
