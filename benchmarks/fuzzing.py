@@ -1,4 +1,4 @@
-"""Damaged files must each give a model or a `ValueError`, within a cap on time and memory.
+"""A damaged file gives a model or a `ValueError`, in capped time and memory.
 
 `python -m benchmarks.fuzzing 10000` tries that many, in this process.
 """

@@ -117,7 +117,7 @@ def cross_gramians(system, rom, ts):
 
 
 def input_output_matrix(A, B, C, X0=None, F=None, xp=np):
-    """What a discrete system, given as stacks, maps its initial states and inputs by."""
+    """The map from a discrete system's initial states and inputs, given its stacks."""
     steps, n, m = B.shape
     state = xp.zeros((n, 0)) if X0 is None else X0
     width, rows = state.shape[1] + steps * m, []

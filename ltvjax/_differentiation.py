@@ -43,6 +43,11 @@ def _attached_jvp(primals: tuple, tangents: tuple, *, how: tuple) -> tuple:
     return _attached(value, inputs, how=how), change
 
 
+def moving_like(value: Any, twin: Any) -> Any:
+    """`value`, with the derivatives of `twin`."""
+    return value + (twin - jax.lax.stop_gradient(twin))
+
+
 def last_derivative(tree: _Value) -> _Value:
     """`tree`, for use in a derivative rule that must not be differentiated again."""
     return jax.tree.map(lambda x: _last.bind(x) if eqx.is_inexact_array(x) else x, tree)

@@ -63,7 +63,7 @@ def running_on(chosen: Engine) -> Iterator[None]:
 
 @contextmanager
 def our_settings() -> Iterator[None]:
-    """For code that JAX traces: full products on a GPU too, and NumPy's broadcasting."""
+    """For traced code: full products on a GPU too, and NumPy's broadcasting."""
     with (
         jax.default_matmul_precision("highest"),
         jax.numpy_rank_promotion("allow"),

@@ -193,7 +193,7 @@ def svd(square: Inexact[Array, "... r r"]) -> tuple[Array, Array, Array]:
 
 
 def _damped_inverse(values: Array, scale: Array) -> Array:
-    """`1 / values`, fading to zero once `values / scale` has under 30 % of its digits."""
+    """`1 / values`, fading to zero once `values / scale` loses 70 % of its digits."""
     relative = ratio(values, scale)
     return ratio(relative / (relative**2 + rounding() ** 1.4), scale)
 

@@ -57,7 +57,8 @@ class RESULTS(eqx.Enumeration):
     )
     ill_conditioned = (
         "The state coordinates are ill-conditioned, and rounding costs so many digits "
-        "that the figures may be off by more than their usual tolerance. Give the model "
+        "that the figures may be off by more than their usual tolerance. Give "
+        "the model "
         "in modal or balanced coordinates, not in a companion form."
     )
     digits_lost = (
@@ -72,7 +73,7 @@ class AccuracyWarning(UserWarning):
 
 
 class Status(enum.IntEnum):
-    """`RESULTS` as integers for either engine. Of two, the larger is the one to report."""
+    """`RESULTS` as integers for either engine. Of two, the larger is reported."""
 
     successful = 0
     inaccurate = enum.auto()

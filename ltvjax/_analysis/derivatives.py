@@ -41,7 +41,7 @@ def theorem_one(
 
 
 def stepped_theorem_one(full: Sequence, reduced: Sequence) -> Sequence:
-    """The derivatives in each array of `reduced`, with the Gramians either side of it."""
+    """The derivatives in each array of `reduced`, from the Gramians beside it."""
     (X, Y), (Pr, Qr) = (
         stepped_gramians(full, reduced),
         stepped_gramians(reduced, reduced),

@@ -37,7 +37,7 @@ from .._systems.spline import locate
 from .simulation import step_through
 
 _MOMENTS, _FIRST_CELLS, _TRACED_CELLS, _MOST_CELLS = 3, 64, 256, 2**14
-# The change, from cells twice as long, at which a gain has settled; and on a fixed grid.
+# The change, from cells twice as long, at which a gain settles; and on a fixed grid.
 _RTOL, _GRID_RTOL = 2e-4, 1e-2
 # The length of one Lanczos run. A plain call restarts it while that still gains.
 _STEPS, _TRACED_STEPS, _RESTARTS = 40, 120, 12

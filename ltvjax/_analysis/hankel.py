@@ -56,7 +56,7 @@ def _singular_values(system: Any, ts: Any) -> tuple[Array, Any]:
 
 
 def some_times(system: System, count: int) -> np.ndarray:
-    """About `count` even times for `gramians` and its siblings, or even step numbers."""
+    """About `count` even times for `gramians` and its siblings, or even steps."""
     if isinstance(system, DiscreteSystem):
         return np.unique(np.linspace(0, system.steps, 10 * count).round()).astype(int)
     return np.linspace(system.t0, system.t1, count)

@@ -1,11 +1,13 @@
 """Finite-horizon H2 norms and errors."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Scalar
 
+from .._differentiation import moving_like
 from .._engine import engine, frozen, working_on, xp
 from .._linalg import root
 from .._precision import as_array, epsilon
@@ -19,6 +21,7 @@ from .._propagation.dense.measuring import (
     to_tolerance,
 )
 from .._propagation.paths import close, settled, stand_ins
+from .._propagation.sparse.shadow import known_values, shadow
 from .._propagation.sparse.subspace import StandIn
 from .._reporting import checked, refused_if
 from .._results import Status, all_finite, worst
@@ -61,6 +64,8 @@ def h2_norm(
         mesh: Devices among which to share out the cells of `ts`, or discrete steps.
     """
     check_system(system)
+    if known := known_values(system, ts):
+        return _differentiable(h2_norm, (system,), known)
     with working_on((system, ts), system.order, steps_of(system), mesh):
         return checked(*_size(system, None, stiffness, ts))
 
@@ -86,6 +91,8 @@ def h2_error(
         mesh: Likewise.
     """
     check_rival(system, rom)
+    if known := known_values(system, rom, ts):
+        return _differentiable(h2_error, (system, rom), known)
     with working_on((system, rom, ts), system.order, steps_of(system), mesh):
         return checked(*_size(system, rom, stiffness, ts))
 
@@ -108,6 +115,19 @@ def lti_h2_error(system: LTVSystem, rom: LTVSystem) -> Scalar:
         require_constant(each, "lti_h2_error")
     with working_on((system, rom), system.order):
         return checked(*_size(system, rom, lti=True))
+
+
+def _differentiable(
+    size: Callable[..., Scalar], systems: tuple, known: tuple
+) -> Scalar:
+    """The plain `size` of a large system, with the derivatives of its shadow's."""
+    *plain, ts = known
+    with working_on(known, plain[0].order):
+        small, stiffness = shadow(systems[0], plain[0])
+    stiffness = stiffness if len(systems) == 1 else None
+    return moving_like(
+        size(*plain, ts=ts), size(small, *systems[1:], stiffness=stiffness, ts=ts)
+    )
 
 
 def _size(
@@ -157,7 +177,7 @@ def _settled_energies(
 
 
 def measure(systems: list[Dense], ts: Any = None, lti: bool = False) -> Measurement:
-    """The squared norm and errors on the dense path, in closed form where there is one."""
+    """The squared norm and errors on the dense path, in closed form if possible."""
     parts, stiffness = tuple(each.dynamics for each in systems), stiffest(*systems)
     statuses = [each.status for each in systems]
     if all(each.is_constant for each in systems):

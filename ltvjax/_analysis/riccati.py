@@ -48,7 +48,7 @@ def lqr(
     ts: Any = None,
     stiffness: float | None = None,
 ) -> Callable[[Any], Inexact[Array, "m n"]]:
-    """The gain `K` for which `u = -K(t) x` minimises `∫ xᵀ Q x + uᵀ R u dt + xᵀ final x`.
+    """The `K` for which `u = -K(t) x` minimises `∫ xᵀ Q x + uᵀ R u dt + xᵀ final x`.
 
     It is a `Sampled` table. For a discrete system the integral is a sum, and `K` takes
     the step.

@@ -79,7 +79,7 @@ def _command(group: Any, function: Callable[..., Any], summary: str) -> Any:
     command.add_argument(
         "model",
         metavar="MODEL",
-        help="a .mat, .npz, .csv or .xlsx file, a Matrix Market folder, or example:NAME",
+        help="a .mat, .npz, .csv or .xlsx file, Matrix Market folder or example:NAME",
     )
     command.add_argument(
         "--horizon",

@@ -62,7 +62,8 @@ def _open(name: str, options: Options) -> Loaded:
         )
     if any(options[1:]):
         raise ValueError(
-            f"{name} is built in, so --interpolation, --time-axis and --name don't apply."
+            f"{name} is built in, so --interpolation, --time-axis and --name "
+            "don't apply."
         )
     return Loaded(on_horizon(getattr(examples, example)(), options.horizon), {}, [])
 
@@ -194,7 +195,8 @@ def _signal(path: Path) -> Sampled:
         first = min(*numbers, 1)
         if missing := set(range(first, first + len(numbers))) - set(numbers):
             raise ValueError(
-                f"It has the columns {', '.join(labels[1:])}, but none for u{min(missing)}. "
+                f"It has the columns {', '.join(labels[1:])}, but none for "
+                f"u{min(missing)}. "
                 "Every input needs one, zeros too."
             )
         return Sampled(values[:, 0], values[:, 1 + np.argsort(numbers)], "linear")

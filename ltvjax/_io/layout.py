@@ -16,7 +16,7 @@ _MANY_TIMES = 8
 
 class Layout(NamedTuple):
     readings: dict[str, Reading]
-    count: int | None
+    length: int | None
 
     def wanted(self) -> dict[str, tuple[int, int]]:
         """The shape that each role must have, given those that fix the sizes."""
@@ -35,9 +35,9 @@ class Layout(NamedTuple):
 
     def meaning(self) -> tuple:
         """The same for layouts that differ only where no number would move."""
-        return self.count, *(
+        return self.length, *(
             shape
-            if self.count == 1
+            if self.length == 1
             else (shape, axis if shape != (1, 1) else bool(axis))
             for shape, axis in self.readings.values()
         )
@@ -47,7 +47,7 @@ class Layout(NamedTuple):
 
     def would_fit(self, role: str, value: Any) -> bool:
         return any(
-            shape == self.wanted()[role] for shape, _ in _readings(value, self.count)
+            shape == self.wanted()[role] for shape, _ in _readings(value, self.length)
         )
 
 
@@ -80,7 +80,7 @@ def is_table(value: Any) -> bool:
 
 
 def step_counts(matrices: dict[str, Any]) -> list[int | None]:
-    """For a discrete model with no time vector, the lengths that its stacks may have."""
+    """For a discrete model with no time vector, the lengths its stacks may have."""
     stacks = [x for x in matrices.values() if isinstance(x, list) or x.ndim == 3]
     ends = {
         k for x in stacks for k in ([len(x)] if isinstance(x, list) else x.shape[::2])

@@ -72,7 +72,7 @@ def from_control(
 
 
 def _entry_by_entry(model: Any, control: ModuleType) -> dict[str, np.ndarray]:
-    """A realisation that needs no Slycot. It is not minimal, which a reduction mends."""
+    """A realisation that needs no Slycot. A reduction makes it minimal."""
     p, m = model.noutputs, model.ninputs
     places = list(np.ndindex(p, m))
     entries = [control.ss(model[i, j]) for i, j in places]
@@ -172,7 +172,7 @@ def _is_fixed(system: System) -> bool:
 
 
 def _matrices_at(system: Any) -> Callable[[float], list[np.ndarray]]:
-    """`A`, `B`, `C` and `D` at a time, with `E` solved away, and held outside the horizon."""
+    """The matrices at a time, with `E` solved away, and held outside the horizon."""
     m, p = system.num_inputs, system.num_outputs
     with working_on((), 0):
         if isinstance(system, DiscreteSystem):

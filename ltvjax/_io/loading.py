@@ -70,7 +70,8 @@ def loaded(path: str | os.PathLike[str], options: Options) -> Loaded:
     ):
         if getattr(options, name) not in (None, *allowed):
             raise ValueError(
-                f"{name} must be one of {', '.join(allowed)}, not {getattr(options, name)!r}."
+                f"{name} must be one of {', '.join(allowed)}, not "
+                f"{getattr(options, name)!r}."
             )
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):

@@ -53,7 +53,7 @@ def system_from(variables: Variables, options: Options) -> Loaded:
             role: _matrices(variables[name].load(), name)
             for role, name in taken.items()
         }
-        layout = settle(matrices, [layout.count], time_axis)
+        layout = settle(matrices, [layout.length], time_axis)
     if np.prod(layout.wanted()["D"]) > MAX_SPARSE_AXIS and "M" not in matrices:
         raise Refusal("Its inputs times its outputs are past the size limit.")
     ends = {
@@ -136,7 +136,8 @@ def _times(value: Any) -> np.ndarray:
         and gaps[gaps > 0].min(initial=np.inf if gaps.any() else 0) <= finest
     ):
         raise Refusal(
-            f"Its times have collapsed in single precision, which near {ts[-1]:g} tells "
+            "Its times have collapsed in single precision, which near "
+            f"{ts[-1]:g} tells "
             f"apart only steps of {finest / 2:g}. Save them in double precision, or "
             "count them from the start."
         )
@@ -146,7 +147,7 @@ def _times(value: Any) -> np.ndarray:
 def _sample_time(
     values: dict[str, Any], casting: Casting, ts: np.ndarray | None
 ) -> float:
-    """Zero for a continuous model. MATLAB writes -1 where a discrete one's is unknown."""
+    """Zero for a continuous model. MATLAB writes -1 for an unknown one."""
     if "dt" not in values or (dt := _scalar(values, "dt")) == 0:
         return 0.0
     name, even = (
@@ -156,7 +157,8 @@ def _sample_time(
     plain = ts is None or (even and name.rpartition(".")[2].lower() != "dt")
     if not plain and "dt" not in casting.settled:
         raise Refusal(
-            f"It has both a time vector and {name!r}, which may be the sample time of a "
+            f"It has both a time vector and {name!r}, which may be the sample "
+            "time of a "
             f"discrete model. {advice('dt', name)}"
         )
     return 1.0 if dt == -1 else dt
@@ -282,7 +284,7 @@ def _discrete(
         parts |= {
             k: np.linalg.solve(E, _dense(parts[k], k)) for k in "AB" if k in parts
         }
-    steps, horizon = layout.count, options.horizon
+    steps, horizon = layout.length, options.horizon
     if horizon is None and steps is None and "steps" in values:
         steps = round(_scalar(values, "steps"))
     elif horizon is None and steps is None and "t1" in values:
@@ -292,7 +294,8 @@ def _discrete(
         )
     if horizon is None and steps is None:
         raise Refusal(
-            f"It is a constant discrete-time model, with no number of steps. {_NO_HORIZON}"
+            "It is a constant discrete-time model, with no number of steps. "
+            f"{_NO_HORIZON}"
         )
     if horizon is not None and not layout.tables():
         steps, horizon = steps_in(horizon, dt), None
@@ -309,7 +312,8 @@ def steps_in(horizon: tuple[float, float], dt: float) -> int:
     steps = (horizon[1] - horizon[0]) / dt
     if not np.isfinite(steps) or abs(steps - round(steps)) > 1e-6 * max(abs(steps), 1):
         raise Refusal(
-            f"The model is discrete, and the horizon [{horizon[0]:g}, {horizon[1]:g}] is "
+            f"The model is discrete, and the horizon [{horizon[0]:g}, "
+            f"{horizon[1]:g}] is "
             f"not a whole number of its steps of {dt:g}."
         )
     return round(steps)

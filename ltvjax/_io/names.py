@@ -37,7 +37,8 @@ class Casting(NamedTuple):
 
 def advice(role: str, name: str) -> str:
     return (
-        f"Pass names={{{role!r}: {name!r}}} if it is, or names={{{role!r}: None}} if it "
+        f"Pass names={{{role!r}: {name!r}}} if it is, or "
+        f"names={{{role!r}: None}} if it "
         f"is not; on the command line, --name {role}={name} or --name {role}=."
     )
 
@@ -157,7 +158,7 @@ def _structure(
     found: dict[str, str],
     chosen: dict[str, str],
 ) -> dict[str, str]:
-    """`M`, `K` and a damping called D, E or C. In that last case the outputs are `Cp`."""
+    """`M`, `K` and a damping called D, E or C. In the last case, `Cp` is the output."""
 
     def is_square(role: str) -> bool:
         shapes = [
@@ -170,7 +171,8 @@ def _structure(
     if damping is None and is_square("C") and "C" not in chosen:
         if not outputs and "Cv" not in found:
             raise Refusal(
-                f"Beside M and K, {found['C']} could be the damping or the outputs. Save "
+                f"Beside M and K, {found['C']} could be the damping or the "
+                "outputs. Save "
                 "the outputs as Cp, or pass names={'C': ..., 'D': ...} (--name C=...)."
             )
         damping = "C"
@@ -233,10 +235,14 @@ def _listed(variables: Variables) -> str:
 def _incomplete(variables: Variables, roles: dict[str, str]) -> str:
     objects = [name for name, each in variables.items() if each.kind == OBJECT]
     if objects and "A" not in roles:
-        return f"It holds no matrix A, but an object ({', '.join(objects)}). {EXPORT_ADVICE}"
+        return (
+            f"It holds no matrix A, but an object ({', '.join(objects)}). "
+            f"{EXPORT_ADVICE}"
+        )
     missing = next(role for role in "ABC"["M" in roles :] if role not in roles)
     return (
-        f"The matrix {missing} is missing. It has {_listed(variables)}. If one of those "
+        f"The matrix {missing} is missing. It has {_listed(variables)}. If one "
+        "of those "
         f"is meant, pass names={{{missing!r}: ...}}, or --name {missing}=... on the "
         "command line."
     )

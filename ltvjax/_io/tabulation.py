@@ -25,7 +25,7 @@ from .._systems.system import LTVSystem, rebuilt, rounding_slack
 from .variables import require_within_limit
 
 _ROUNDS = 14
-# A matrix with more entries is tried as an `Affine`, from a sketch of this size squared.
+# A larger matrix is tried as an `Affine`, from a sketch of this size squared.
 _LARGE, _SKETCH = 10_000, 8
 
 
@@ -83,7 +83,7 @@ def _exceeds(miss: np.ndarray, values: np.ndarray, rtol: float) -> np.ndarray:
 
 
 def as_stored(coefficient: Coefficient, name: str, system: LTVSystem) -> Coefficient:
-    """The coefficient as constants and tables: as it is, or good to about nine digits."""
+    """The coefficient as constants and tables: exact, or good to nine digits."""
     if isinstance(coefficient, Constant | Sampled):
         return coefficient
     if isinstance(coefficient, Affine):

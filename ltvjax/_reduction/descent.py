@@ -1,4 +1,4 @@
-"""Gradient descent on the arrays of a reduced model, in coordinates that whiten them."""
+"""Gradient descent on the arrays of a reduced model, in whitened coordinates."""
 
 import abc
 from typing import Any, ClassVar, NamedTuple

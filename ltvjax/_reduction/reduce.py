@@ -4,14 +4,17 @@ import warnings
 from contextlib import closing
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._analysis.norms import h2_error
-from .._differentiation import without_derivative
-from .._engine import engine, working_on, xp
+from .._analysis.norms import h2_error, h2_norm
+from .._differentiation import moving_like, without_derivative
+from .._engine import JAX, engine, running_on, working_on, xp
 from .._precision import as_array, single_precision
 from .._propagation.paths import stand_ins
+from .._propagation.sparse.shadow import known_values, shadow
 from .._reporting import checked
 from .._results import RESULTS, AccuracyWarning, Status, is_failure
 from .._sampling.dynamics import to_dense
@@ -24,6 +27,7 @@ from .arguments import check_method, checked_order
 from .assembly import assemble
 from .continuous import reduce_stand_ins
 from .discrete import DiscreteReducer
+from .methods.gradient_descent import GradientDescent
 from .methods.method import Method
 from .methods.tsia import TSIA
 from .order import least_order
@@ -32,6 +36,10 @@ from .reducer import Outcome, Request, error_floor
 from .result import Reduction
 
 _DEFAULT_METHOD = TSIA()
+_LARGE_DERIVATIVE = (
+    "The reduction of a large sparse system has derivatives of its error, relative "
+    "error and norm, but not of its model."
+)
 _DESCENT_DERIVATIVE = (
     "The model that GradientDescent finds has no derivative here, and only the error "
     "that it minimises has one. Use TSIA or TimeLimitedTSIA under jax.grad instead."
@@ -77,6 +85,11 @@ def reduce(
     """
     check_system(system)
     check_method(system, method, initial)
+    if known := known_values(system, initial, ts):
+        _require_optimum(method)
+        options = dict(rtol=rtol, method=method, progress=progress, throw=throw)
+        plain = reduce(known[0], order, initial=known[1], ts=known[2], **options)  # pyright: ignore[reportArgumentType]
+        return _differentiable(plain, system, known[0])
     with working_on((system, initial, ts), system.order, steps_of(system), mesh):
         traced = engine().traced
         order = checked_order(system, order, rtol, initial, traced)
@@ -110,6 +123,30 @@ def reduce(
     return checked(result, status) if throw else result
 
 
+def _require_optimum(method: Method) -> None:
+    if method._keeps_constant or not isinstance(method, TSIA | GradientDescent):
+        raise TypeError(
+            "The reduction of a large sparse system has a derivative only where its "
+            "H2 error is least. Use TSIA or GradientDescent under jax.grad."
+        )
+
+
+def _differentiable(plain: Reduction, system: Any, known: Any) -> Reduction:
+    """At an optimum the error changes as it would with the model held still."""
+    with working_on(known, known.order):
+        small, stiffness = shadow(system, known)
+    error = moving_like(plain.error, h2_error(small, plain.rom))
+    norm = moving_like(plain.norm, h2_norm(small, stiffness=stiffness))
+    with running_on(JAX):
+        zero = without_derivative(moving_like(0.0, error), _LARGE_DERIVATIVE)
+    rest = eqx.filter((plain.rom, plain.V, plain.W), eqx.is_inexact_array)
+    rom, V, W = eqx.apply_updates(
+        (plain.rom, plain.V, plain.W), jax.tree.map(lambda _: zero, rest)
+    )
+    figures = dict(error=error, norm=norm, relative_error=error / norm)
+    return replace(plain, rom=rom, V=V, W=W, **figures)
+
+
 def _reduced(
     system: Any,
     request: Request,
@@ -137,7 +174,7 @@ def _reduced(
 
 
 def _guarded(outcome: Outcome, constant: bool) -> Outcome:
-    """Descent is not differentiated. At an optimum, the error it minimises needs no more."""
+    """Descent is not differentiated. At an optimum, its error needs no more."""
     names = ("model", "error") if constant else ("model",)
     guarded = {
         k: without_derivative(getattr(outcome, k), _DESCENT_DERIVATIVE) for k in names

@@ -1,4 +1,4 @@
-"""The reduction of a sequence, which a discrete system is and a continuous one becomes."""
+"""The reduction of a sequence, which every kind of system comes down to."""
 
 from typing import Any, ClassVar, NamedTuple
 

@@ -31,7 +31,7 @@ _MOVING_JUMP = (
 def on_cells(
     parts: tuple[Dynamics, ...], nodes: Float[Array, " nodes"]
 ) -> tuple[tuple[Dynamics, ...], Float[Array, " nodes"], Int[Array, ""]]:
-    """The dynamics with no user's graph left in them, and nodes that move with jumps."""
+    """The dynamics free of the user's graph, and nodes that move with jumps."""
     count = int(np.clip(_SAMPLES // len(nodes), _FEWEST, _MOST))
     points, series, powers = interpolation(count, closed=False)
     nodes = following_jumps(parts, jnp.asarray(nodes))

@@ -175,7 +175,7 @@ def _solved_once(quotient: Table, name: str, reading: Reading) -> Table:
 
 
 def _watched(E: Table, t0: Any, t1: Any, times: list[Any]) -> Any:
-    """Whether a varying `E` is singular somewhere. If it is known to be, that raises."""
+    """Whether a varying `E` is singular somewhere. If that is known, it raises."""
     if engine().traced:
         return is_singular_somewhere(frozen(E), t0, t1)
     require_nonsingular_along(lambda t: E(np.array(t)), t0, t1, np.concatenate(times))
@@ -199,7 +199,7 @@ def _probed(
 
 
 def forced(dynamics: Dynamics, signal: Table | None, reading: Reading) -> Dynamics:
-    """With the one input column `B(t) u(t)`, and the times that `u` must have minded."""
+    """With the one input column `B(t) u(t)`, and the times that `u` minds."""
     if signal is None:
         return dynamics
     B = Product((dynamics.B, signal), Layout(()))

@@ -13,7 +13,7 @@ _INTERVALS = 32
 
 
 def is_singular_somewhere(E: Table, t0: Scalar, t1: Scalar) -> Bool[Array, ""]:
-    """For a traced `E`: zoom in on its largest relative change, as far as time resolves."""
+    """For a traced `E`: zoom in on its largest relative change, to the last digit."""
     shares = np.linspace(0, 1, _INTERVALS + 1) ** 1.07
 
     def zoom(bracket: Array, _: None) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""A large system for the host: its matrices at any time, and projected on a subspace."""
+"""A large system for the host: its matrices at any time, and their projections."""
 
 import functools
 from collections.abc import Callable
@@ -214,7 +214,7 @@ def _between(left: Any, matrix: Any, right: Any) -> np.ndarray:
 def _projected(
     coefficient: Coefficient, left: Any, right: Any, reading: Reading, name: str
 ) -> Table:
-    """Stored matrices are projected once each, and a function before it is tabulated."""
+    """Stored matrices are projected once each, and a function as it is read."""
     rows, columns = shape_of(coefficient)
     shape = (
         rows if left is None else left.shape[1],

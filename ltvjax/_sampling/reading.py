@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -113,7 +114,7 @@ class Reading:
             self.corners += ts.tolist()
 
     def all_stops(self) -> Array:
-        """Traced ones come first, so that of two equal stops they carry the gradient."""
+        """Traced ones come first, so that they carry the gradient in a tie."""
         moving = [each for each in self.stops if has_tracer(each)]
         fixed = [each for each in self.stops if not has_tracer(each)]
         fixed = np.unique(np.concatenate([self.breakpoints, *fixed]))

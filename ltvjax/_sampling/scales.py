@@ -57,7 +57,7 @@ def _balancing(coupling: Array, reach: Array, sight: Array) -> Float[Array, " n"
 
     weights, rounds = xp.ones(len(coupling)), 120
     if engine().on_host and np.isfinite(coupling).all():
-        # LAPACK gets most of the way at once, even across the decades of a companion form.
+        # LAPACK gets most of the way at once, even for a companion form.
         gebal = scipy.linalg.get_lapack_funcs("gebal", (coupling,))
         weights, rounds = 1 / gebal(coupling, scale=1, permute=0)[3], 30  # pyright: ignore[reportCallIssue]
     weights = repeat(rounds, balance, weights)

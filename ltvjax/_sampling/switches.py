@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
@@ -76,7 +77,7 @@ def switching_times(
 def _walk(
     jaxpr: Jaxpr, inputs: list[tuple[Any, int]], evaluate: bool
 ) -> tuple[list[tuple[Any, int]], list[Any]]:
-    """Run a jaxpr, marking what depends on time and parameters, and collect switches."""
+    """Run a jaxpr, mark what depends on time and parameters, and collect switches."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
     found = []
 

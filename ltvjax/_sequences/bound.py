@@ -50,7 +50,7 @@ def summed_bound(
     counted, lags = cumulative[last + 1] - cumulative[first], nodes[last] - nodes[first]
     shares = counted[:, None] * np.exp(-lags[:, None] * rates)
     scales = shares.max(axis=0)
-    # The programme sees a sample of the pairs, and its answer is then scaled to fit all.
+    # The programme sees a sample of the pairs, and its answer is scaled to fit all.
     sample = np.argsort(lags)[
         np.unique(np.geomspace(1, len(lags), 600).astype(int)) - 1
     ]

@@ -70,7 +70,7 @@ def named_ends(system: System) -> dict[str, Array]:
 
 
 def checked_end(value: Any, name: str, n: int) -> Array | None:
-    """`initial_states` or `final_outputs` as a dense matrix, or `None` if it is empty."""
+    """`initial_states` or `final_outputs` as a dense matrix, or `None` if empty."""
     if value is None:
         return None
     matrix = dense(finite_matrix(value, name))

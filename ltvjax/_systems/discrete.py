@@ -81,7 +81,7 @@ def _of_step(values: Array, k: Any) -> Array:
 
 
 class DiscreteSystem(System):
-    """`x[k+1] = A[k] x[k] + B[k] u[k]`, `y[k] = C[k] x[k] + D[k] u[k]`, for `k < steps`.
+    """The system `x[k+1] = A[k] x[k] + B[k] u[k]`, `y[k] = C[k] x[k] + D[k] u[k]`.
 
     Each coefficient is real or complex: a matrix, a stack of them with time first, or
     a callable of `k`. `A` may be a `Diagonal`, and may be singular. Whatever was
@@ -206,7 +206,7 @@ def as_steps(value: Any, name: str, steps: int) -> Constant | Stack | Diagonal:
 
 
 def over_steps(part: Coefficient, name: str, steps: int) -> Constant | Stack | Diagonal:
-    """The coefficient as arrays. A function that JAX can't trace is called in a loop."""
+    """The coefficient as arrays. An untraceable function is called in a loop."""
     if isinstance(part, Constant | Stack | Diagonal):
         return part
 

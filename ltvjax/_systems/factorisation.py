@@ -27,8 +27,9 @@ def factorise(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
     """A function that solves with `matrix`."""
     if scipy.sparse.issparse(matrix):
         matrix = scipy.sparse.csc_array(matrix)
-        # Ordering by the symmetric pattern fills in less, unless some column is crowded.
-        sparse = np.diff(matrix.indptr).max() < _CROWDED and matrix.diagonal().all()
+        # The symmetric pattern fills in less, unless rows are swapped or crowded.
+        dominant = (abs(matrix).max(axis=0).toarray() <= abs(matrix.diagonal())).all()
+        sparse = dominant and np.diff(matrix.indptr).max() < _CROWDED
         return scipy.sparse.linalg.splu(
             matrix, "MMD_AT_PLUS_A" if sparse else "COLAMD"
         ).solve

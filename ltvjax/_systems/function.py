@@ -14,6 +14,7 @@ from typing import Any
 import cloudpickle
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_jaxpr

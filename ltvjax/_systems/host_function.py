@@ -8,6 +8,7 @@ from typing import Any
 import cloudpickle
 import equinox as eqx
 import jax
+import jax.core
 import numpy as np
 import scipy.sparse
 from jaxtyping import ScalarLike

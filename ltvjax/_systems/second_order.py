@@ -23,7 +23,7 @@ def second_order(
     initial_states: Any = None,
     final_outputs: Any = None,
 ) -> LTVSystem:
-    """The system `M q'' + D q' + K q = B u`, `y = C q + Cv q'`, with the state `[q, q']`.
+    """`M q'' + D q' + K q = B u`, `y = C q + Cv q'`, with the state `[q, q']`.
 
     Any coefficient may vary or be sparse, as in `LTVSystem`. Sparse ones stay sparse.
 

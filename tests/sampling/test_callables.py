@@ -48,9 +48,7 @@ def test_norms_agree_with_scipy(A):
 
 def test_they_serve_as_weights_sparse_matrices_inputs_and_trajectories():
     A, ts = scipy.sparse.diags_array([-1.0, -2.0]), np.linspace(0, 1, 5)
-    forms = [ltv.Affine([A], lambda t: f(t)) for f in [np.cos]] + [
-        lambda t: math.cos(t) * A
-    ]
+    forms = [ltv.Affine([A], lambda t: np.cos(t)), lambda t: math.cos(t) * A]
     traced = ltv.LTVSystem(
         lambda t: jnp.cos(t) * A.toarray(), [1, 1], [1, 1], t0=0, t1=1
     )

@@ -1,4 +1,4 @@
-"""Columns of numbers over time, from CSV text in any dialect or a workbook, and back."""
+"""Columns of numbers over time, from any CSV dialect or a workbook, and back."""
 
 import array
 import csv
@@ -53,14 +53,16 @@ def read_columns(
         ]
         if len(times) > 1 and others:
             raise Refusal(
-                f"It has {len(times)} time columns: {', '.join(header[k] for k in times)}."
+                f"It has {len(times)} time columns: "
+                f"{', '.join(header[k] for k in times)}."
             )
         return times + others if times and others else []
 
     reader = _from_workbook if path.suffix.lower() in (".xlsx", ".xlsm") else _from_text
     if (found := reader(path, kept_of)) is None:
         raise Refusal(
-            f"It has no header row with a time column ({', '.join(TIME_NAMES[:4])}) and "
+            "It has no header row with a time column "
+            f"({', '.join(TIME_NAMES[:4])}) and "
             f"columns named like {example}."
         )
     return found
@@ -180,7 +182,8 @@ def _is_comment(line: int, cells: list[str], kept: list[int]) -> bool:
     if re.match(r"# ?\d", cells[0]) or _ERROR.fullmatch(cells[0]):
         return False
     raise Refusal(
-        f"Line {line} starts with {cells[0]!r}: is that a label, or is the row commented "
+        f"Line {line} starts with {cells[0]!r}: is that a label, or is the row "
+        "commented "
         "out? Remove the mark, or the row."
     )
 
@@ -233,7 +236,7 @@ def _parsed(
 
 
 class _Marks:
-    """The first point and the first comma in the numbers, and whether all could group."""
+    """The first point and comma in the numbers, and whether all could group."""
 
     def __init__(self, delimiter: str):
         self.delimiter, self.first, self.could_group = delimiter, {}, True
@@ -254,7 +257,8 @@ class _Marks:
         foreign = "," in self.first or self.delimiter == ";"
         if foreign and self.first and self.could_group:
             raise Refusal(
-                f"{next(iter(self.first.values()))} is ambiguous: a decimal fraction, or "
+                f"{next(iter(self.first.values()))} is ambiguous: a decimal "
+                "fraction, or "
                 "thousands? Save it with commas between fields, decimal points and no "
                 "separators."
             )

@@ -60,7 +60,7 @@ def read_folder(folder: Path) -> Variables:
         ):
             continue
         stem = _ENDINGS.sub("", path.name, count=1)
-        # Only a file that says that it is a matrix is taken for one by a part of its name.
+        # A partial name counts only if the file says that it is a matrix.
         is_matrix = _is_market(path)
         match = _LAST.fullmatch(stem) or _FIRST.fullmatch(stem)
         if match and (is_matrix or match[1].isupper() or match[0].lower() in _KNOWN):

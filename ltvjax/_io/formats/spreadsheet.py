@@ -13,7 +13,7 @@ from .columns import Columns, read_columns, write_columns
 from .numbers import MAX_BYTES
 
 _INDICES = r"[\s_]*[\[({]?\s*(\d+)?(?:[\s,;_.\])\[(]+(\d+))?\s*[\])}]?"
-# Our own tables are for linear interpolation, and say so by how their times are spelled.
+# Our own tables are for linear interpolation, and their times' spelling says so.
 _OUR_TIMES = "%.16E"
 
 
@@ -70,7 +70,7 @@ def read_table(path: Path, names: Names) -> Variables:
 
 
 def _cases_merged(matrices: dict[str, dict]) -> dict[str, dict]:
-    """`a_1_2` joins `A_1_1`, unless they name one entry, as a stray column `a` would."""
+    """`a_1_2` joins `A_1_1`, unless they name one entry, as a stray `a` would."""
     for small in [
         name for name in matrices if name.islower() and name.upper() in matrices
     ]:

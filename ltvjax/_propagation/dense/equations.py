@@ -62,7 +62,7 @@ class Equation(eqx.Module):
         return y
 
     def smooth(self, y: Any) -> tuple["Equation", Any]:
-        """An equation and state that `read` the same, and are better to differentiate."""
+        """An equation and state that `read` the same, and differentiate better."""
         return self, y
 
     @property

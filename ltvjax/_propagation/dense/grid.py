@@ -131,7 +131,7 @@ def even_grid(edges: np.ndarray, cells: int) -> np.ndarray:
 def layered_grid(
     edges: np.ndarray, cells: int, stiffness: float, per_e_fold: int
 ) -> np.ndarray:
-    """Even cells, which shrink to the fastest time scale at the start of each stretch."""
+    """Even cells, shrinking to the fastest time scale where each stretch starts."""
     length, stretches = edges[-1] - edges[0], []
     for start, end in zip(edges[:-1], edges[1:], strict=True):
         # Each cell is as long as its distance from the start allows, up to an even one.

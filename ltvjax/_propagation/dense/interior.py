@@ -37,7 +37,7 @@ def cross_together(
     rough: Array,
     known: Steps | None = None,
 ) -> tuple[list[Steps], Float[Array, "cells parts"]]:
-    """Each part's cells, and inside them the energy of the first and the others' errors.
+    """Each part's cells, and in them the first's energy and the others' errors.
 
     `rough` cells go without their highest moment, so that comparing them with finer
     ones also shows a ringing too fast for the bands. Cells that are never halved have
@@ -100,7 +100,7 @@ def _triangles(A: Array, B: Array, C: Array, width: Array, rule: Rule) -> Array:
 
 @functools.cache
 def _summing(rule: Rule) -> np.ndarray:
-    """Rows whose squares sum, over all shortest steps, a square known at the samples."""
+    """Rows whose squares sum a sampled square over all the shortest steps."""
     count = 2**rule.depth
     if count == rule.samples:
         return np.eye(count)
@@ -110,7 +110,7 @@ def _summing(rule: Rule) -> np.ndarray:
 
 @functools.cache
 def _meetings(depth: int) -> Float[np.ndarray, "3 levels levels"]:
-    """How often two bands meet in a cell: at each multiple of the longer one's length."""
+    """How often two bands meet in a cell: at each multiple of the longer's length."""
     counts = [
         sum_rule(2 ** (depth - k) - 1, 2.0 ** (k - depth)) for k in range(depth + 1)
     ]

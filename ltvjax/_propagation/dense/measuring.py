@@ -53,7 +53,7 @@ def accurate_rule(stiffness: float | None, steps: float = FEWEST_STEPS) -> Rule:
 
 @kernel
 def on_grid(parts: tuple[Dynamics, ...], nodes: Array, rule: Rule) -> Measurement:
-    """On the halves of the cells between `nodes`, and checked on the cells themselves."""
+    """On the halves of the cells between `nodes`, and checked on the whole cells."""
     coarse, _ = _energies(*frozen((parts, nodes)), rule, rough=True)
     return _compared(coarse, *_energies(parts, subdivide(nodes, 2), rule))
 
@@ -102,7 +102,7 @@ def to_tolerance(
 ) -> Measurement:
     """On ever finer grids while that is quick, and else by adaptive steps.
 
-    `rtol` bounds the gaps to cells twice as long, so the values are some 30 times better.
+    `rtol` bounds the gaps to cells twice as long, and values are 30 times better.
     `halves` is the first grid, with an even number of cells, and `known` the first
     part's steps on it. Once the last energy is clearly above `hopeless`, it is left
     `unsettled`.

@@ -31,7 +31,7 @@ class Rule(NamedTuple):
 
 
 def depth_for(stiffness: float | None, steps: float) -> int:
-    """How often to halve `1 / steps` of the horizon to get below the fastest time scale.
+    """How often to halve `1 / steps` of the horizon to resolve the fastest rate.
 
     `stiffness` is the fastest rate times the horizon, or `None` if it is unknown.
     """
@@ -67,7 +67,7 @@ def merging(moments: int, ports: int) -> np.ndarray:
 
 
 def shifting(rule: Rule, level: int, starts: np.ndarray) -> np.ndarray:
-    """Weights that interpolate a level's sampled steps to others, in units of a cell."""
+    """Weights that interpolate a level's sampled steps to others, in cells."""
     room = 1 - 2.0 ** (level - rule.depth)
     known = orthonormal(np.linspace(0, 1, rule.samples), rule.samples)
     wanted = orthonormal(starts / room if room else 0 * starts, rule.samples)
@@ -99,6 +99,6 @@ def bands_at(rule: Rule, points: tuple[float, ...], ending: bool) -> np.ndarray:
 
 
 def sum_rule(count: int, spacing: float) -> np.ndarray:
-    """Weights at `GAUSS` that sum a cubic over evenly spaced points round the middle."""
+    """Weights at `GAUSS` that sum a cubic over even points round the middle."""
     outer = count * (count**2 - 1) * spacing**2 / 12 / (2 * (GAUSS[2] - 0.5) ** 2)
     return np.array([outer, count - 2 * outer, outer])

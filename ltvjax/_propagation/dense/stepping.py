@@ -1,4 +1,4 @@
-"""Adaptive integration: each step is taken whole and in halves, and the two compared."""
+"""Adaptive integration: each step is compared with its two halves."""
 
 from typing import Any, NamedTuple
 
@@ -93,7 +93,7 @@ def step_end(equation: Equation, t: Scalar, size: Scalar, target: Scalar) -> Sca
 def verdict(
     equation: Equation, error: Scalar, taken: Scalar, planned: Scalar
 ) -> tuple[Array, Scalar, Array]:
-    """Whether to keep a step, the size of the next, and whether no step stays finite."""
+    """Whether to keep a step, the next one's size, and whether none stays finite."""
     least = 4 * equation.parts[0].resolution
     shortest = taken <= 1.5 * least
     growth = jnp.where(jnp.isnan(error), 0.0, 0.8 * error ** (-1 / 6))
@@ -125,7 +125,7 @@ class _Route(NamedTuple):
 
     ends: Float[Array, " capacity"]
     landings: Int[Array, " capacity"]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 class _Search(NamedTuple):
@@ -183,7 +183,7 @@ def _search(
     zero = jnp.zeros((), int)
     route = _Route(jnp.zeros(capacity), jnp.zeros(capacity, int), zero)
     first = _Search(begin, y0, first_size(equation), zero, zero, zero, saved, route)
-    # Members of a batch that have finished idle here, which spares copying their routes.
+    # Finished members of a batch idle here, which spares copying their routes.
     done = jax.lax.while_loop(lambda now: eqxi.unvmap_any(going(now)), step, first)
     halted = done.status == int(Status.overflow)
     return done._replace(
@@ -210,7 +210,7 @@ def _replay(
 
     def work(state: tuple[PyTree, PyTree], first: Array) -> tuple[PyTree, PyTree]:
         rows = first + jnp.arange(-1, batch)
-        kept = jnp.minimum(rows, route.count - 1)
+        kept = jnp.minimum(rows, route.steps - 1)
         landings = route.landings[kept]
         edges = jnp.where(landings >= 0, targets[landings], route.ends[kept])
         nodes = subdivide(jnp.where(kept < 0, begin, edges), 2)
@@ -228,10 +228,10 @@ def _replay(
 
     @recomputed
     def unless_past_the_end(state: tuple, first: Array) -> tuple[tuple, None]:
-        needed = eqxi.unvmap_any(first < route.count)
+        needed = eqxi.unvmap_any(first < route.steps)
         return jax.lax.cond(needed, work, lambda state, _: state, state, first), None
 
     firsts = np.arange(0, len(route.ends), batch)
     empty = jax.tree.map(jnp.zeros_like, like)
     (_, saved), _ = jax.lax.scan(unless_past_the_end, (y0, empty), firsts)
-    return checked(saved, Status.max_steps_reached.where(route.count > len(route.ends)))
+    return checked(saved, Status.max_steps_reached.where(route.steps > len(route.ends)))

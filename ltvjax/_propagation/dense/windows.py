@@ -1,4 +1,4 @@
-"""Adaptive integration on the host, where many steps at once cost little more than one."""
+"""Adaptive integration on the host, where many steps cost little more than one."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ _WINDOW, _ROOM = 128, 2**24
 def in_windows(
     equation: Equation, y: PyTree, ts: Any, begin: Any
 ) -> tuple[PyTree, Any]:
-    """Try a window of steps, keep those before the first miss, and split all that miss."""
+    """Try a window of steps, keep those before the first miss, and split misses."""
     nodes = minded_times(equation.parts)
     nodes = np.union1d(np.append(begin, ts), nodes[(begin < nodes) & (nodes < ts[-1])])
     width = int(np.clip(_ROOM // equation.work, 2, _WINDOW))
@@ -76,7 +76,7 @@ def _tried(
 
 
 def _split(edges: np.ndarray, misses: np.ndarray, short: np.ndarray) -> np.ndarray:
-    """A step's error falls as its sixth power. After one that blew up, none is known."""
+    """A step's error falls as its sixth power. After a blow-up, none is known."""
     parts = np.clip(np.ceil((2 * np.nan_to_num(misses, nan=np.inf)) ** (1 / 6)), 2, 8)
     blown = np.cumsum(~np.isfinite(misses))
     unknown = blown > ~np.isfinite(misses)

@@ -16,8 +16,9 @@ from ..dense.cells import sample, sampling_rule
 from ..dense.rules import depth_for
 from .snapshots import FINEST, Factor, Interval, truncated
 
-WINDOWS = 16
-_CELLS = 24
+_WINDOWS, _CELLS = 16, 24
+# Real shifts catch transport slowly. With too few, what they miss crowds the basis.
+_SHIFT_EFFORT = 4.5
 
 
 def moving_subspace(
@@ -27,7 +28,7 @@ def moving_subspace(
 
     The bases are orthonormal once each state is divided by its size in `sizes`.
     """
-    edges = np.linspace(system.t0, system.t1, WINDOWS + 1)
+    edges = np.linspace(system.t0, system.t1, _WINDOWS + 1)
     entering, windows = system.start, []
     for k, horizon in enumerate(zip(edges[:-1], edges[1:], strict=True)):
         wide, entering, kept = _crossed(
@@ -65,7 +66,7 @@ def _crossed(
     accurately, so nothing is smeared from one window to the next.
     """
     interval = Interval.of(system, horizon, False, 2 * effort, rtol)
-    proposed = interval.step(entering, 1.5 * effort, FINEST, turn)
+    proposed = interval.step(entering, _SHIFT_EFFORT * effort, FINEST, turn)
     injected = system.solved(interval.B, horizon[0])
     blocks = [x / sizes[:, None] for x in (entering, injected, proposed) if x.any()]
     blocks = [x / np.linalg.norm(x) for x in blocks] or [np.eye(len(sizes), 1)]

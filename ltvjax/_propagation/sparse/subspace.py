@@ -27,7 +27,7 @@ _HARMLESS_GROWTH, _SPURIOUS_GROWTH = 2.0, 30.0
 
 
 class StandIn(NamedTuple):
-    """`dense` has the state `z`, with `x = right(t) @ z` and rows combined by `left(t)`.
+    """`dense` has the state `z`, with `x = right(t) @ z`, and is tested by `left(t)`.
 
     Both are `None` when `dense` is the original itself. `mass` is `leftᵀ E right`
     where that varies.
@@ -40,12 +40,19 @@ class StandIn(NamedTuple):
 
 
 class Subspaces:
-    """Stand-ins that keep singular values down to `rtol` times the largest beyond `order`."""
+    """Stand-ins with singular values down to `rtol` times the first past `order`."""
 
-    def __init__(self, system: LTVSystem, own: Dense | None, rtol: float, order: int):
+    def __init__(
+        self,
+        system: LTVSystem,
+        own: Dense | None,
+        rtol: float,
+        order: int,
+        may_move: bool = True,
+    ):
         subject = f"With {system.order:,} states the sparse path"
         require_room(_TALL_MATRICES * system.order, subject, "Use a coarser mesh.")
-        self.rtol, self.order = rtol, order
+        self.rtol, self.order, self.may_move = rtol, order, may_move
         # The sizes of the states, once a moving subspace has been chosen.
         self.sizes: np.ndarray | None = None
         with running_on(HOST):
@@ -80,6 +87,7 @@ class Subspaces:
         crowded = size > (_CROWDED_BY_TRANSPORT if operators.transports else _CROWDED)
         if (
             level == 0
+            and self.may_move
             and crowded
             and not (operators.varying_mass or operators.is_constant)
         ):

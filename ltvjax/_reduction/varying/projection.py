@@ -60,7 +60,7 @@ def project(
 
 
 def _on_knots(table: Float[Array, "cells points ..."], full: Array) -> Array:
-    """One row for each knot. An empty cell's knots end the last cell that was not empty."""
+    """One row for each knot. An empty cell's knots end the last full cell."""
     cells, points = np.arange(len(full))[:, None], np.arange(KNOTS_PER_CELL)
     last = xp.searchsorted(xp.cumsum(full), xp.cumsum(full))
     ending = (KNOTS_PER_CELL + 1) * last + KNOTS_PER_CELL

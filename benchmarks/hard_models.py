@@ -1,0 +1,180 @@
+"""Models that are easy to get wrong or to be slow on. docs/benchmarks.md uses them."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.sparse import BCOO
+from scipy import sparse
+
+import ltvjax as ltv
+
+TAU = 2 * np.pi
+
+
+def _curvature(points: int) -> sparse.csr_array:
+    """The second derivative on the unit interval, with zero at both ends."""
+    step = sparse.eye_array(points + 1, points) - sparse.eye_array(
+        points + 1, points, k=-1
+    )
+    return sparse.csr_array(-((points + 1) ** 2) * (step.T @ step))
+
+
+def _inner_points(points: int) -> np.ndarray:
+    return np.linspace(0, 1, points + 2)[1:-1]
+
+
+def _bell(distance: np.ndarray, width: float) -> np.ndarray:
+    return np.exp(-((distance / width) ** 2) / 2)
+
+
+def pulsing_plate(side: int = 10) -> ltv.LTVSystem:
+    """A dense mass matrix that varies, along with the conductivity."""
+    laplacian = sparse.kronsum(*[_curvature(side)] * 2).toarray()
+    line = np.repeat(np.eye(side), side, axis=1)
+    return ltv.LTVSystem(
+        lambda t: laplacian * (10 * jnp.sin(TAU * t) + 1),
+        line[2][:, None],
+        line[4][None],
+        E=lambda t: jnp.eye(side**2) * (7.1 * jnp.sin(TAU * t) + 2),
+        t0=0,
+        t1=0.1,
+    )
+
+
+def delay(order: int) -> ltv.LTVSystem:
+    """A Padé approximant of one second's delay, in ill-conditioned companion form."""
+    import control
+
+    companion = control.ss(control.tf(*control.pade(1, order, order - 1)))
+    return ltv.LTVSystem(companion.A, companion.B, companion.C, t0=0, t1=3)
+
+
+def spacecraft(orbits: int = 20) -> ltv.LTVSystem:
+    """Two undamped oscillations, under magnetic torques (Pittelkau, 1993)."""
+    orbital, coupling = 0.00103448, 5.318064566757217e-2
+    A = [
+        [0, 0, coupling, 0],
+        [0, 0, 0, coupling],
+        [-1.352134256362805e-3, 0, 0, -7.099273035392090e-2],
+        [0, -7.557182037479544e-4, 3.781555288420663e-2, 0],
+    ]
+    roll, yaw = 1.389735e-7 * np.eye(4, 1, -2), -3.701336e-8 * np.eye(4, 1, -3)
+
+    def B(t):
+        return roll * jnp.sin(orbital * t) + yaw * jnp.cos(orbital * t)
+
+    return ltv.LTVSystem(np.array(A), B, np.eye(2, 4), t0=0, t1=orbits * TAU / orbital)
+
+
+def two_channels(seed: int = 0) -> ltv.LTVSystem:
+    """Two plants that never meet, so that an iteration cannot trade their states."""
+    random = np.random.default_rng([99, seed])
+    decay = 10 ** random.uniform(0, 2, 10)
+    swing, plant = random.normal(size=10), np.tile(np.eye(2), (5, 1))
+    steady, pulsing = plant * random.normal(size=(2, 10, 2))
+    return ltv.LTVSystem(
+        lambda t: jnp.diag(swing * jnp.sin(5 * t) - decay),
+        lambda t: steady + jnp.cos(7 * t) * pulsing,
+        random.normal(size=(2, 10)) * plant.T,
+        t0=0,
+        t1=1,
+    )
+
+
+def stiff_mixture(seed: int = 0) -> ltv.LTVSystem:
+    """Rates from 1 to 100,000, mixed so that no state holds just one."""
+    random = np.random.default_rng([98, seed])
+    modes, rates = (
+        np.linalg.qr(random.normal(size=(10, 10))).Q,
+        np.geomspace(1, 1e5, 10),
+    )
+    decay, mixing = modes @ np.diag(rates) @ modes.T, random.normal(size=(10, 10))
+    B = modes @ np.diag(rates**0.3) @ random.normal(size=(10, 2))
+
+    def A(t):
+        return jnp.cos(3 * t) * mixing - decay * (1 + 0.4 * jnp.sin(7 * t))
+
+    return ltv.LTVSystem(A, B, random.normal(size=(2, 10)), t0=0, t1=1)
+
+
+def weld(side: int = 100, width: float = 0.03) -> ltv.LTVSystem:
+    """A torch that circles a plate twice, and a pyrometer that trails it."""
+    line = _inner_points(side)
+
+    def footprint(angle: float) -> np.ndarray:
+        across = _bell(line - 0.5 - 0.3 * np.cos(angle), width)
+        return np.outer(_bell(line - 0.5 - 0.3 * np.sin(angle), width), across).ravel()
+
+    conduction = 0.01 * sparse.kronsum(*[_curvature(side)] * 2)
+    total = TAU * (width * (side + 1)) ** 2
+    return ltv.LTVSystem(
+        conduction - sparse.eye_array(side**2),
+        lambda t: footprint(TAU * t)[:, None],
+        lambda t: footprint(TAU * t - 0.2)[None] / total,
+        t0=0,
+        t1=2,
+    )
+
+
+def river(states: int = 2000) -> ltv.LTVSystem:
+    """A plume, its source and a probe, all carried along by an uneven current."""
+    x, shift = _inner_points(states), sparse.eye_array(states, k=1)
+
+    def near_float(t, offset):
+        distance = x - offset - (0.1 + 0.7 * t + 0.05 * jnp.sin(TAU * t))
+        return jnp.exp(-((distance / 0.004) ** 2) / 2)
+
+    def weights(t):
+        return jnp.array([2e-5, 0.7 + 0.05 * TAU * jnp.cos(TAU * t)])
+
+    return ltv.LTVSystem(
+        ltv.Affine([_curvature(states), (shift.T - shift) * (states + 1) / 2], weights),
+        lambda t: near_float(t, 0.01 * jnp.sin(5 * t))[:, None],
+        lambda t: near_float(t, -0.01 * jnp.cos(3 * t))[None] * 100 / (states + 1),
+        t0=0,
+        t1=1,
+    )
+
+
+def girder(elements: int = 300) -> ltv.LTVSystem:
+    """A load that crosses a simply supported beam of cubic elements in two seconds."""
+    bending = elements**3 * np.array(
+        [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]
+    )
+    inertia = np.array(
+        [[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]
+    ) / (420 * elements)
+    # Unknowns alternate between deflection and slope. The supports fix two of them.
+    free = np.setdiff1d(np.arange(2 * elements + 2), [0, 2 * elements])
+    corners = np.add.outer(2 * np.arange(elements), np.arange(4)).ravel()
+    gather = sparse.eye_array(2 * elements + 2, format="csr")[corners][:, free]
+    K, M = (
+        gather.T @ sparse.kron(sparse.eye_array(elements), element) @ gather
+        for element in (bending, inertia)
+    )
+    node, is_slope = np.divmod(free, 2)
+
+    def load(t):
+        offset = elements * t / 2 - node
+        rest = jnp.maximum(1 - jnp.abs(offset), 0)
+        return rest**2 * jnp.where(is_slope, offset, 3 - 2 * rest)
+
+    sensor = 1.0 * (free == 2 * round(0.4 * elements))
+    return ltv.second_order(M, 0.3 * M + 1e-4 * K, K, load, sensor, t0=0, t1=2)
+
+
+def tuned_rod(parameters, states: int) -> ltv.LTVSystem:
+    """A rod with four dials: a weight, a term's values, the heater and the sensor."""
+    conductivity, loss, heater, sensor = parameters
+    x = _inner_points(states)
+    losses = BCOO.from_scipy_sparse(sparse.diags_array(-10 * x))
+
+    def weights(t):
+        return jnp.array([0.1 * conductivity, 1 + 0.5 * jnp.sin(TAU * t)])
+
+    return ltv.LTVSystem(
+        ltv.Affine([_curvature(states), losses * loss], weights),
+        _bell(x - 0.3, 0.1) + heater * _bell(x - 0.5, 0.1),
+        (_bell(x - 0.7, 0.1) + sensor * _bell(x - 0.4, 0.1)) / states,
+        t0=0,
+        t1=1,
+    )

@@ -1,0 +1,69 @@
+"""Models with saddles, lost digits or a varying mass, against known values."""
+
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import ltvjax as ltv
+from benchmarks import campaign, hard_models
+from ltvjax import examples
+
+
+@pytest.mark.parametrize(
+    ("system", "order", "best"),
+    [
+        (lambda: hard_models.two_channels(0), 3, 0.03723),
+        (lambda: hard_models.two_channels(2), 3, 0.12451),
+        (hard_models.spacecraft, 2, 0.6597),
+        (hard_models.stiff_mixture, 4, 0.0878),
+    ],
+)
+def test_the_default_leaves_saddles(system, order, best):
+    assert ltv.reduce(system(), order).relative_error == pytest.approx(best, rel=0.02)
+
+
+def test_a_dense_varying_mass_matrix_does_not_hang():
+    result = ltv.reduce(hard_models.pulsing_plate(), 2)
+    assert result.result == ltv.RESULTS.successful
+    assert 0 < result.relative_error < 0.1
+
+
+@pytest.mark.parametrize(("order", "norm"), [(35, 7.969), (45, 9.054)])
+def test_a_delay_is_right_or_flagged(order, norm):
+    with warnings.catch_warnings(action="error"):
+        try:
+            found = ltv.h2_norm(hard_models.delay(order))
+        except Exception as flag:
+            assert "condition" in str(flag)
+        else:
+            assert found == pytest.approx(norm, rel=1e-4)
+
+
+def test_a_mass_that_vanishes_in_an_even_number_of_states_is_refused():
+    with pytest.raises(ValueError, match="singular"):
+        ltv.h2_norm(
+            ltv.LTVSystem(
+                -np.eye(2),
+                np.ones(2),
+                np.ones(2),
+                E=lambda t: (t - 0.545) * np.eye(2),
+                t0=0,
+                t1=1,
+            )
+        )
+
+
+@pytest.mark.parametrize(("order", "most"), [(2, 1.2), (8, 1.45)])
+def test_the_bound_is_close_and_below(order, most):
+    result = ltv.reduce(examples.chain(), order)
+    assert 1 < result.error / result.lower_bound <= most
+
+
+@settings(max_examples=10, deadline=None, derandomize=True, database=None)
+@given(st.integers(0, 999))
+def test_a_random_system_is_reduced_truthfully(seed):
+    misses = campaign.judge(seed, starts=0).misses
+    assert not any(misses.values()), misses
