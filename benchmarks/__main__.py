@@ -2,6 +2,8 @@
 
 import argparse
 import importlib
+import os
+from pathlib import Path
 
 import jax
 
@@ -10,7 +12,13 @@ jax.config.update("jax_enable_x64", True)
 SECTIONS = (
     "accuracy",
     "speed",
-    "compilation",
+    "first_calls",
+    "campaign",
+    "training",
+    "selective",
+    "travelling",
+    "controller",
+    "files",
     "scale",
     "rail",
     "slicot",
@@ -27,7 +35,13 @@ def main() -> None:
     parser.add_argument(
         "sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)"
     )
-    sections = parser.parse_args().sections or SECTIONS
+    parser.add_argument("--data", metavar="FOLDER", help="the folder of real models")
+    arguments = parser.parse_args()
+    sections = arguments.sections or SECTIONS
+    if arguments.data:
+        if not Path(arguments.data).is_dir():
+            parser.error(f"there is no folder {arguments.data}")
+        os.environ["LTVJAX_DATA"] = str(Path(arguments.data).resolve())
     for section in set(sections) - set(SECTIONS):
         parser.error(f"there is no section {section}")
     for section in sections:

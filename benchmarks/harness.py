@@ -8,6 +8,7 @@ import resource
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -69,18 +70,19 @@ class Cost(NamedTuple):
     memory: float
 
     def columns(self) -> list[str]:
-        figures = f"{self.error:.3e}", f"{self.warm:.2f}", f"{self.compile:.0f}"
+        figures = f"{self.error:.3e}", f"{self.warm:.2f}", f"{self.compile:.1f}"
         return [*figures, f"{self.memory:.2f}"]
 
 
 COST_COLUMNS = ["relative error", "warm (s)", "compile (s)", "peak (GiB)"]
 
 
-def _cost(build: Callable[[], ltv.LTVSystem], options: dict[str, Any]) -> Cost:
+def _cost(build: Callable[[], Any], options: dict[str, Any], warm: bool) -> Cost:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     system = build()
-    result, *times = timed(lambda: ltv.reduce(system, **options))
+    reduce = partial(ltv.reduce, system, **options)
+    result, *times = timed(reduce) if warm else (*seconds(reduce), 0.0)
     unit = 1 if platform.system() == "Darwin" else 1024
     peak = (jax.local_devices()[0].memory_stats() or {}).get(
         "peak_bytes_in_use"
@@ -96,11 +98,16 @@ def _resident(unit: int) -> int:
     return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def cost_of_reducing(build: Callable[[], ltv.LTVSystem], **options: Any) -> Cost:
-    """In a new process, with nothing compiled and a peak memory of its own."""
+def cost_of_reducing(
+    build: Callable[[], Any], warm: bool = True, **options: Any
+) -> Cost:
+    """In a new process, with nothing compiled and a peak memory of its own.
+
+    Without `warm`, only the first call is made, and its whole time stands as `warm`.
+    """
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_cost, build, options).result()
+        return pool.submit(_cost, build, options, warm).result()
 
 
 def write_table(

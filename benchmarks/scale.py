@@ -8,7 +8,7 @@ import numpy as np
 
 import ltvjax as ltv
 
-from .harness import COST_COLUMNS, cost_of_reducing, timed, write_table
+from .harness import cost_of_reducing, timed, write_table
 
 
 def shaken_chain(length: float) -> ltv.LTVSystem:
@@ -27,8 +27,9 @@ def rows() -> Iterator[list[str]]:
     }
     cases |= {f"shaken chain on [0, {T}]": partial(shaken_chain, T) for T in (10, 100)}
     for name, build in cases.items():
-        cost = cost_of_reducing(build, order=4)
-        yield [name, str(cost.cells), *cost.columns()]
+        cost = cost_of_reducing(build, warm=False, order=4)
+        figures = f"{cost.error:.3e}", f"{cost.warm:.2f}", f"{cost.memory:.2f}"
+        yield [name, str(cost.cells), *figures]
 
 
 def simulation() -> Iterator[list[str]]:
@@ -41,5 +42,9 @@ def simulation() -> Iterator[list[str]]:
 
 
 def main() -> None:
-    write_table("scale", ["model", "cells", *COST_COLUMNS], rows())
+    write_table(
+        "scale",
+        ["model", "cells", "relative error", "first call (s)", "peak (GiB)"],
+        rows(),
+    )
     write_table("simulation", ["full (s)", "order 4 (s)", "speed-up"], simulation())

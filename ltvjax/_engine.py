@@ -284,7 +284,7 @@ def _in_batches(function: Callable[[Any], _Value], items: Any, batch: int) -> _V
     return by_depth(in_turn, function, items)
 
 
-recomputed: Callable[[Callable], Callable] = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+recomputed: Callable[[Callable], Callable] = jax.checkpoint
 _IN_WORKER = contextvars.ContextVar("in_worker", default=False)
 
 

@@ -107,7 +107,7 @@ def _on_either_engine(routine: Callable[[Any, Array], Any]) -> Callable[[Array],
             return routine(np.linalg, matrix)
         except np.linalg.LinAlgError:
             # NumPy raises where JAX gives NaN, which then becomes a status.
-            harmless = np.zeros_like(matrix) + np.eye(*matrix.shape[-2:])
+            harmless = np.zeros_like(matrix) + np.eye(*matrix.shape[-2:])  # pyright: ignore[reportArgumentType, reportCallIssue]
             return jax.tree.map(lambda x: x * np.nan, routine(np.linalg, harmless))
 
     return call
@@ -221,4 +221,4 @@ def mix(weights: Any, family: Any) -> Array:
     # Written as a sum, XLA fuses it into one pass over the arrays.
     spread = (..., *[None] * family[0].ndim)
     terms = [weights[..., k][spread] * family[k] for k in range(len(family))]
-    return sum(terms[1:], start=terms[0])
+    return sum(terms[1:], start=terms[0])  # pyright: ignore[reportReturnType]

@@ -145,8 +145,8 @@ def responses(
     released = u is None and not system.num_inputs
     full, reduced = (
         np.real(
-            simulate(each, signal, ts, each.initial_states[:, 0] if released else None)
-        )  # pyright: ignore[reportOptionalSubscript]
+            simulate(each, signal, ts, each.initial_states[:, 0] if released else None)  # pyright: ignore[reportOptionalSubscript]
+        )
         for each in (system, rom)
     )
     for k in range(min(system.num_outputs, _MOST_LINES)):

@@ -103,11 +103,11 @@ def _largest(operator: _Map, rtol: float) -> tuple[Scalar, Array]:
     u, gain = np.random.default_rng(0).standard_normal(shape), 0.0
     for _ in range(1 if engine().traced else _RESTARTS):
         last, steps = gain, _TRACED_STEPS if engine().traced else _STEPS
-        gain, u = _lanczos(frozen(operator), u, min(steps, u.size))
+        gain, u = _lanczos(frozen(operator), u, min(steps, u.size))  # pyright: ignore[reportArgumentType]
         if engine().traced or not gain > last * (1 + rtol):
             break
     gain = with_derivative(gain, _size_of_response, operator, u, order=1)
-    return gain, without_derivative(u + 0 * gain, _INPUT_DERIVATIVE)
+    return gain, without_derivative(u + 0 * gain, _INPUT_DERIVATIVE)  # pyright: ignore[reportReturnType]
 
 
 def _size_of_response(operator: _Map, u: Array) -> Scalar:
@@ -155,7 +155,7 @@ def _timed(
         )
         if ts is not None or engine().traced:
             even = np.linspace(system.t0, system.t1, _TRACED_CELLS + 1)
-            nodes = given_grid(edges, even if ts is None else ts)  # pyright: ignore[reportArgumentType]
+            nodes = given_grid(edges, even if ts is None else ts)
             coarse = _on_grid(*frozen((dense, D)), given_grid(edges, nodes[::2]))[0]
             found = _on_grid(dense, D, nodes)
             return found, Status.unsettled.unless(
@@ -172,7 +172,7 @@ def _refined(
 ) -> tuple[tuple[Scalar, Sampled], Any]:
     """Start on cells that resolve every mode that rings, since one may be the worst."""
     poles, length = dense.dynamics.poles(), edges[-1] - edges[0]
-    ringing = np.abs(poles.imag)[np.abs(poles.imag) > 2 * np.abs(poles.real)].max(
+    ringing = np.abs(poles.imag)[np.abs(poles.imag) > 2 * np.abs(poles.real)].max(  # pyright: ignore[reportAttributeAccessIssue]
         initial=0
     )
     cells = int(np.clip(ringing * length / 4, _FIRST_CELLS, _MOST_CELLS / 2))

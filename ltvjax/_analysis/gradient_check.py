@@ -115,7 +115,7 @@ def check_gradients(system: System, rom: System, *, seed: int = 0) -> GradientCh
             for found, way in zip(derivatives, directions, strict=True)
         ]
         zero, step = np.zeros((len(_NAMES), _DEGREES)), epsilon() ** 0.3
-        autodiff = _gradient(trial.cost, zero, directions, *trial.arguments)
+        autodiff = _gradient(trial.cost, zero, directions, *trial.arguments)  # pyright: ignore[reportArgumentType]
 
         def cost(amounts: np.ndarray) -> float:
             return float(checked(*trial.cost(amounts, directions, *trial.arguments)))

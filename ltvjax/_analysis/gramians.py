@@ -174,7 +174,7 @@ def _tolerances(parts: tuple[Dynamics, ...]) -> np.ndarray:
 def _by_steps(
     parts: tuple[Dynamics, ...], ts: Array, rule: Rule, kind: Any = Factors
 ) -> Run:
-    return integrate(*kind.start(parts, rule, _tolerances(parts)), ts, parts[0].t0)
+    return integrate(*kind.start(parts, rule, _tolerances(parts)), ts, parts[0].t0)  # pyright: ignore[reportCallIssue]
 
 
 @kernel

@@ -209,6 +209,6 @@ def _feedthrough_differs(system: Any, rom: Any) -> Any:
         a, b = frozen((stack_of(system, "D"), stack_of(rom, "D")))
     else:
         times = system.t0 + (system.t1 - system.t0) * (np.arange(91) + 0.381966) / 91
-        a, b = (values_at(frozen(each.D), times, "D") for each in (system, rom))  # pyright: ignore[reportArgumentType]
+        a, b = (values_at(frozen(each.D), times, "D") for each in (system, rom))
     # Loose enough for a D that was tabulated on its way to a file.
     return xp.abs(a - b).max() > max(1e-4, 1e3 * epsilon()) * xp.abs(a).max()

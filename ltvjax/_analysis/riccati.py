@@ -181,7 +181,7 @@ def _stepped(
         V,
         sequence.start @ adjoint(sequence.start) if first is None else first,
     )
-    return Stack(as_array(adjoint(L[::-1]) if dual else L)), Status.successful
+    return Stack(as_array(adjoint(L[::-1]) if dual else L)), Status.successful  # pyright: ignore[reportCallIssue]
 
 
 @kernel
@@ -236,7 +236,7 @@ def _timed(
         dynamics, stops=xp.concatenate([dynamics.stops, reading.all_stops()])
     )
     edges = edges_of(system, [*dense_system.edges, *reading.corners])
-    nodes = None if ts is None else given_grid(edges, known_grid(system, ts))
+    nodes = None if ts is None else given_grid(edges, known_grid(system, ts))  # pyright: ignore[reportArgumentType]
     if dual:
         dynamics, N, V, edges = dynamics.dual(), Adjoint(N), Adjoint(V), -edges[::-1]
         nodes, probes = None if nodes is None else -nodes[::-1], -probes

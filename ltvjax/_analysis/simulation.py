@@ -65,7 +65,7 @@ def simulate(
         u, respond = _timed_input(system, u, ts), _timed_response
     steps = steps_of(system) or len(ts)
     with working_on((system, u, ts), system.order, steps):
-        outputs, status = respond(system, u, ts, stiffness)
+        outputs, status = respond(system, u, ts, stiffness)  # pyright: ignore[reportArgumentType]
         status = worst(status, Status.overflow.unless(all_finite(outputs)))
         return checked(as_array(outputs[:, : system.num_outputs]), status)
 

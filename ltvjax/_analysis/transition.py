@@ -124,8 +124,10 @@ def impulse_responses(system: Any, ts: np.ndarray) -> Inexact[np.ndarray, "t tau
             nodes, delay = np.union1d(subdivide(ts, 4), dense.edges), 0  # pyright: ignore[reportArgumentType]
             depth = depth_for(dense.stiffness, len(nodes) / 4)
             F = sample(
-                dense.dynamics, np.append(nodes, nodes[-1]), sampling_rule(depth)
-            ).F  # pyright: ignore[reportArgumentType]
+                dense.dynamics,
+                np.append(nodes, nodes[-1]),  # pyright: ignore[reportArgumentType]
+                sampling_rule(depth),
+            ).F
             _, B, C = dense.dynamics.at(nodes)  # pyright: ignore[reportArgumentType]
         states = np.zeros((len(ts), *B.shape[1:]), np.result_type(F, B))
         responses = []

@@ -174,7 +174,7 @@ def simulate(arguments: Namespace) -> Answer:
     labels = [f"y{k}" for k in range(1, system.num_outputs + 1)]
     if np.iscomplexobj(ys):
         labels = [f"{label}_{part}" for label in labels for part in ("real", "imag")]
-        ys = np.stack([ys.real, ys.imag], axis=-1).reshape(len(ts), -1)
+        ys = np.stack([ys.real, ys.imag], axis=-1).reshape(len(ts), -1)  # pyright: ignore[reportAttributeAccessIssue]
     write_columns(text := io.StringIO(), ["t", *labels], np.c_[ts, ys])
     report = text.getvalue()
     if output:

@@ -78,7 +78,7 @@ def _entry_by_entry(model: Any, control: ModuleType) -> dict[str, np.ndarray]:
     entries = [control.ss(model[i, j]) for i, j in places]
     pairs = list(zip(entries, places, strict=True))
     return {
-        "A": scipy.linalg.block_diag(*(entry.A for entry in entries)),
+        "A": scipy.linalg.block_diag(*(entry.A for entry in entries)),  # pyright: ignore[reportReturnType]
         "B": np.vstack([entry.B * np.eye(m)[j] for entry, (_, j) in pairs]),
         "C": np.hstack([entry.C * np.eye(p)[:, [i]] for entry, (i, _) in pairs]),
         "D": np.reshape([entry.D for entry in entries], (p, m)),

@@ -250,7 +250,7 @@ def _continuous(
             and shape[0] == shape[1]
         ):
             # Interpolating the weights keeps the samples sparse.
-            parts[role] = Affine(value, Sampled(ts, np.eye(len(ts)), interpolation))
+            parts[role] = Affine(value, Sampled(ts, np.eye(len(ts)), interpolation))  # pyright: ignore[reportArgumentType]
         else:
             stack = _stack(value, (shape, axis))
             parts[role] = stack if axis is None else Sampled(ts, stack, interpolation)
@@ -299,7 +299,7 @@ def _discrete(
         )
     if horizon is not None and not layout.tables():
         steps, horizon = steps_in(horizon, dt), None
-    system = DiscreteSystem(**dict.fromkeys("BC") | parts, steps=steps, dt=dt, **ends)  # pyright: ignore[reportArgumentType]
+    system = DiscreteSystem(**dict.fromkeys("BC") | parts, steps=steps, dt=dt, **ends)
     start = _reals(values["t"], "t")[0] if "t" in values else 0.0
     return (
         system

@@ -136,7 +136,7 @@ def _tables(system: Any, rtol: float) -> tuple[np.ndarray, dict[str, np.ndarray]
     )
     with working_on((), 0):
         tables: dict[str, Any] = {name: stack_of(system, name) for name in "ABCD"}
-        return system.dt * np.arange(system.steps), tables | {"A": full(tables["A"])}
+        return system.dt * np.arange(system.steps), tables | {"A": full(tables["A"])}  # pyright: ignore[reportReturnType]
 
 
 def _write_matlab(file: IO[bytes], system: Any, rtol: float) -> None:

@@ -130,8 +130,8 @@ def _as_affine(coefficient: Coefficient, name: str, system: LTVSystem) -> Affine
         )
         if (
             len(chosen) > _SKETCH**2 // 2
-            or abs(total - at(t)).max() > 1e6 * epsilon() * sizes.max()
-        ):  # pyright: ignore[reportAttributeAccessIssue]
+            or abs(total - at(t)).max() > 1e6 * epsilon() * sizes.max()  # pyright: ignore[reportAttributeAccessIssue]
+        ):
             return None
     return Affine(terms, lambda t: sketch(float(t)) @ unmixing)
 

@@ -56,7 +56,7 @@ def assemble(
         else as_array(model.end.conj().T),
     )
     if stand_in is None:
-        A, B, C, V, W = (Stack(as_array(x)) for x in (*model[:3], model.V, model.W))
+        A, B, C, V, W = (Stack(as_array(x)) for x in (*model[:3], model.V, model.W))  # pyright: ignore[reportCallIssue]
         rom, ts = (
             replace(system, A=A, B=B, C=C),
             system.dt * np.arange(system.steps + 1),
@@ -67,11 +67,11 @@ def assemble(
     figures = ts, error, error / known.where(norm == 0, 1.0, norm), norm, outcome.bound
     result = Reduction(
         replace(rom, order=order, **ends),
-        *map(as_array, figures),  # pyright: ignore[reportArgumentType]
-        jax.tree.map(as_array, outcome.history),
-        as_result(outcome.status),
-        V,
-        W,
+        *map(as_array, figures),
+        jax.tree.map(as_array, outcome.history),  # pyright: ignore[reportCallIssue]
+        as_result(outcome.status),  # pyright: ignore[reportCallIssue]
+        V,  # pyright: ignore[reportCallIssue]
+        W,  # pyright: ignore[reportCallIssue]
     )
     if engine().traced or not np.isfinite(error):
         return result

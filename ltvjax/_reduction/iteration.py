@@ -134,7 +134,7 @@ def _scan(
         loop = advance(loop)
         return loop, loop.state.record
 
-    return jax.lax.scan(body, loop, np.arange(iteration.max_steps))
+    return jax.lax.scan(body, loop, np.arange(iteration.max_steps))  # pyright: ignore[reportArgumentType]
 
 
 def history_of(first: Scalar, least: Scalar, records: Record | None) -> History:

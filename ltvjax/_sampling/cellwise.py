@@ -42,9 +42,9 @@ def on_cells(
         values = live(times)
         terms = series @ values.reshape(*times.shape, -1)
         sizes = widths @ jnp.abs(frozen(terms)).max(axis=2)
-        statuses.append(Status.unsettled.where(sizes[-1] > _TOLERANCE * sizes[0]))
-        statuses.append(Status.nonfinite_coefficient.unless(jnp.isfinite(sizes).all()))
-        return Pieces(nodes, (powers @ terms).reshape(values.shape), by_row=True)
+        statuses.append(Status.unsettled.where(sizes[-1] > _TOLERANCE * sizes[0]))  # pyright: ignore[reportArgumentType]
+        statuses.append(Status.nonfinite_coefficient.unless(jnp.isfinite(sizes).all()))  # pyright: ignore[reportArgumentType]
+        return Pieces(nodes, (powers @ terms).reshape(values.shape), by_row=True)  # pyright: ignore[reportArgumentType]
 
     return replaced(parts, Live, tabulated), nodes, worst(*statuses)
 

@@ -97,7 +97,7 @@ class Operators:
             [0.0],
         )
         for matrix in self.A, self.E:
-            first, *others = (matrix(t) @ probe for t in times)
+            first, *others = (matrix(t) @ probe for t in times)  # pyright: ignore[reportArgumentType]
             sizes = abs(matrix(times[0])) @ np.ones(len(probe))
             for other in others:
                 along = first * (first @ other) / (first @ first or 1)

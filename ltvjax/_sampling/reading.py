@@ -202,7 +202,7 @@ def _on_host(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 def _called(function: Function) -> Callable[[float], Any]:
     def at(t: float) -> Any:
         with jax.core.eval_context():
-            return on_host(function(np.float64(t)))  # pyright: ignore[reportArgumentType]
+            return on_host(function(np.float64(t)))
 
     return at
 

@@ -96,7 +96,7 @@ def _sums_in_parallel(F: Array, other: Array, added: Array, first: Array) -> Arr
     def fill(cell: tuple[Array, ...]) -> Array:
         return _congruence(cell[0], cell[3], cell[1]) + cell[2]
 
-    even = _sums_in_parallel(*each(join, (early, late), first.size), first)
+    even = _sums_in_parallel(*each(join, (early, late), first.size), first)  # pyright: ignore[reportCallIssue]
     cells = F[::2], other[::2], added[::2], even[: len(F[::2])]
     return _interleaved(even, each(fill, cells, first.size), len(F) + 1)
 

@@ -111,7 +111,7 @@ class Sequence(NamedTuple):
             lambda both: both[0].then(both[1]), (first, second), self.F[0].size
         )
         inside = squares(adjoint(second.H) @ first.G)
-        return Sequence(*pairs, self.start, self.end), inside
+        return Sequence(*pairs, self.start, self.end), inside  # pyright: ignore[reportCallIssue]
 
     def seen(self, L: Inexact[Array, "nodes n k"]) -> Scalar:
         """The squared norm, from factors of the reachability Gramian."""

@@ -35,7 +35,7 @@ class Blocks(Composite):
         if any(isinstance(value, BCOO) for value in values):
             parts = [(as_sparse(value), place) for value, place in placed]
             data = jnp.concatenate([part.data * at[2] for part, at in parts])
-            indices = [part.indices + np.int32([at[:2]]) for part, at in parts]
+            indices = [part.indices + np.int32([at[:2]]) for part, at in parts]  # pyright: ignore[reportArgumentType]
             return BCOO((data, jnp.concatenate(indices)), shape=shape)
         if any(map(scipy.sparse.issparse, values)):
             total = scipy.sparse.csc_array(shape)

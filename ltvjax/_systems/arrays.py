@@ -65,7 +65,7 @@ def finite_matrix(value: Any, name: str) -> Matrix:
 def reshaped(array: Any, shape: tuple[int, ...]) -> Array:
     """As `reshape`, but with nothing compiled for an array that is known."""
     if has_tracer(array) or isinstance(array, BCOO):
-        return array.reshape(shape)
+        return array.reshape(shape)  # pyright: ignore[reportReturnType]
     return as_array(np.reshape(np.asarray(array), shape))
 
 

@@ -173,7 +173,7 @@ def _ends(members: tuple[_Member, _Member], gain: float | None) -> dict[str, Any
     for k, name in enumerate(("initial_states", "final_outputs")):
         counts = [end_counts(x.system)[k] if x.system else 0 for x in members]
         if gain is not None and all(counts):
-            _require_ports(*counts, f"the first has {{}} {name}, but the second {{}}")
+            _require_ports(*counts, f"the first has {{}} {name}, but the second {{}}")  # pyright: ignore[reportCallIssue]
         shifts = 0, counts[0] if gain is None else 0
         placed = [
             (Constant(matrix.T if k else matrix), row, shift, factor)

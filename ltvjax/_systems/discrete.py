@@ -171,7 +171,7 @@ def _stored(value: Any, name: str) -> Coefficient:
             f"{name} must be a matrix or a stack of them, but has shape {matrix.shape}."
         )
     if matrix.ndim == 3:
-        return Stack(dense(matrix))
+        return Stack(dense(matrix))  # pyright: ignore[reportCallIssue]
     return Constant(reshaped(matrix, matrix_shape(matrix.shape, name)))
 
 
@@ -196,7 +196,7 @@ def _step_count(parts: dict[str, Coefficient], steps: Any) -> int:
 
 def _evaluated(part: Coefficient, name: str, steps: int) -> Coefficient:
     """A module stays itself, so that its gradient has its fields."""
-    return part if isinstance(part, eqx.Module) else over_steps(part, name, steps)
+    return part if isinstance(part, eqx.Module) else over_steps(part, name, steps)  # pyright: ignore[reportReturnType]
 
 
 def as_steps(value: Any, name: str, steps: int) -> Constant | Stack | Diagonal:
@@ -217,7 +217,7 @@ def over_steps(part: Coefficient, name: str, steps: int) -> Constant | Stack | D
         matrix = dense(
             finite_matrix(value, f"{name}(k)" if has_tracer(k) else f"{name}({k})")
         )
-        return Stack(reshaped(matrix, matrix_shape(matrix.shape, name)))
+        return Stack(reshaped(matrix, matrix_shape(matrix.shape, name)))  # pyright: ignore[reportCallIssue]
 
     try:
         first = jax.eval_shape(at, 0)
@@ -238,4 +238,4 @@ def over_steps(part: Coefficient, name: str, steps: int) -> Constant | Stack | D
 def step_shape(part: Coefficient, name: str) -> tuple[int, ...]:
     if not isinstance(part, Constant | Stepwise):
         part = eqx.filter_eval_shape(over_steps, part, name, 1)
-    return shape_of(part)
+    return shape_of(part)  # pyright: ignore[reportArgumentType]

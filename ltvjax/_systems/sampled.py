@@ -140,7 +140,7 @@ def _windows(packed: bytes, dtype: np.dtype) -> tuple[Array, Array]:
     combs = k[:, None] % size == np.arange(size)
     with running_on(HOST):
         secants = combs * ratio(1.0, widths)[:, None]
-        slopes = spline_slopes(ts, secants)
+        slopes = spline_slopes(ts, secants)  # pyright: ignore[reportArgumentType]
     ends = np.stack([slopes[:-1], slopes[1:]], axis=1) * widths[:, None, None]
     window = np.clip(k - _REACH, 0, len(k) - size)[:, None, None] + np.arange(size)
     return as_array(ts), as_array(np.take_along_axis(ends, window % size, axis=2))

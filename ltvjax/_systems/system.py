@@ -158,4 +158,4 @@ def rebuilt(system: LTVSystem, **changes: Any) -> LTVSystem:
     """The system with some of its arguments changed, and checked again."""
     horizon = dict(t0=system.t0, t1=system.t1, breakpoints=system.breakpoints)
     arguments: dict[str, Any] = named_coefficients(system) | named_ends(system)
-    return LTVSystem(**arguments | horizon | changes)
+    return LTVSystem(**arguments | horizon | changes)  # pyright: ignore[reportArgumentType]

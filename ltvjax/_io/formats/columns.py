@@ -85,7 +85,7 @@ def _from_workbook(
     found = {}
     with closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as book:
         for sheet in book.worksheets:
-            sheet.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]
+            sheet.reset_dimensions()
             cells = itertools.islice(sheet.iter_rows(values_only=True), _LONGEST_SHEET)
             rows = enumerate(
                 (["" if x is None else str(x).strip() for x in row] for row in cells), 1

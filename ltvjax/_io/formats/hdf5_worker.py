@@ -157,7 +157,7 @@ def main() -> None:
         manifest = dict(reader.listed(file))
     sys.stdout.buffer.write(json.dumps([manifest, len(reader.arrays)]).encode() + b"\n")
     for array in reader.arrays:
-        np.lib.format.write_array(_Pipe(), array, allow_pickle=False)  # pyright: ignore[reportArgumentType]
+        np.lib.format.write_array(_Pipe(), array, allow_pickle=False)
 
 
 class _Pipe:

@@ -49,7 +49,7 @@ def lines_of(path: Path, expected: str) -> Iterator[str]:
             raise Refusal(f"It is a workbook, archive or MATLAB file, not {expected}.")
         file.seek(0)
         # Names and numbers are ASCII, so a legacy code page can only garble the rest.
-        text = io.TextIOWrapper(file, _encoding(start), errors="replace")  # pyright: ignore[reportArgumentType]
+        text = io.TextIOWrapper(file, _encoding(start), errors="replace")
         while line := text.readline(budget + 1):
             if (budget := budget - len(line)) < 0:
                 raise too_large

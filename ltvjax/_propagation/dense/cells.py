@@ -55,7 +55,7 @@ def _gathered(weights: np.ndarray, bands: Array) -> Array:
     levels, samples, cells, n, columns = bands.shape
     mixed = weights @ bands.reshape(levels, samples, -1)
     mixed = mixed.reshape(levels, -1, cells, n, columns).transpose(2, 1, 3, 0, 4)
-    return mixed.reshape(cells, -1, n, levels * columns)
+    return mixed.reshape(cells, -1, n, levels * columns)  # pyright: ignore[reportReturnType]
 
 
 def short_steps(
@@ -110,7 +110,7 @@ def doubled(
 
 def cross(dynamics: Dynamics, starts: Array, ends: Array, rule: Rule) -> Crossing:
     width, read = short_steps(dynamics, starts, ends, rule, STAGE_TIMES)
-    return cross_from(*map(read, (dynamics.A, dynamics.B, dynamics.C)), width, rule)
+    return cross_from(*map(read, (dynamics.A, dynamics.B, dynamics.C)), width, rule)  # pyright: ignore[reportCallIssue]
 
 
 def cross_from(A: Array, B: Array, C: Array, width: Array, rule: Rule) -> Crossing:
@@ -152,7 +152,7 @@ def _first_step(
     G = runge_kutta(lambda stage, G: A[stage] @ G + inputs[stage], inputs[0], width)
     H = mix(basis.T * _STAGE_WEIGHTS, xp.stack(sights)) * xp.sqrt(width)
     H = beside(*(moment.mT for moment in H))
-    return X, *(widened(x, x.shape[-1] // known * moments) for x in (G, H))
+    return X, *(widened(x, x.shape[-1] // known * moments) for x in (G, H))  # pyright: ignore[reportReturnType]
 
 
 def work_of(dynamics: Dynamics, rule: Rule) -> int:
@@ -170,9 +170,9 @@ def sampling_rule(depth: int, moments: int = 3) -> Rule:
 def sample(dynamics: Dynamics, nodes: Float[Array, " nodes"], rule: Rule) -> Sequence:
     """Cross every cell of the grid. A repeated node gives a cell that does nothing."""
     steps = each(
-        lambda edges, dynamics: cross(dynamics, *edges, rule).steps(rule),
+        lambda edges, dynamics: cross(dynamics, *edges, rule).steps(rule),  # pyright: ignore[reportCallIssue]
         (nodes[:-1], nodes[1:]),
         work_of(dynamics, rule),
         dynamics,
     )
-    return Sequence(*steps, dynamics.start, dynamics.end)
+    return Sequence(*steps, dynamics.start, dynamics.end)  # pyright: ignore[reportCallIssue]

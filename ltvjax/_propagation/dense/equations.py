@@ -128,7 +128,7 @@ class Transitions(States):
         return F, beside(0 * F, G), fresh[:, None, None]
 
     def advance(self, y: Array, piece: tuple[Array, ...]) -> Array:
-        return super().advance(xp.where(piece[2], np.eye(*y.shape[-2:]), y), piece)
+        return super().advance(xp.where(piece[2], np.eye(*y.shape[-2:]), y), piece)  # pyright: ignore[reportArgumentType, reportCallIssue]
 
     def miss(self, rough: Array, fine: Array) -> Array:
         weights = self.parts[0].scales.weights

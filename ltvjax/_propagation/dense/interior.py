@@ -47,7 +47,7 @@ def cross_together(
     for part in parts:
         stages = STAGE_TIMES[: 6 * (known is None or bool(steps))]
         width, values = _read(part, starts, ends, rule, stages)
-        triangles.append(_triangles(*(x[len(stages) :] for x in values), width, rule))
+        triangles.append(_triangles(*(x[len(stages) :] for x in values), width, rule))  # pyright: ignore[reportCallIssue]
         if not len(stages):
             steps.append(known)
             continue

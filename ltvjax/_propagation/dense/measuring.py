@@ -88,7 +88,7 @@ def _energies(
         cross, (nodes[:-1], nodes[1:], known), work + parts[0].order ** 2, parts
     )
     pairs = zip([known] * (known is not None) + steps, parts, strict=True)
-    sequences = tuple(Sequence(*own, part.start, part.end) for own, part in pairs)
+    sequences = tuple(Sequence(*own, part.start, part.end) for own, part in pairs)  # pyright: ignore[reportCallIssue]
     return energies(sequences) + inside.sum(axis=0), inside.sum(axis=0)
 
 
@@ -109,9 +109,9 @@ def to_tolerance(
     """
     if halves is None and not engine().on_host:
         return _by_steps(parts, rule, rtol / 10, 0.0, 0.0)
-    halves = subdivide(minded_times(parts), 2) if halves is None else halves
+    halves = subdivide(minded_times(parts), 2) if halves is None else halves  # pyright: ignore[reportArgumentType]
     # Rivals whose errors have settled drop out, and keep what they have.
-    best = Measurement.of(np.zeros(len(parts)), gaps=np.inf)
+    best = Measurement.of(np.zeros(len(parts)), gaps=np.inf)  # pyright: ignore[reportArgumentType]
     open_, coarse, growth = np.arange(len(parts)), None, 1
     while growth <= _MOST_PARTS and fits(
         4 * len(halves) * sum(x.order**2 for x in parts)
@@ -119,7 +119,7 @@ def to_tolerance(
         some = tuple(parts[k] for k in open_)
         if coarse is None:
             nodes = np.union1d(halves[::2], halves[1:][np.diff(halves) == 0])
-            coarse, _ = _energies(some, nodes, rule, rough=True)
+            coarse, _ = _energies(some, nodes, rule, rough=True)  # pyright: ignore[reportArgumentType]
         found = _compared(coarse, *_energies(some, halves, rule, known=known))
         best = _updated(best, open_, found)
         if (best.gaps <= rtol).all():

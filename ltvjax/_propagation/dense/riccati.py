@@ -40,7 +40,7 @@ class _Map(NamedTuple):
     M: Float[Array, "... n n"]
 
     def then(self, later: "_Map") -> "_Map":
-        damping = inverse(np.eye(self.F.shape[-1]) + self.N @ later.M)
+        damping = inverse(np.eye(self.F.shape[-1]) + self.N @ later.M)  # pyright: ignore[reportArgumentType]
         carried = later.F @ damping
         N = later.N + carried @ self.N @ later.F.mT
         return _Map(
@@ -48,7 +48,7 @@ class _Map(NamedTuple):
         )
 
     def applied_to(self, P: Array) -> Array:
-        P = self.N + self.F @ P @ inverse(np.eye(len(P)) + self.M @ P) @ self.F.mT
+        P = self.N + self.F @ P @ inverse(np.eye(len(P)) + self.M @ P) @ self.F.mT  # pyright: ignore[reportArgumentType]
         return (P + P.mT) / 2
 
 

@@ -45,8 +45,8 @@ def moments_for(poles: np.ndarray, width: float) -> int:
 
     The longest band is half a cell, or as long as a mode lasts.
     """
-    lasting = np.minimum(width / 2, 2 / np.maximum(-poles.real, 1 / width))
-    radians = np.max(np.abs(poles.imag) * lasting, initial=0)
+    lasting = np.minimum(width / 2, 2 / np.maximum(-poles.real, 1 / width))  # pyright: ignore[reportAttributeAccessIssue]
+    radians = np.max(np.abs(poles.imag) * lasting, initial=0)  # pyright: ignore[reportAttributeAccessIssue]
     return int(np.clip(np.ceil(radians / 2) + 2, 3, _MOST_MOMENTS))
 
 

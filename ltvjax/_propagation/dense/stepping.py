@@ -175,7 +175,7 @@ def _search(
             _stored(now.saved, slot, equation.read(y)),
             _Route(
                 *_stored((ends, landings), row, (end, jnp.where(landed, index, -1))),
-                count + keep,
+                count + keep,  # pyright: ignore[reportCallIssue]
             ),
         )
 

@@ -72,7 +72,7 @@ def _tried(
     whole, *halves = (at(pieces, slice(k, None, 3)) for k in range(3))
     fine = scan(advance, y, tuple(halves))[1]
     states = joined([at(y, None), fine])
-    return states, equation.miss(equation.advance(at(states, slice(-1)), whole), fine)
+    return states, equation.miss(equation.advance(at(states, slice(-1)), whole), fine)  # pyright: ignore[reportReturnType]
 
 
 def _split(edges: np.ndarray, misses: np.ndarray, short: np.ndarray) -> np.ndarray:

@@ -60,7 +60,7 @@ class AlgorithmOne(Iteration):
         rule = Rule.of(max(problem.rule.depth, 1), 3, problem.rule.moments + 1)
         cost = on_grid(parts, problem.nodes, rule).energies[1]
         details = dict(zip(("DerAr", "DerBr", "DerCr"), peaks, strict=True))
-        return _State(model, gramians, Record(cost, details))
+        return _State(model, gramians, Record(cost, details))  # pyright: ignore[reportArgumentType]
 
 
 class Polish(Iteration):

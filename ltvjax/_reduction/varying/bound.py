@@ -21,6 +21,8 @@ def bound_on_demand(system: Dense, order: int) -> float:
         depth = max(depth_for(system.stiffness, _CELLS), 2)
         moments = moments_for(system.dynamics.poles(), np.diff(nodes).max())
         sequence = sample(
-            to_engine(system.dynamics), nodes, sampling_rule(depth, moments)
-        )  # pyright: ignore[reportArgumentType]
+            to_engine(system.dynamics),
+            nodes,  # pyright: ignore[reportArgumentType]
+            sampling_rule(depth, moments),
+        )
         return (1 - SAMPLING_ALLOWANCE) * summed_bound(sequence, nodes, order)

@@ -99,8 +99,11 @@ def polished(last: Fit, how: Measuring, progress: Progress) -> tuple[Fit, bool]:
     iteration, problem = Polish(60, patience=2, tolerance=2e-3), last.problem
     progress.restart("Fitting the fast modes", iteration.max_steps)
     final, records = iterate(
-        iteration, problem, Start(None, None, last.model), progress
-    )  # pyright: ignore[reportArgumentType]
+        iteration,
+        problem,
+        Start(None, None, last.model),  # pyright: ignore[reportArgumentType]
+        progress,
+    )
     rough = last.measured.status == Status.unsettled
     model, measured, _ = _better(
         problem, [last.model, final] if rough else [final], how

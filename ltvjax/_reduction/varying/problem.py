@@ -67,7 +67,7 @@ def dynamics_of(
     times = dict(
         stops=jumps,
         knots=(frozen(nodes[::2]),),
-        scales=scales_of(*some, like.length) if scaled else like.scales,
+        scales=scales_of(*some, like.length) if scaled else like.scales,  # pyright: ignore[reportCallIssue]
     )
     return replace(like, A=A, B=B, C=C, start=model[3], end=model[4], **times)
 

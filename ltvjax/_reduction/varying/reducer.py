@@ -88,7 +88,7 @@ class GridReducer(Reducer):
             nodes = frozen(given_grid(system.edges, request.ts))
         self.nodes: Any = nodes
         if engine().traced:
-            (self.dynamics,), nodes, self.status = on_cells((self.dynamics,), nodes)
+            (self.dynamics,), nodes, self.status = on_cells((self.dynamics,), nodes)  # pyright: ignore[reportArgumentType]
         self._sample(nodes)
 
     def _sample(self, nodes: Any) -> None:
@@ -161,7 +161,7 @@ class GridReducer(Reducer):
         )
 
     def measure(self, outcome: Outcome, system: Dense) -> Measurement:
-        steps = float(self.dynamics.length) / np.diff(outcome.nodes).max()  # pyright: ignore[reportArgumentType]
+        steps = float(self.dynamics.length) / np.diff(outcome.nodes).max()  # pyright: ignore[reportArgumentType, reportCallIssue]
         how = Measuring(self._measuring_rule(depth_for(system.stiffness, steps)))
         return measure(system.dynamics, [outcome.model], outcome.nodes, how)  # pyright: ignore[reportArgumentType]
 

@@ -49,8 +49,8 @@ def smooth_bases(
     def visit(state: tuple, node: tuple) -> tuple[tuple, tuple]:
         *own, relaxation, turns_back = node
         near_V, near_W, gauge, _ = state = select(turns_back, start, state)
-        here = _blend(*own, near_V, near_W, dead)
-        moved = *here, *_transport(*here, near_V, near_W, gauge, relaxation)
+        here = _blend(*own, near_V, near_W, dead)  # pyright: ignore[reportCallIssue]
+        moved = *here, *_transport(*here, near_V, near_W, gauge, relaxation)  # pyright: ignore[reportCallIssue]
         # Both copies of a repeated node keep one basis, so the state never jumps.
         state = select(relaxation > 0, moved, state)
         return state, state
