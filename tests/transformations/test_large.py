@@ -16,21 +16,25 @@ DIRECTION = np.array([0.3, -1.0, 0.6, 0.4])
 
 def slope(function, step=1e-2):
     ahead, behind = (function(POINT + s * DIRECTION) for s in (step, -step))
-    return (ahead - behind) / (2 * step)
+    return float(ahead - behind) / (2 * step)
 
 
 def test_norm_has_the_gradient_of_its_differences():
     def norm(p):
         return ltv.h2_norm(tuned_rod(p, STATES))
 
-    assert jax.grad(norm)(POINT) @ DIRECTION == pytest.approx(slope(norm), rel=1e-3)
+    assert float(jax.grad(norm)(POINT) @ DIRECTION) == pytest.approx(
+        slope(norm), rel=1e-3
+    )
 
 
 def test_error_has_the_gradient_of_its_differences():
     def error(p):
         return ltv.reduce(tuned_rod(p, STATES), 2).error
 
-    assert jax.grad(error)(POINT) @ DIRECTION == pytest.approx(slope(error), rel=5e-3)
+    assert float(jax.grad(error)(POINT) @ DIRECTION) == pytest.approx(
+        slope(error), rel=5e-3
+    )
 
 
 def test_methods_that_find_no_optimum_are_refused():

@@ -153,7 +153,6 @@ def grad_of_vmap(f):
 # Each takes a function of one rate to its first derivative at a batch of rates.
 FIRST = {
     "vmap of grad": lambda f: jax.vmap(jax.grad(f)),
-    "grad of vmap": grad_of_vmap,
     "jvp of vmap": lambda f: slope(jax.vmap(f)),
 }
 
@@ -172,20 +171,34 @@ def expected(name, order):
     ]
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+def cases(*always):
+    """Every function. Those not named wait for `make thorough`, to spare compiling."""
+    return [
+        name if name in always else pytest.param(name, marks=pytest.mark.thorough)
+        for name in FUNCTIONS
+    ]
+
+
+@pytest.mark.parametrize("name", cases("h2_norm", "simulate", "reduce"))
 def test_jit_of_vmap(name):
     found = jax.jit(jax.vmap(FUNCTIONS[name][0]))(RATES)
     np.testing.assert_allclose(found, expected(name, 0), rtol=1e-6)
 
 
-@pytest.mark.parametrize("how", FIRST)
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_first_derivatives(name, how):
+def test_grad_of_vmap(name):
+    found = jax.jit(grad_of_vmap(FUNCTIONS[name][0]))(RATES)
+    np.testing.assert_allclose(found, expected(name, 1), rtol=1e-4, atol=1e-10)
+
+
+@pytest.mark.parametrize("how", FIRST)
+@pytest.mark.parametrize("name", cases("h2_norm", "simulate", "reduce, discrete"))
+def test_other_first_derivatives(name, how):
     found = jax.jit(FIRST[how](FUNCTIONS[name][0]))(RATES)
     np.testing.assert_allclose(found, expected(name, 1), rtol=1e-4, atol=1e-10)
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", cases("h2_error", "hankel_singular_values"))
 def test_second_derivatives_are_right_or_refused(name):
     function, _, supported = FUNCTIONS[name]
     hessian = jax.jit(jax.vmap(jax.hessian(function)))

@@ -6,6 +6,7 @@ import equinox as eqx
 
 from ..._systems.base import System
 from ..._systems.checks import continuous
+from ..._systems.discrete import DiscreteSystem
 from ..iteration import Iteration
 from ..sampled_problem import Sweeps
 from ..varying.algorithm_one import AlgorithmOne
@@ -41,7 +42,9 @@ class TSIA(Method):
 
     def _iteration(self, system: System) -> Iteration:
         if self.update == "sweep":
-            return Sweeps(self.max_steps, patience=1, tolerance=1e-3)
+            # With no grid to add an error of its own, smaller gains are worth having.
+            tolerance = 1e-4 if isinstance(system, DiscreteSystem) else 1e-3
+            return Sweeps(self.max_steps, patience=1, tolerance=tolerance)
         continuous(system, "The paper's Algorithm 1")
         normalise = self.update == "paper"
         return AlgorithmOne(self.max_steps, 4 if normalise else 10, 1e-3, normalise)
