@@ -16,7 +16,9 @@ PRICE = 1e-2
 
 
 def lqg(model: ltv.LTVSystem, ts: np.ndarray, price: float) -> ltv.LTVSystem:
-    Q = ltv.Sampled(ts, jax.vmap(lambda t: model.C(t).T @ model.C(t))(ts))
+    def Q(t):
+        return model.C(t).T @ model.C(t)
+
     K, L = ltv.lqr(model, Q, price, ts=ts), ltv.kalman(model, 1.0, price, ts=ts)
     A = jax.vmap(lambda t: model.A(t) - model.B(t) @ K(t) - L(t) @ model.C(t))(ts)
     return ltv.LTVSystem(ltv.Sampled(ts, A), L, K, t0=model.t0, t1=model.t1)

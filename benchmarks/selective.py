@@ -11,7 +11,6 @@ import optax
 import ltvjax as ltv
 
 from .harness import (
-    COST_COLUMNS,
     HAVE_DATA,
     cost_of_reducing,
     seconds,
@@ -93,8 +92,10 @@ def long_scan(steps: int) -> ltv.DiscreteSystem:
 def lengths() -> Iterator[list[str]]:
     for steps in (10_000, 100_000):
         method = ltv.TSIA(max_steps=2)
-        cost = cost_of_reducing(partial(long_scan, steps), order=4, method=method)
-        yield [f"{steps:,}", *cost.columns()]
+        cost = cost_of_reducing(
+            partial(long_scan, steps), False, order=4, method=method
+        )
+        yield [f"{steps:,}", f"{cost.warm:.1f}", f"{cost.memory:.2f}"]
 
 
 def main() -> None:
@@ -104,4 +105,4 @@ def main() -> None:
         header = ["order", "pooled error", "warm (s)", "compile (s)", "speed-up"]
         write_table("selective", header, batched(scan))
         write_table("layer", ["pooled error"], [[f"{fixed_weights(scan):.4f}"]])
-    write_table("lengths", ["steps", *COST_COLUMNS], lengths())
+    write_table("lengths", ["steps", "first call (s)", "peak (GiB)"], lengths())

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._analysis.norms import h2_error, h2_norm
+from .._analysis.norms import h2_error
 from .._differentiation import moving_like, without_derivative
 from .._engine import JAX, engine, running_on, working_on, xp
 from .._precision import as_array, single_precision
@@ -27,7 +27,6 @@ from .arguments import check_method, checked_order
 from .assembly import assemble
 from .continuous import reduce_stand_ins
 from .discrete import DiscreteReducer
-from .methods.gradient_descent import GradientDescent
 from .methods.method import Method
 from .methods.tsia import TSIA
 from .order import least_order
@@ -36,6 +35,7 @@ from .reducer import Outcome, Request, error_floor
 from .result import Reduction
 
 _DEFAULT_METHOD = TSIA()
+_KNOTS_PER_CELL = 3
 _LARGE_DERIVATIVE = (
     "The reduction of a large sparse system has derivatives of its error, relative "
     "error and norm, but not of its model."
@@ -86,10 +86,11 @@ def reduce(
     check_system(system)
     check_method(system, method, initial)
     if known := known_values(system, initial, ts):
-        _require_optimum(method)
+        if initial is not None:
+            raise TypeError("Under jax.grad, a large sparse system takes no `initial`.")
         options = dict(rtol=rtol, method=method, progress=progress, throw=throw)
-        plain = reduce(known[0], order, initial=known[1], ts=known[2], **options)  # pyright: ignore[reportArgumentType]
-        return _differentiable(plain, system, known[0])
+        plain = reduce(known[0], order, ts=known[2], **options)  # pyright: ignore[reportArgumentType]
+        return _differentiable(plain, system, known[0], method)
     with working_on((system, initial, ts), system.order, steps_of(system), mesh):
         traced = engine().traced
         order = checked_order(system, order, rtol, initial, traced)
@@ -123,20 +124,24 @@ def reduce(
     return checked(result, status) if throw else result
 
 
-def _require_optimum(method: Method) -> None:
-    if method._keeps_constant or not isinstance(method, TSIA | GradientDescent):
-        raise TypeError(
-            "The reduction of a large sparse system has a derivative only where its "
-            "H2 error is least. Use TSIA or GradientDescent under jax.grad."
-        )
+def _differentiable(
+    plain: Reduction, system: Any, known: Any, method: Method
+) -> Reduction:
+    """`plain`, whose figures move as those of the same reduction of the shadow do.
 
-
-def _differentiable(plain: Reduction, system: Any, known: Any) -> Reduction:
-    """At an optimum the error changes as it would with the model held still."""
+    Holding the model still would be cheaper. But it is only near an optimum, and what
+    that leaves in the derivative swamps a small error's own.
+    """
     with working_on(known, known.order):
         small, stiffness = shadow(system, known)
-    error = moving_like(plain.error, h2_error(small, plain.rom))
-    norm = moving_like(plain.norm, h2_norm(small, stiffness=stiffness))
+    order = min(plain.rom.order, small.order)
+    nodes = np.union1d(np.unique(plain.ts)[::_KNOTS_PER_CELL], [known.t1])
+    ts = None if method._keeps_constant else nodes
+    twin = reduce(small, order, method=method, ts=ts, stiffness=stiffness)
+    error, norm = (
+        moving_like(plain.error, twin.error),
+        moving_like(plain.norm, twin.norm),
+    )
     with running_on(JAX):
         zero = without_derivative(moving_like(0.0, error), _LARGE_DERIVATIVE)
     rest = eqx.filter((plain.rom, plain.V, plain.W), eqx.is_inexact_array)

@@ -30,20 +30,11 @@ def test_norm_has_the_gradient_of_its_differences():
 
 def test_error_has_the_gradient_of_its_differences():
     def error(p):
-        return ltv.reduce(tuned_rod(p, STATES), 2).error
+        return ltv.reduce(tuned_rod(p, STATES), 1).error
 
     assert float(jax.grad(error)(POINT) @ DIRECTION) == pytest.approx(
         slope(error), rel=5e-3
     )
-
-
-def test_methods_that_find_no_optimum_are_refused():
-    def error(p):
-        method = ltv.BalancedTruncation()
-        return ltv.reduce(tuned_rod(p, STATES), 2, method=method).error
-
-    with pytest.raises(TypeError, match="only where"):
-        jax.grad(error)(POINT)
 
 
 def test_under_jit_the_dense_size_is_refused():

@@ -17,7 +17,7 @@ from .subspace import Subspaces
 
 # Up to this size a traced system is made dense instead.
 _LARGEST_DENSE = 400
-# Relative to the largest singular value. Gradients are then good to 0.1 %.
+# Relative to the largest singular value. A norm's gradient is then good to 0.1 %.
 _RTOL = 1e-6
 
 
