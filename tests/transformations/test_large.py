@@ -28,6 +28,7 @@ def test_norm_has_the_gradient_of_its_differences():
     )
 
 
+@pytest.mark.thorough
 def test_error_has_the_gradient_of_its_differences():
     def error(p):
         return ltv.reduce(tuned_rod(p, STATES), 1).error
