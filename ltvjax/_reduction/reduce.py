@@ -33,9 +33,9 @@ from .order import least_order
 from .progress import Progress
 from .reducer import Outcome, Request, error_floor
 from .result import Reduction
+from .varying.projection import KNOTS_PER_CELL
 
 _DEFAULT_METHOD = TSIA()
-_KNOTS_PER_CELL = 3
 _LARGE_DERIVATIVE = (
     "The reduction of a large sparse system has derivatives of its error, relative "
     "error and norm, but not of its model."
@@ -135,7 +135,7 @@ def _differentiable(
     with working_on(known, known.order):
         small, stiffness = shadow(system, known)
     order = min(plain.rom.order, small.order)
-    nodes = np.union1d(np.unique(plain.ts)[::_KNOTS_PER_CELL], [known.t1])
+    nodes = np.union1d(np.unique(plain.ts)[::KNOTS_PER_CELL], [known.t1])
     ts = None if method._keeps_constant else nodes
     twin = reduce(small, order, method=method, ts=ts, stiffness=stiffness)
     error, norm = (

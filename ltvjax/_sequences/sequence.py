@@ -11,10 +11,8 @@ from .._engine import at, each, joined, scan, xp
 from .._linalg import (
     adjoint,
     beside,
-    block_diagonal,
     compress,
     squares,
-    stacked,
     widened,
 )
 
@@ -116,16 +114,6 @@ class Sequence(NamedTuple):
     def seen(self, L: Inexact[Array, "nodes n k"]) -> Scalar:
         """The squared norm, from factors of the reachability Gramian."""
         return squares(adjoint(self.H) @ L[:-1]) + squares(adjoint(self.end) @ L[-1])
-
-
-def side_by_side(parts: tuple[Sequence, ...]) -> Sequence:
-    """Sequences that share their inputs and their outputs, with the states stacked."""
-    if len(parts) == 1:
-        return parts[0]
-    F, *others = zip(*parts, strict=True)
-    diagonal = all(each.shape[-1] == 1 for each in F)
-    F = stacked(*F) if diagonal else block_diagonal(*map(full, F))
-    return Sequence(F, *(stacked(*each) for each in others)).promoted()
 
 
 def narrowed(factor: Inexact[Array, "... n k"]) -> Inexact[Array, "... n narrow"]:
