@@ -31,7 +31,7 @@ _SMALL_ERROR = 3e-4
 # How far the error may exceed its estimated limit, on our grid and on the user's.
 _AIM, _AIM_ON_GIVEN_GRID = 1.02, 1.05
 # With few states and few cells so far, a finer grid is cheap, so the aim is higher.
-_AIM_IF_CHEAP, _SMALL, _FEW_CELLS = 1.005, 16, 300
+_AIM_IF_CHEAP, _SMALL, _FEW_CELLS = 1.005, 16, 200
 # An error this far above its limit, or this much inside cells, is one the cells miss.
 _UNEXPLAINED, _HIDDEN = 1.2, 0.25
 
