@@ -23,6 +23,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
+from ._deferring import deferred
 from ._precision import float_type, has_tracer, is_traced
 
 _Arguments = ParamSpec("_Arguments")
@@ -203,8 +204,8 @@ def scan(step: Callable[[Any, Any], tuple], state: Any, items: Any) -> tuple[Any
         return jax.lax.scan(step, state, items)
     leaves, structure = jax.tree.flatten(items)
     outputs = []
-    for item in zip(*leaves, strict=True):
-        state, output = step(state, structure.unflatten(item))
+    for item in map(structure.unflatten, zip(*leaves, strict=True)):
+        state, output = step(state, item)
         outputs.append(output)
     if not outputs:
         return state, None
@@ -231,7 +232,10 @@ def by_depth(
     """Compiled for one CPU, the form with least work; else that with fewest steps."""
     if engine().mesh is not None:
         return parallel(*arrays)
-    return jax.lax.platform_dependent(*arrays, cpu=sequential, default=parallel)
+    in_turn = jax.jit(sequential)
+    later = running_on(JAX)(our_settings()(parallel))
+    at_once = functools.partial(deferred, later, in_turn.trace(*arrays))
+    return jax.lax.platform_dependent(*arrays, cpu=in_turn, default=at_once)
 
 
 def each(function: Callable[..., _Value], items: Any, size: int, *whole: Any) -> _Value:
@@ -281,7 +285,7 @@ def _in_batches(function: Callable[[Any], _Value], items: Any, batch: int) -> _V
         done = jax.lax.map(recomputed(function), at(items, rows.reshape(batches, -1)))
         return jax.tree.map(lambda x: x.reshape(len(rows), *x.shape[2:])[:count], done)
 
-    return by_depth(in_turn, function, items)
+    return jax.lax.platform_dependent(items, cpu=in_turn, default=function)
 
 
 recomputed: Callable[[Callable], Callable] = jax.checkpoint

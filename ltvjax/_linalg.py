@@ -7,7 +7,7 @@ on which no result depends.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from ._engine import engine, our_settings, rounding, xp
 
 # For this few small matrices, NumPy's wrapper of QR costs more than LAPACK's work.
 _FEW = 4
+# An array of this many numbers no longer fits the fastest caches.
+_BULKY = 2**15
 _HOUSEHOLDER: dict[str, Any] = {
     kind: scipy.linalg.get_lapack_funcs(("geqrf", "orgqr"), dtype=dtype)
     for kind, dtype in (("f", float), ("c", complex))
@@ -45,6 +47,11 @@ def adjoint(matrix: Inexact[Array, "... i j"]) -> Inexact[Array, "... j i"]:
 
 def squares(values: Inexact[Array, "..."], axis: Any = None) -> Float[Array, "..."]:
     """The sum of the squared moduli."""
+    if engine().on_host and values.dtype.kind == "f" and values.size > _BULKY:
+        # One pass, with no copy.
+        every = range(values.ndim)
+        summed = np.atleast_1d(every if axis is None else axis) % values.ndim
+        return np.einsum(values, every, values, every, np.setdiff1d(every, summed).tolist())
     parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
     return sum((part * part).sum(axis=axis) for part in parts)  # pyright: ignore[reportReturnType]
 
@@ -63,6 +70,24 @@ def widened(matrix: Inexact[Array, "... i j"], columns: int) -> Array:
     if missing <= 0:
         return matrix
     return beside(matrix, xp.zeros((*matrix.shape[:-1], missing), matrix.dtype))
+
+
+def plus_identity(wide: Float[Array, "... n k"]) -> Float[Array, "... n k"]:
+    """`wide + [I 0]`. On the host that is done in place."""
+    rows, columns = wide.shape[-2:]
+    if not engine().on_host:
+        return wide + np.eye(rows, columns, dtype=bool)
+    np.einsum("...ii->...i", wide[..., :rows])[...] += 1
+    return wide
+
+
+def plus_at_right(wide: Float[Array, "... n k"], block: Array) -> Array:
+    """`wide + [0 block]`. On the host that is done in place."""
+    skipped = wide.shape[-1] - block.shape[-1]
+    if not engine().on_host:
+        return wide + jnp.pad(block, [(0, 0)] * (block.ndim - 1) + [(skipped, 0)])
+    cast(np.ndarray, wide)[..., skipped:] += block
+    return wide
 
 
 def block_diagonal(*blocks: Inexact[Array, "... _ _"]) -> Inexact[Array, "... i j"]:

@@ -13,8 +13,9 @@ from .order import least_order
 from .reducer import Outcome, Request, error_floor
 from .varying.reducer import GridReducer
 
-# How closely a richer stand-in must give the same error.
-_CONFIRMED = 3e-3
+# How closely a richer stand-in must give the same error. Its own figure is the one
+# reported, and is some ten times closer still.
+_CONFIRMED = 1e-2
 
 
 def reduce_stand_ins(
@@ -36,9 +37,12 @@ def reduce_stand_ins(
             request if fits else request._replace(initial=None),
             outcome,
         )
-        outcome = (
-            least_order(reducer, rtol) if rtol else reducer.reduce(min(order or n, n))
-        )
+        if rtol:
+            # A cruder stand-in lacks states, so what missed there will miss here.
+            trusted = outcome is not None and not is_failure(outcome.status)
+            outcome = least_order(reducer, rtol, outcome.order if trusted else 1)
+        else:
+            outcome = reducer.reduce(min(order or n, n))
         outcome = outcome._replace(status=worst(outcome.status, candidate.dense.status))
         if candidate.right is None:
             return outcome, candidate

@@ -9,11 +9,12 @@ from .reducer import Outcome, Reducer
 _FIRST_GUESS = 2.5
 
 
-def least_order(reducer: Reducer, rtol: float) -> Outcome:
+def least_order(reducer: Reducer, rtol: float, fewest: int = 1) -> Outcome:
     """A model that meets `rtol`, where one state fewer does not.
 
     The lower bounds rule out small orders, and predict the rest once a trial has
-    shown how far the error lies above them.
+    shown how far the error lies above them. An earlier search may have found that
+    the `fewest` states are needed, and those are then tried first.
     """
     bounds = np.asarray(reducer.bounds())
     if not np.isfinite(bounds).all():
@@ -23,7 +24,8 @@ def least_order(reducer: Reducer, rtol: float) -> Outcome:
     def first_within(factor: float) -> int:
         return int(np.argmax(factor * bounds <= target))
 
-    missed, high, factor, best = 0, n + 1, _FIRST_GUESS, None
+    missed, high, best = min(fewest, n) - 1, n + 1, None
+    factor = 1.0 if missed else _FIRST_GUESS
     while (
         low := max(missed + 1, first_within(1.0) * (missed > 0 or best is not None))
     ) < high:

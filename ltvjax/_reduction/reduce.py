@@ -36,6 +36,8 @@ from .result import Reduction
 from .varying.projection import KNOTS_PER_CELL
 
 _DEFAULT_METHOD = TSIA()
+# A stand-in keeps singular values down to this share of those that the model drops.
+_MARGIN = 1e-4
 _LARGE_DERIVATIVE = (
     "The reduction of a large sparse system has derivatives of its error, relative "
     "error and norm, but not of its model."
@@ -174,7 +176,7 @@ def _reduced(
         )
     ts = None if ts is None else grid_within(system, ts)
     request = request._replace(initial=initial and to_dense(initial), ts=ts)
-    candidates = stand_ins(system, 1e-3 * (rtol or 0.1), order or 0, request.stiffness)
+    candidates = stand_ins(system, _MARGIN * (rtol or 1), order or 0, request.stiffness)
     return reduce_stand_ins(candidates, request, constant, order, rtol)
 
 

@@ -55,6 +55,9 @@ class Steps(NamedTuple):
             beside(self.H, moved(reversed_transition(self.F), later.H)),
         )
 
+    def between(self, start: Array, end: Array) -> "Sequence":
+        return Sequence(self.F, self.G, self.H, start, end)
+
     def in_pairs(self) -> tuple["Steps", "Steps"]:
         """The odd and the even steps. An odd count gains one that does nothing."""
         steps, (n, columns) = self, self.F.shape[-2:]
@@ -100,7 +103,7 @@ class Sequence(NamedTuple):
             return Steps(adjoint(W) @ moved(F, V), adjoint(W) @ G, adjoint(V) @ H)
 
         steps = each(squeeze, (self.steps, V[:-1], W[1:]), V[0].size)
-        return Sequence(*steps, adjoint(W[0]) @ self.start, adjoint(V[-1]) @ self.end)
+        return steps.between(adjoint(W[0]) @ self.start, adjoint(V[-1]) @ self.end)
 
     def merged(self) -> tuple["Sequence", Scalar]:
         """The steps joined in pairs, and the energy that then lies inside a step."""
@@ -109,7 +112,7 @@ class Sequence(NamedTuple):
             lambda both: both[0].then(both[1]), (first, second), self.F[0].size
         )
         inside = squares(adjoint(second.H) @ first.G)
-        return Sequence(*pairs, self.start, self.end), inside  # pyright: ignore[reportCallIssue]
+        return pairs.between(self.start, self.end), inside
 
     def seen(self, L: Inexact[Array, "nodes n k"]) -> Scalar:
         """The squared norm, from factors of the reachability Gramian."""

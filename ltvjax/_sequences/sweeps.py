@@ -90,6 +90,8 @@ def sweep(sequence: Sequence, energy: Scalar, race: Race, tolerance: float) -> R
     """
 
     def mixed(G: Array) -> Array:
+        if engine().on_host and not race.nudges.any():
+            return copied(G)
         count = G.shape[-1]
         mixing = np.random.default_rng(0).standard_normal((count, count))
         change = (G @ mixing / max(count, 1) ** 0.5)[..., None, :, :]
@@ -141,6 +143,9 @@ def _rebuilt(
         return reach @ span(adjoint(reach) @ W)
 
     def step(V: Array, cell: tuple[Array, Array, Array]) -> Array:
-        return squeeze(beside(moved(cell[0], V), cell[1]), cell[2])
+        # One product for all starts reads the transition once.
+        across = V.swapaxes(0, 1)
+        after = moved(cell[0], across.reshape(len(across), -1)).reshape(across.shape)
+        return squeeze(beside(after.swapaxes(0, 1), cell[1]), cell[2])
 
     return march(step, squeeze(widened(start, W.shape[-1]), W[0]), (F, G, W[1:]))

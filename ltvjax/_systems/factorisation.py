@@ -30,9 +30,10 @@ def factorise(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
         # The symmetric pattern fills in less, unless rows are swapped or crowded.
         dominant = (abs(matrix).max(axis=0).toarray() <= abs(matrix.diagonal())).all()
         sparse = dominant and np.diff(matrix.indptr).max() < _CROWDED
-        return scipy.sparse.linalg.splu(
-            matrix, "MMD_AT_PLUS_A" if sparse else "COLAMD"
-        ).solve
+        ordering = "MMD_AT_PLUS_A" if sparse else "COLAMD"
+        # Unless told that it is symmetric, SuperLU pads its panels with zeros.
+        options = dict(SymmetricMode=bool(sparse))
+        return scipy.sparse.linalg.splu(matrix, ordering, options=options).solve
     with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
         factors = scipy.linalg.lu_factor(matrix, check_finite=False)
     return lambda block: scipy.linalg.lu_solve(factors, block, check_finite=False)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from jaxtyping import Array, Float, Int
 
 from .._engine import engine, our_settings, xp
@@ -16,6 +17,8 @@ from .._linalg import one_at_a_time, ratio
 _FEW = 4096
 # Up to this many, one product with the splines of unit samples beats solving for all.
 _FEW_FOR_PRODUCT = 300
+# From this many powers of times, building a sparse matrix of them pays.
+_MANY = 1000
 
 
 def locate(ts: Float[Array, " knots"], t: Any) -> Int[Array, "..."]:
@@ -42,11 +45,29 @@ class Pieces(eqx.Module):
         share = ratio(rows - start[..., None], width[..., None])
         local = xp.where(width[..., None] > 0, 2 * share - 1, 1.0)
         pieces, count, *shape = self.coefficients.shape
-        powers = [xp.ones_like(local)]
-        for _ in range(count - 1):
+        powers = [xp.ones_like(local), local]
+        for _ in range(count - 2):
             powers.append(powers[-1] * local)
-        own = self.coefficients.reshape(pieces, count, -1)[k]
-        return (xp.stack(powers, axis=-1) @ own).reshape((*times.shape, *shape))
+        terms = self.coefficients.reshape(pieces, count, -1)
+        values = _picked_sums(xp.stack(powers[:count], axis=-1), terms, k)
+        return values.reshape((*times.shape, *shape))
+
+
+def _picked_sums(
+    weights: Float[Array, "*rows times count"],
+    terms: Float[Array, "pieces count entries"],
+    k: Int[Array, "*rows"],
+) -> Array:
+    """`weights @ terms[k]`. On the host a sparse product spares copying the terms."""
+    if not engine().on_host or weights.size < _MANY:
+        return weights @ terms[k]
+    pieces, count, _ = terms.shape
+    columns = np.broadcast_to(count * k[..., None, None], weights.shape) + np.arange(count)
+    starts = np.arange(0, weights.size + 1, count)
+    picking = scipy.sparse.csr_array(
+        (weights.ravel(), columns.ravel(), starts), (len(starts) - 1, pieces * count)
+    )
+    return picking @ terms.reshape(pieces * count, -1)
 
 
 def _spread(factors: Array, like: Array) -> Array:

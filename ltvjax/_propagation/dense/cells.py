@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._engine import each, engine, kernel, rounding, scan, xp
-from ..._linalg import beside, mix, widened
+from ..._linalg import beside, mix, plus_at_right, plus_identity, widened
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.sequence import Sequence, Steps
 from .rules import Rule, bands_at, halves, merging, orthonormal
@@ -142,14 +142,15 @@ def _first_step(
     inputs = beside(*(B * basis[:, k, None, None, None, None] for k in range(known)))
     inputs = inputs / xp.sqrt(width)
 
-    def free(stage: int, X: Array) -> Array:
-        sights.append(C[stage] @ X + C[stage])
-        slope = A[stage] @ X
-        slope += A[stage]
-        return slope
+    n = A.shape[-1]
 
-    X = runge_kutta(free, A[0], width)
-    G = runge_kutta(lambda stage, G: A[stage] @ G + inputs[stage], inputs[0], width)
+    def slope(stage: int, change: Array) -> Array:
+        state = plus_identity(change)
+        sights.append(C[stage] @ state[..., :n])
+        return plus_at_right(A[stage] @ state, inputs[stage])
+
+    both = runge_kutta(slope, beside(A[0], inputs[0]), width)
+    X, G = both[..., :n], both[..., n:]
     H = mix(basis.T * _STAGE_WEIGHTS, xp.stack(sights)) * xp.sqrt(width)
     H = beside(*(moment.mT for moment in H))
     return X, *(widened(x, x.shape[-1] // known * moments) for x in (G, H))  # pyright: ignore[reportReturnType]
@@ -175,4 +176,4 @@ def sample(dynamics: Dynamics, nodes: Float[Array, " nodes"], rule: Rule) -> Seq
         work_of(dynamics, rule),
         dynamics,
     )
-    return Sequence(*steps, dynamics.start, dynamics.end)  # pyright: ignore[reportCallIssue]
+    return steps.between(dynamics.start, dynamics.end)

@@ -6,12 +6,13 @@ along the cell, so each kind is summed from three positions.
 """
 
 import functools
+from itertools import groupby
 
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import roots_sh_jacobi
 
-from ..._engine import xp
+from ..._engine import at, xp
 from ..._linalg import mix, stacked
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.error import gaps
@@ -44,38 +45,50 @@ def cross_together(
     no bands, and the first part's may be `known` already.
     """
     steps, triangles, G, H = [], [], [], []
-    for part in parts:
-        stages = STAGE_TIMES[: 6 * (known is None or bool(steps))]
-        width, values = _read(part, starts, ends, rule, stages)
-        triangles.append(_triangles(*(x[len(stages) :] for x in values), width, rule))  # pyright: ignore[reportCallIssue]
-        if not len(stages):
-            steps.append(known)
-            continue
-        crossing = cross_from(*(x[:6] for x in values), width, rule)
+    if known is not None:
+        width, (A, B, C) = _read(parts[:1], starts, ends, rule, STAGE_TIMES[:0])
+        steps, triangles = [known], [_triangles(A, B, C, width, rule)]
+    # Parts of one size are crossed as one long batch, which keeps the program short.
+    for _, group in groupby(parts[len(steps) :], lambda part: part.order):
+        alike = tuple(group)
+        width, (A, B, C) = _read(alike, starts, ends, rule, STAGE_TIMES)
+        crossing = cross_from(A[:6], B[:6], C[:6], width, rule)
         if rule.moments > 3:
-            G_bands, H_bands = (_blunted(x, rule, rough) for x in crossing[2:])
+            blunt = xp.tile(rough, len(alike))
+            G_bands, H_bands = (_blunted(x, rule, blunt) for x in crossing[2:])
             crossing = crossing._replace(G_bands=G_bands, H_bands=H_bands)
-        steps.append(crossing.steps(rule))
+        shares = [slice(k * len(ends), (k + 1) * len(ends)) for k in range(len(alike))]
+        triangle = _triangles(A[6:], B[6:], C[6:], width, rule)
+        triangles += [triangle[:, :, share] for share in shares]
+        whole = crossing.steps(rule)
+        steps += [at(whole, share) for share in shares]
         if rule.depth:
-            G.append(crossing.G(rule, tuple(GAUSS)))
-            H.append(crossing.H(rule, tuple(GAUSS)))
+            bands = crossing.G(rule, tuple(GAUSS)), crossing.H(rule, tuple(GAUSS))
+            G += [bands[0][share] for share in shares]
+            H += [bands[1][share] for share in shares]
     inside = gaps(triangles, (0, 1, 3, 4))
     return steps, inside + _squares(G, H, rule) if rule.depth else inside
 
 
 def _read(
-    part: Dynamics, starts: Array, ends: Array, rule: Rule, stages: np.ndarray
-) -> tuple[Array, list[Array]]:
+    alike: tuple[Dynamics, ...],
+    starts: Array,
+    ends: Array,
+    rule: Rule,
+    stages: np.ndarray,
+) -> tuple[Array, tuple[Array, Array, Array]]:
     """Each coefficient at the `stages`, and then where the triangles need it."""
     middles = 0.5 + _OFFSETS
-    extras = 0.5 + _PAIR, middles - _LAGS / 2, middles + _LAGS / 2
-    readers = [
-        short_steps(part, starts, ends, rule, np.append(stages, x)) for x in extras
-    ]
-    tables = part.A, part.B, part.C
-    return readers[0][0], [
-        read(x) for (_, read), x in zip(readers, tables, strict=True)
-    ]
+    extras = dict(A=0.5 + _PAIR, B=middles - _LAGS / 2, C=middles + _LAGS / 2)
+
+    def read(name: str) -> tuple[Array, Array]:
+        shares = np.append(stages, extras[name])
+        width, values_of = short_steps(alike[0], starts, ends, rule, shares)
+        values = [values_of(getattr(part, name)) for part in alike]
+        return width, xp.concatenate(values, axis=2) if alike[1:] else values[0]
+
+    (width, A), (_, B), (_, C) = map(read, extras)
+    return xp.tile(width, (len(alike), 1, 1)), (A, B, C)
 
 
 def _blunted(bands: Array, rule: Rule, rough: Array) -> Array:
@@ -133,7 +146,9 @@ def _squares(G: list[Array], H: list[Array], rule: Rule) -> Float[Array, "cells 
         joint = xp.moveaxis(joint.reshape(*joint.shape[:3], levels, -1), 3, 2)
         return joint @ joint.mT
 
-    products = xp.einsum("kij,ckjab->ckiab", meetings, gramians(G)) * gramians(H)
+    reached, seen = gramians(G), gramians(H)
+    met = meetings @ reached.reshape(*reached.shape[:3], -1)
+    products = met.reshape(seen.shape) * seen
     signs = signs_of(sizes)
     return ((signs @ products.sum(axis=(1, 2))) * signs).sum(axis=-1)
 

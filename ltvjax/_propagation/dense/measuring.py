@@ -1,12 +1,13 @@
 """The norm of a dense system, and its errors against rivals that share its ports."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._differentiation import with_derivative
-from ..._engine import each, engine, frozen, kernel, rounding, xp
+from ..._engine import at, each, engine, frozen, joined, kernel, rounding, xp
 from ..._linalg import beside, block_diagonal, ratio, stacked
 from ..._memory import fits
 from ..._results import Status, worst
@@ -18,7 +19,7 @@ from .doubling import doubled, doubled_gramians
 from .equations import Energies
 from .grid import FEWEST_STEPS, minded_times, subdivide
 from .interior import cross_together, signs_of
-from .rules import Rule, depth_for
+from .rules import DEEP, Rule, depth_for
 from .stepping import integrate
 
 # Splitting every cell further than this is dearer than finding the few that need it.
@@ -46,6 +47,25 @@ class Measurement(NamedTuple):
         return cls(energies, worst(status, overflow), zeros + gaps, zeros + inside)
 
 
+class Grid(NamedTuple):
+    """Nodes, and the first part's steps between them if those are `known` already."""
+
+    nodes: Any
+    known: Steps | None = None
+
+    def halved(self) -> "Grid":
+        return Grid(subdivide(self.nodes, 2))
+
+    def merged(self) -> "Grid":
+        """With cells twice as long, except where that would straddle a jump."""
+        jumps = self.nodes[1:][np.diff(self.nodes) == 0]
+        return Grid(np.union1d(self.nodes[::2], jumps))
+
+    def cells(self, rough: bool) -> tuple[Any, ...]:
+        count = len(self.nodes) - 1
+        return self.nodes[:-1], self.nodes[1:], xp.full(count, rough), self.known
+
+
 def accurate_rule(stiffness: float | None, steps: float = FEWEST_STEPS) -> Rule:
     """For six digits, with steps of about `1 / steps` of the horizon."""
     return Rule.of(max(depth_for(stiffness, steps), 2), samples=5, moments=6)
@@ -54,8 +74,13 @@ def accurate_rule(stiffness: float | None, steps: float = FEWEST_STEPS) -> Rule:
 @kernel
 def on_grid(parts: tuple[Dynamics, ...], nodes: Array, rule: Rule) -> Measurement:
     """On the halves of the cells between `nodes`, and checked on the whole cells."""
-    coarse, _ = _energies(*frozen((parts, nodes)), rule, rough=True)
-    return _compared(coarse, *_energies(parts, subdivide(nodes, 2), rule))
+    coarse, fine = Grid(nodes).cells(True), Grid(nodes).halved().cells(False)
+    cross = functools.partial(_crossed, rule=rule)
+    # Both grids go through one copy of the program, and only one is differentiated.
+    both = cross(*frozen((parts, joined([coarse, fine]))))
+    rough, exact = (at(both, k) for k in np.s_[: len(nodes) - 1, len(nodes) - 1 :])
+    exact = with_derivative(exact, cross, parts, fine)
+    return _compared(_summed(frozen(parts), *rough)[0], *_summed(parts, *exact))
 
 
 def _compared(coarse: Array, fine: Array, inside: Array) -> Measurement:
@@ -66,61 +91,66 @@ def _compared(coarse: Array, fine: Array, inside: Array) -> Measurement:
     return Measurement.of(fine, gaps=gaps, inside=ratio(frozen(inside), exact))
 
 
+def _crossed(
+    parts: tuple[Dynamics, ...], cells: tuple[Any, ...], rule: Rule
+) -> tuple[list[Steps], Float[Array, "cells parts"]]:
+    """The steps of the parts that are not known, and the energies inside the cells."""
+    known = int(cells[-1] is not None)
+
+    def cross(some: tuple[Any, ...], parts: tuple[Dynamics, ...]) -> tuple[Any, Array]:
+        starts, ends, rough, first = some
+        steps, inside = cross_together(parts, starts, ends, rule, rough, first)
+        return steps[known:], inside
+
+    work = sum(work_of(part, rule) for part in parts[known:])
+    return each(cross, cells, work + 4 * parts[0].order ** 2, parts)
+
+
+def _summed(
+    parts: tuple[Dynamics, ...], steps: list[Steps], inside: Array
+) -> tuple[Array, Array]:
+    pairs = zip(steps, parts, strict=True)
+    sequences = tuple(own.between(part.start, part.end) for own, part in pairs)
+    return energies(sequences) + inside.sum(axis=0), inside.sum(axis=0)
+
+
 @kernel
 def _energies(
-    parts: tuple[Dynamics, ...],
-    nodes: Array,
-    rule: Rule,
-    rough: bool = False,
-    known: Steps | None = None,
+    parts: tuple[Dynamics, ...], grid: Grid, rule: Rule, rough: bool = False
 ) -> tuple[Array, Array]:
-    def cross(
-        cells: tuple[Array, Array, Any], parts: tuple[Dynamics, ...]
-    ) -> tuple[Any, Array]:
-        starts, ends, known = cells
-        steps, inside = cross_together(
-            parts, starts, ends, rule, xp.full(len(ends), rough), known
-        )
-        return steps[known is not None :], inside
-
-    work = sum(work_of(part, rule) for part in parts[known is not None :])
-    steps, inside = each(
-        cross, (nodes[:-1], nodes[1:], known), work + parts[0].order ** 2, parts
-    )
-    pairs = zip([known] * (known is not None) + steps, parts, strict=True)
-    sequences = tuple(Sequence(*own, part.start, part.end) for own, part in pairs)  # pyright: ignore[reportCallIssue]
-    return energies(sequences) + inside.sum(axis=0), inside.sum(axis=0)
+    steps, inside = _crossed(parts, grid.cells(rough), rule)
+    return _summed(parts, steps if grid.known is None else [grid.known, *steps], inside)
 
 
 def to_tolerance(
     parts: tuple[Dynamics, ...],
     rule: Rule,
     rtol: np.ndarray,
-    halves: Any = None,
-    known: Steps | None = None,
+    grids: tuple[Grid, Grid] | None = None,
     hopeless: float = np.inf,
 ) -> Measurement:
     """On ever finer grids while that is quick, and else by adaptive steps.
 
     `rtol` bounds the gaps to cells twice as long, and values are 30 times better.
-    `halves` is the first grid, with an even number of cells, and `known` the first
-    part's steps on it. Once the last energy is clearly above `hopeless`, it is left
-    `unsettled`.
+    `grids` are the first two, the second with cells half as long. Once the last energy
+    is clearly above `hopeless`, it is left `unsettled`.
     """
-    if halves is None and not engine().on_host:
+    if grids is None and not engine().on_host:
         return _by_steps(parts, rule, rtol / 10, 0.0, 0.0)
-    halves = subdivide(minded_times(parts), 2) if halves is None else halves  # pyright: ignore[reportArgumentType]
+    check, grid = grids or (first := Grid(minded_times(parts)), first.halved())
     # Rivals whose errors have settled drop out, and keep what they have.
-    best = Measurement.of(np.zeros(len(parts)), gaps=np.inf)  # pyright: ignore[reportArgumentType]
+    best = Measurement.of(xp.zeros(len(parts)), gaps=np.inf)
     open_, coarse, growth = np.arange(len(parts)), None, 1
     while growth <= _MOST_PARTS and fits(
-        4 * len(halves) * sum(x.order**2 for x in parts)
+        4 * len(grid.nodes) * sum(x.order**2 for x in parts)
     ):
         some = tuple(parts[k] for k in open_)
         if coarse is None:
-            nodes = np.union1d(halves[::2], halves[1:][np.diff(halves) == 0])
-            coarse, _ = _energies(some, nodes, rule, rough=True)  # pyright: ignore[reportArgumentType]
-        found = _compared(coarse, *_energies(some, halves, rule, known=known))
+            coarse, inside = _energies(some, check, rule, rough=True)
+            if growth == 1 and rule.depth >= DEEP and coarse[-1] > 2 * hopeless:
+                shares = ratio(inside, coarse)
+                return Measurement.of(coarse, Status.unsettled, np.inf, shares)
+        found = _compared(coarse, *_energies(some, grid, rule))
         best = _updated(best, open_, found)
         if (best.gaps <= rtol).all():
             return best
@@ -131,6 +161,10 @@ def to_tolerance(
             return best._replace(status=worst(best.status, Status.unsettled))
         if not np.isfinite(found.energies).all():
             break
+        if growth == 1 and len(parts) > 1 and (best.gaps[1:] <= rtol[1:]).all():
+            change = best.energies[0] - coarse[0], rtol[0] * best.energies[0]
+            if (rest := _remainder(parts[-1], rule, rtol, (check, grid), *change)):
+                return _updated(best, open_[:1], Measurement.of(best.energies[:1] + rest))
         needed = (
             np.max(best.gaps / rtol) ** (1 / 5) + 0.7 if (best.gaps < 1).all() else 2
         )
@@ -138,13 +172,34 @@ def to_tolerance(
         unsettled = (open_ == 0) | ~(np.asarray(found.gaps) <= rtol[open_])
         # Only where cells have no moment to spare are they as good as rough ones.
         coarse = found.energies[unsettled] if count == 2 and rule.moments <= 3 else None
-        open_, halves, known = open_[unsettled], subdivide(halves, count), None
-        growth *= count
+        open_, grid = open_[unsettled], Grid(subdivide(grid.nodes, count))
+        check, growth = grid.merged(), growth * count
     expected = np.where(best.gaps < 1, 0.5 * best.energies, 0.0)[open_]
     some, inside = tuple(parts[k] for k in open_), best.inside[open_]
     return _updated(
         best, open_, _by_steps(some, rule, rtol[open_] / 10, expected, inside)
     )
+
+
+def _remainder(
+    rival: Dynamics,
+    rule: Rule,
+    rtol: np.ndarray,
+    grids: tuple[Grid, Grid],
+    change: float,
+    slack: float,
+) -> float | None:
+    """What finer grids would add to the squared norm, if a small `rival` can tell.
+
+    It can if its own changed alike between the `grids`: the two share their defects.
+    """
+    check, grid = (Grid(each.nodes) for each in grids)
+    coarse = _energies((rival,), check, rule, rough=True)[0][0]
+    fine = _energies((rival,), grid, rule)[0][0]
+    if not abs(fine - coarse - change) <= slack:
+        return None
+    final = to_tolerance((rival,), rule, rtol[:1], (grid, grid.halved()))
+    return final.energies[0] - fine if final.status == 0 else None
 
 
 def _updated(old: Measurement, which: np.ndarray, new: Measurement) -> Measurement:

@@ -9,6 +9,8 @@ from numpy.polynomial import legendre
 
 # An explicit step is stable up to about this rate times its width.
 STABLE = 3.0
+# From this depth on, the fastest modes live and die within a small part of a cell.
+DEEP = 4
 # What is assumed where a system's speed can't be inspected.
 _TRACED_DEPTH = 8
 # Past this many moments, more cells are cheaper.

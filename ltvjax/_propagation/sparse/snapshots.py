@@ -24,6 +24,10 @@ WIDEST_FACTOR = 400
 FINEST = 3e-8
 # A moving port is sampled this often over the horizon, a batch at a time.
 _PORT_SAMPLES, _BATCH = 208, 26
+# An `A` that strays less than this from one direction does so only by rounding.
+_STRAIGHT = 1e-9
+# The share of a factor's digits that go on into the next step.
+_CARRIED = 0.6
 
 
 class Interval(NamedTuple):
@@ -106,9 +110,8 @@ def _snapshots(
     While `A` keeps its direction, that is the Gramian of all inputs at once, and one
     step gives it. Otherwise there are more steps, the more it turns.
     """
-    count = (
-        round(effort * min(1 + 20 * system.turning, 4)) if system.turning > 1e-9 else 1
-    )
+    turns = system.turning > _STRAIGHT
+    count = round(effort * min(1.7 + 20 * system.turning, 4)) if turns else 1
     edges = np.linspace(system.t0, system.t1, count + 1)
     if count > 1 and len(system.breakpoints) <= 4 * count:
         edges = np.union1d(edges, system.breakpoints)
@@ -128,6 +131,9 @@ def _snapshots(
         history = (
             truncated(np.hstack([history, factor]), rtol) if history.size else factor
         )
+        # Each column that is carried costs a solve at every shift, and the weak ones
+        # lead nowhere that the history does not span already.
+        factor = truncated(factor, rtol**_CARRIED) if turns else factor
     return history
 
 

@@ -112,6 +112,16 @@ class Ladder(NamedTuple):
         (_, L, M), _ = scan(double, (X, *rows), (self.widths, self.rotations))
         return L, M
 
+    def overlap(self, reduced: Matrices) -> Float[Array, "r k"]:
+        """The `shared` part of the rows of `L`, for a tenth of the work."""
+
+        def double(state: tuple, rotation: Array) -> tuple[tuple, None]:
+            X, L = state
+            return (2 * X + X @ X, beside(L, L + X @ L) @ rotation), None
+
+        X, L, _ = first_interval(reduced.A, reduced.B, self.widths[0])
+        return scan(double, (X, widened(L, self.L.shape[1])), self.rotations[0])[0][1]
+
 
 def _row_space(wide: Array, count: int) -> Array:
     return span(widened(wide.T, count))
@@ -150,7 +160,7 @@ class ConstantProblem(NamedTuple):
     def updated(self, reduced: Matrices) -> ConstantModel:
         """The projection on the spans of the time-limited cross Gramians."""
         V, W = (
-            ladder.L @ span(ladder.follow(side)[0].shared.T)
+            ladder.L @ span(ladder.overlap(side).T)
             for ladder, side in ((self.reach, reduced), (self.sight, reduced.dual()))
         )
         return self.projected(V, W, len(reduced.A))

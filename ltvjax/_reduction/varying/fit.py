@@ -10,15 +10,15 @@ from ..._engine import engine, frozen, kernel, select, xp
 from ..._linalg import ratio, root
 from ..._precision import float_type
 from ..._propagation.dense.cells import sample
-from ..._propagation.dense.grid import beside_jumps, subdivide
-from ..._propagation.dense.measuring import Measurement, on_grid, to_tolerance
+from ..._propagation.dense.grid import beside_jumps
+from ..._propagation.dense.measuring import Grid, Measurement, on_grid, to_tolerance
 from ..._propagation.dense.rules import Rule
 from ..._results import Status, all_finite, worst
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.balancing import Bases, truncated
 from ..._sequences.error import excess
-from ..._sequences.sequence import Sequence, Steps
-from ..iteration import history_of, iterate
+from ..._sequences.sequence import Sequence
+from ..iteration import Record, history_of, iterate
 from ..progress import Progress
 from ..reducer import Model, Request
 from ..result import History
@@ -31,15 +31,13 @@ _NORM_RTOL, _ERROR_RTOL = 1e-3, 3e-2
 
 
 class Measuring(NamedTuple):
-    """How errors are first measured: on the cells, or `by_halves` of them.
+    """How errors are first measured: on the finer grid, and checked on the other.
 
-    `known` are the system's steps on the cells, if they were crossed by the same rule.
     An error over `hopeless` times its limit is measured only roughly.
     """
 
     rule: Rule
-    by_halves: bool = False
-    known: Steps | None = None
+    grids: tuple[Grid, Grid]
     hopeless: float = np.inf
 
 
@@ -62,33 +60,37 @@ class Fit(NamedTuple):
 
 
 def fit(problem: Problem, order: int, request: Request, how: Measuring) -> Fit:
+    models, bases, records = _candidates(problem, order, request)
+    request.progress.advance("measuring the error")
+    limit = _limit(problem.sequence, bases, problem.energy)
+    model, measured, first = _better(problem, _continuous(problem, models), how, limit)
+    history = history_of(first, root(measured.energies[1]), records)
+    return Fit(problem, model, measured, limit, history)
+
+
+def _candidates(
+    problem: Problem, order: int, request: Request
+) -> tuple[list[Model | Bases], Bases, Record | None]:
+    """The first and the last model, the best bases, and the course of the iteration."""
     iteration, initial, progress = request.iteration, request.initial, request.progress
     start = Start(*truncated(problem.sequence, problem.directions, order))
-    bases, records = start.bases, None
+    bases = start.bases
     if initial is not None:
         start = _adopted(problem, initial.dynamics)
     elif iteration is not None and iteration.needs_model:
         start = start._replace(model=_realised(problem, start.bases)[0])
-    models = [start.model or start.bases]
-    if iteration is not None:
-        progress.advance("iterating")
-        final, records = iterate(iteration, problem, start, progress)
-        bases = final if isinstance(final, Bases) else bases
-        models.append(final)
-    if rough := [each for each in models if isinstance(each, Bases)]:
-        smooth = iter(_realised(problem, *rough))
-        models = [next(smooth) if isinstance(x, Bases) else x for x in models]
-    progress.advance("measuring the error")
-    limit = _limit(problem.sequence, bases, problem.energy)
-    model, measured, first = _better(problem, models, how, limit)
-    history = history_of(first, root(measured.energies[1]), records)
-    return Fit(
-        problem,
-        model,
-        measured,
-        limit,
-        history,
-    )
+    first = start.model or start.bases
+    if iteration is None:
+        return [first], bases, None
+    progress.advance("iterating")
+    final, records = iterate(iteration, problem, start, progress)
+    return [first, final], final if isinstance(final, Bases) else bases, records
+
+
+def _continuous(problem: Problem, models: list[Any]) -> list[Model]:
+    rough = [each for each in models if isinstance(each, Bases)]
+    smooth = iter(_realised(problem, *rough) if rough else ())
+    return [next(smooth) if isinstance(each, Bases) else each for each in models]
 
 
 def polished(last: Fit, how: Measuring, progress: Progress) -> tuple[Fit, bool]:
@@ -141,9 +143,8 @@ def measure(
     )
     rtol = np.append(_NORM_RTOL, [_ERROR_RTOL] * len(models))
     if not engine().traced:
-        halves = subdivide(nodes, 2) if how.by_halves else nodes
         hopeless = (how.hopeless * float(limit)) ** 2 if limit > 0 else np.inf
-        return to_tolerance(parts, how.rule, rtol, halves, how.known, hopeless)
+        return to_tolerance(parts, how.rule, rtol, how.grids, hopeless)
     found = on_grid(parts, nodes, how.rule)
     settled = (found.gaps[0] <= 30 * rtol[0]) & (found.gaps[-1] <= 10 * rtol[-1])
     return found._replace(status=worst(found.status, Status.unsettled.unless(settled)))

@@ -43,7 +43,10 @@ def project(
             )
         )
         change = change * ratio(1.0, width)[..., None, None, None]
-        driven = beside(W.mT @ (A @ V - change), W.mT @ B)
+        # One product for all models reads `A` once.
+        across = V.swapaxes(2, 3)
+        moved = (A[:, :, 0] @ across.reshape(*across.shape[:3], -1)).reshape(across.shape)
+        driven = beside(W.mT @ (moved.swapaxes(2, 3) - change), W.mT @ B)
         if normalise:
             driven = inverse(overlap(V, W)) @ driven
         return driven[..., :r], driven[..., r:], C @ V

@@ -12,8 +12,8 @@ from ..._linalg import root
 from ..._memory import STEP_MATRICES, fits, require_fit
 from ..._propagation.dense.cells import sample, sampling_rule
 from ..._propagation.dense.grid import first_size, given_grid, graded_grid, refined_grid
-from ..._propagation.dense.measuring import Measurement
-from ..._propagation.dense.rules import STABLE, Rule, depth_for, moments_for
+from ..._propagation.dense.measuring import Grid, Measurement
+from ..._propagation.dense.rules import DEEP, STABLE, Rule, depth_for, moments_for
 from ..._results import Status, is_failure, worst
 from ..._sampling.cellwise import on_cells
 from ..._sampling.dynamics import Dense
@@ -66,7 +66,7 @@ def next_move(last: Fit, before: Fit | None, rtol: float | None) -> Move:
     change = np.inf if before is None else abs(error / float(before.error) - 1)
     if change < aim - 1 and error < _UNEXPLAINED * limit:
         return Move.accept
-    stiff = last.problem.rule.depth >= 4 and error > _UNEXPLAINED * limit
+    stiff = last.problem.rule.depth >= DEEP and error > _UNEXPLAINED * limit
     if stiff and (last.measured.inside[1] > _HIDDEN or change < _UNEXPLAINED - 1):
         return Move.polish
     return Move.refine
@@ -96,26 +96,26 @@ class GridReducer(Reducer):
         require_fit(self.dynamics.order, STEP_MATRICES + _MATRICES_PER_CELL * count)
         depth, moments, given = 0, 3, self.request.ts is not None
         if not engine().traced:
-            widest = np.diff(nodes).max()
-            steps = float(self.dynamics.length) / widest
+            steps = self._steps(nodes)
             # The bases forgive errors in the fastest modes; one step often does.
             if (stiffness or 0) > 2 * steps:
-                depth, moments = (
-                    depth_for(stiffness, steps),
-                    moments_for(self.poles, widest),
-                )
+                depth = depth_for(stiffness, steps)
+                moments = moments_for(self.poles, np.diff(nodes).max())
         if given:
             # Plain calls take a traced call's depth too, so that a loop equals a vmap.
             depth = max(depth, depth_for(self.request.stiffness, count / 2))
         self.rule = sampling_rule(depth, moments)
         self.cells, self.sequence = nodes, sample(self.dynamics, nodes, self.rule)
-        known = None if given or depth else self.sequence.steps
-        self.how = Measuring(
-            self._measuring_rule(int(given)),
-            given,
-            known,
-            np.inf if given else _UNEXPLAINED,
-        )
+        own = Grid(nodes, None if given or depth else self.sequence.steps)
+        if given:
+            self.how = Measuring(self._measuring_rule(1), (own, own.halved()))
+            return
+        grids = own.merged(), own
+        self.how = Measuring(self._measuring_rule(0), grids, _UNEXPLAINED)
+
+    def _steps(self, nodes: Any) -> float:
+        """How many of the widest cell fill the horizon."""
+        return float(self.dynamics.length) / np.diff(nodes).max()
 
     @functools.cached_property
     def poles(self) -> np.ndarray:
@@ -161,9 +161,12 @@ class GridReducer(Reducer):
         )
 
     def measure(self, outcome: Outcome, system: Dense) -> Measurement:
-        steps = float(self.dynamics.length) / np.diff(outcome.nodes).max()  # pyright: ignore[reportArgumentType, reportCallIssue]
-        how = Measuring(self._measuring_rule(depth_for(system.stiffness, steps)))
-        return measure(system.dynamics, [outcome.model], outcome.nodes, how)  # pyright: ignore[reportArgumentType]
+        how = self._thoroughly(outcome.nodes, system.stiffness)
+        return measure(system.dynamics, [outcome.model], how.grids[1].nodes, how)
+
+    def _thoroughly(self, nodes: Any, stiffness: float | None) -> Measuring:
+        rule = self._measuring_rule(depth_for(stiffness, self._steps(nodes)))
+        return Measuring(rule, (Grid(nodes).merged(), Grid(nodes)))
 
     def _fit(self, order: int) -> tuple[Fit, Any]:
         iteration, progress = self.request.iteration, self.request.progress
@@ -189,7 +192,7 @@ class GridReducer(Reducer):
 
     def _refit(self, rough: Fit, order: int) -> Fit:
         """The same fit, measured in full since no finer grid is to follow."""
-        how = Measuring(self._measuring_rule(rough.problem.rule.depth))
+        how = self._thoroughly(rough.problem.nodes, self.system.stiffness)
         return fit(rough.problem, order, self.request, how)
 
     def _stability(self) -> Any:
@@ -209,7 +212,7 @@ class GridReducer(Reducer):
         while (move := next_move(last, before, rtol)) == Move.refine and comparable:
             if not np.isfinite(last.norm) and self._fails_alone():
                 return last, Status.successful
-            gentle = self.rule.depth >= 4 or last.error < 3 * last.limit
+            gentle = self.rule.depth >= DEEP or last.error < 3 * last.limit
             cells = (len(self.cells) - 1) * (2 if gentle else 4)
             room = (STEP_MATRICES + _MATRICES_PER_CELL * cells) * self.dynamics.order**2
             if cells > _MOST_CELLS or not fits(room):
