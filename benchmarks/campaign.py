@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import ltvjax as ltv
 
@@ -135,6 +136,8 @@ class Verdict(NamedTuple):
         }
 
 
+# BLAS threads gain nothing at these sizes, and spin against those of other workers.
+@threadpool_limits.wrap(limits=1)
 def judge(seed: int, starts: int = 3) -> Verdict:
     jax.config.update("jax_enable_x64", True)
     parts, order = draw(seed)

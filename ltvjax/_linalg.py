@@ -51,7 +51,9 @@ def squares(values: Inexact[Array, "..."], axis: Any = None) -> Float[Array, "..
         # One pass, with no copy.
         every = range(values.ndim)
         summed = np.atleast_1d(every if axis is None else axis) % values.ndim
-        return np.einsum(values, every, values, every, np.setdiff1d(every, summed).tolist())
+        return np.einsum(
+            values, every, values, every, np.setdiff1d(every, summed).tolist()
+        )
     parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
     return sum((part * part).sum(axis=axis) for part in parts)  # pyright: ignore[reportReturnType]
 

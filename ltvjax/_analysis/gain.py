@@ -29,7 +29,7 @@ from .._sampling.steps import stack_of, to_sequence
 from .._sampling.tables import Fixed, Table
 from .._sequences.sequence import Sequence
 from .._systems.base import System
-from .._systems.checks import check_system, known_grid
+from .._systems.checks import check_system, known_grid, optional_grid
 from .._systems.coefficients import replace
 from .._systems.discrete import DiscreteSystem, steps_of
 from .._systems.sampled import Sampled, unchecked_table
@@ -87,6 +87,7 @@ def l2_gain(system: System, *, ts: Any = None, stiffness: float | None = None) -
     if 0 in (system.num_inputs, system.num_outputs):
         raise ValueError("A gain needs at least one input and one output.")
     system = replace(system, initial_states=None, final_outputs=None)
+    optional_grid(system, ts)
     with working_on(system, system.order, steps_of(system)):
         if isinstance(system, DiscreteSystem):
             gain, u = _largest(_Map(to_sequence(system), stack_of(system, "D")), 1e-8)

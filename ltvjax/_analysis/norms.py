@@ -1,6 +1,5 @@
 """Finite-horizon H2 norms and errors."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from .._propagation.dense.measuring import (
     to_tolerance,
 )
 from .._propagation.paths import close, settled, stand_ins
-from .._propagation.sparse.shadow import known_values, shadow
+from .._propagation.sparse.shadow import known_values, shadows
 from .._propagation.sparse.subspace import StandIn
 from .._reporting import checked, refused_if
 from .._results import Status, all_finite, worst
@@ -31,7 +30,7 @@ from .._sampling.reading import values_at
 from .._sampling.steps import stack_of, to_sequence
 from .._sequences.error import energies
 from .._systems.base import System
-from .._systems.checks import check_rival, check_system, grid_within, require_constant
+from .._systems.checks import check_rival, check_system, optional_grid, require_constant
 from .._systems.discrete import DiscreteSystem, steps_of
 from .._systems.system import LTVSystem
 
@@ -64,10 +63,7 @@ def h2_norm(
         mesh: Devices among which to share out the cells of `ts`, or discrete steps.
     """
     check_system(system)
-    if known := known_values(system, ts):
-        return _differentiable(h2_norm, (system,), known)
-    with working_on((system, ts), system.order, steps_of(system), mesh):
-        return checked(*_size(system, None, stiffness, ts))
+    return _size_of((system,), stiffness, ts, mesh)
 
 
 def h2_error(
@@ -91,10 +87,7 @@ def h2_error(
         mesh: Likewise.
     """
     check_rival(system, rom)
-    if known := known_values(system, rom, ts):
-        return _differentiable(h2_error, (system, rom), known)
-    with working_on((system, rom, ts), system.order, steps_of(system), mesh):
-        return checked(*_size(system, rom, stiffness, ts))
+    return _size_of((system, rom), stiffness, ts, mesh)
 
 
 def lti_h2_norm(system: LTVSystem) -> Scalar:
@@ -105,7 +98,7 @@ def lti_h2_norm(system: LTVSystem) -> Scalar:
     """
     require_constant(system, "lti_h2_norm")
     with working_on(system, system.order):
-        return checked(*_size(system, None, lti=True))
+        return checked(*_size((system,), lti=True))
 
 
 def lti_h2_error(system: LTVSystem, rom: LTVSystem) -> Scalar:
@@ -114,42 +107,38 @@ def lti_h2_error(system: LTVSystem, rom: LTVSystem) -> Scalar:
     for each in (system, rom):
         require_constant(each, "lti_h2_error")
     with working_on((system, rom), system.order):
-        return checked(*_size(system, rom, lti=True))
+        return checked(*_size((system, rom), lti=True))
 
 
-def _differentiable(
-    size: Callable[..., Scalar], systems: tuple, known: tuple
+def _size_of(
+    systems: tuple[Any, ...], stiffness: float | None, ts: Any, mesh: Mesh | None
 ) -> Scalar:
-    """The plain `size` of a large system, with the derivatives of its shadow's."""
-    *plain, ts = known
-    with working_on(known, plain[0].order):
-        small, stiffness = shadow(systems[0], plain[0])
-    stiffness = stiffness if len(systems) == 1 else None
-    return moving_like(
-        size(*plain, ts=ts), size(small, *systems[1:], stiffness=stiffness, ts=ts)
-    )
+    """A large sparse system gets the plain value, with its shadow's derivatives."""
+    if known := known_values(systems):
+        small, fastest = shadows(systems, known)
+        twin = _size_of(small, stiffness or fastest, ts, mesh)
+        return moving_like(_size_of(known, stiffness, frozen(ts), mesh), twin)
+    with working_on((systems, ts), systems[0].order, steps_of(systems[0]), mesh):
+        return checked(*_size(systems, stiffness, ts))
 
 
 def _size(
-    system: Any,
-    rom: Any,
+    systems: tuple[Any, ...],
     stiffness: float | None = None,
     ts: Any = None,
     lti: bool = False,
 ) -> tuple[Scalar, Any]:
-    systems = (system,) if rom is None else (system, rom)
-    differs = rom is not None and _feedthrough_differs(system, rom)
+    system = systems[0]
+    differs = len(systems) > 1 and _feedthrough_differs(*systems)
     if not engine().traced:
         refused_if(None, differs, _OTHER_FEEDTHROUGH)
+    ts = optional_grid(system, ts)
     if isinstance(system, DiscreteSystem):
-        if ts is not None:
-            raise ValueError("A discrete system is its own grid, so it takes no ts.")
         sequences = tuple(map(to_sequence, systems))
         finite = Status.nonfinite_coefficient.unless(all_finite(sequences))
         found = Measurement.of(energies(sequences), finite)
         squared, status = found.energies, found.status
     else:
-        ts = None if ts is None else grid_within(system, ts)
         by_size = sorted(systems, key=lambda each: -each.order)
         squared, status = _settled_energies(by_size, stiffness, ts, lti)
     status = worst(status, Status.overflow.unless(all_finite(squared)))

@@ -26,7 +26,7 @@ from .._sequences.sequence import Sequence, full
 from .._systems.algebra import Product, Transpose
 from .._systems.arrays import dense, finite_matrix, require_real
 from .._systems.base import System
-from .._systems.checks import check_system, known_grid
+from .._systems.checks import check_system, known_grid, optional_grid
 from .._systems.coefficients import Layout, as_coefficient, replace, shape_of
 from .._systems.discrete import DiscreteSystem, Stack, as_steps, steps_of
 from .._systems.sampled import unchecked_table
@@ -98,6 +98,7 @@ def _gain(
 ) -> Any:
     """`given` holds the process noise, the sensor noise and the first covariance."""
     check_system(system)
+    optional_grid(system, ts)
     n, m, p = system.order, system.num_inputs, system.num_outputs
     if not (m if dual else p):
         raise ValueError(

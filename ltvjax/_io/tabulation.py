@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline
 from .._analysis.norms import h2_error, h2_norm
 from .._precision import epsilon, single_precision
 from .._sampling.reading import evaluator, reader
+from .._sampling.tabulation import scattered
 from .._systems.base import named_coefficients
 from .._systems.coefficients import (
     Affine,
@@ -104,7 +105,7 @@ def _as_affine(coefficient: Coefficient, name: str, system: LTVSystem) -> Affine
     A small random sketch of it picks the samples and gives the weights.
     """
     at, random = evaluator(coefficient), np.random.default_rng(0)
-    checks = system.t0 + (system.t1 - system.t0) * (0.618034 * np.arange(1, 4) % 1)
+    checks = scattered(system.t0, system.t1, 3)
     sizes = sum(abs(at(t)) for t in checks)
     rows, columns = (np.asarray(sizes.sum(axis=k)).ravel() for k in (1, 0))  # pyright: ignore[reportAttributeAccessIssue]
     left, right = (

@@ -22,7 +22,7 @@ _Value = TypeVar("_Value")
 _LEVELS = 5
 _SMALL = 64
 # Up to this size the dense path is affordable, and the last resort.
-_MODERATE = 400
+MODERATE = 400
 _LARGEST_DENSE = 1000
 _STIFF = 3000.0
 
@@ -35,7 +35,7 @@ def stand_ins(
     Large systems get them, and stiff ones: most of their modes die unseen.
     """
     n, own = system.order, None
-    if engine().traced or n <= _MODERATE:
+    if engine().traced or n <= MODERATE:
         own = to_dense(system, stiffness)
         mild = is_constant(system) or (own.stiffness or 0) <= _STIFF
         if engine().traced or n <= _SMALL or mild:

@@ -11,16 +11,16 @@ from jax.sharding import Mesh
 
 from .._analysis.norms import h2_error
 from .._differentiation import moving_like, without_derivative
-from .._engine import JAX, engine, running_on, working_on, xp
+from .._engine import JAX, engine, frozen, running_on, working_on, xp
 from .._precision import as_array, single_precision
 from .._propagation.paths import stand_ins
-from .._propagation.sparse.shadow import known_values, shadow
+from .._propagation.sparse.shadow import known_values, shadows
 from .._reporting import checked
 from .._results import RESULTS, AccuracyWarning, Status, is_failure
 from .._sampling.dynamics import to_dense
 from .._sampling.steps import to_sequence
 from .._systems.base import System
-from .._systems.checks import check_system, grid_within
+from .._systems.checks import check_system, optional_grid
 from .._systems.coefficients import replace, tables_in
 from .._systems.discrete import DiscreteSystem, steps_of
 from .arguments import check_method, checked_order
@@ -87,12 +87,14 @@ def reduce(
     """
     check_system(system)
     check_method(system, method, initial)
-    if known := known_values(system, initial, ts):
+    if known := known_values((system,) if initial is None else (system, initial)):
         if initial is not None:
             raise TypeError("Under jax.grad, a large sparse system takes no `initial`.")
-        options = dict(rtol=rtol, method=method, progress=progress, throw=throw)
-        plain = reduce(known[0], order, ts=known[2], **options)  # pyright: ignore[reportArgumentType]
-        return _differentiable(plain, system, known[0], method)
+        same: Any = dict(method=method, throw=throw, stiffness=stiffness, mesh=mesh)
+        plain = reduce(
+            known[0], order, rtol=rtol, ts=frozen(ts), progress=progress, **same
+        )
+        return _differentiable(plain, system, known[0], same)
     with working_on((system, initial, ts), system.order, steps_of(system), mesh):
         traced = engine().traced
         order = checked_order(system, order, rtol, initial, traced)
@@ -127,19 +129,19 @@ def reduce(
 
 
 def _differentiable(
-    plain: Reduction, system: Any, known: Any, method: Method
+    plain: Reduction, system: Any, known: Any, options: dict[str, Any]
 ) -> Reduction:
     """`plain`, whose figures move as those of the same reduction of the shadow do.
 
     Holding the model still would be cheaper. But it is only near an optimum, and what
     that leaves in the derivative swamps a small error's own.
     """
-    with working_on(known, known.order):
-        small, stiffness = shadow(system, known)
+    (small,), stiffness = shadows((system,), (known,))
+    options = options | dict(stiffness=options["stiffness"] or stiffness)
     order = min(plain.rom.order, small.order)
     nodes = np.union1d(np.unique(plain.ts)[::KNOTS_PER_CELL], [known.t1])
-    ts = None if method._keeps_constant else nodes
-    twin = reduce(small, order, method=method, ts=ts, stiffness=stiffness)
+    ts = None if options["method"]._keeps_constant else nodes
+    twin = reduce(small, order, ts=ts, **options)
     error, norm = (
         moving_like(plain.error, twin.error),
         moving_like(plain.norm, twin.norm),
@@ -162,10 +164,8 @@ def _reduced(
     rtol: float | None,
 ) -> tuple[Outcome, Any]:
     """Read the system at the door, and reduce what comes of it."""
-    initial, ts = request.initial, request.ts
+    initial, ts = request.initial, optional_grid(system, request.ts)
     if isinstance(system, DiscreteSystem):
-        if ts is not None:
-            raise ValueError("A discrete system is its own grid, so it takes no ts.")
         request = request._replace(initial=initial and to_sequence(initial))
         reducer = DiscreteReducer(to_sequence(system), request)
         return least_order(reducer, rtol) if rtol else reducer.reduce(order or 0), None
@@ -174,7 +174,6 @@ def _reduced(
             "Under jit, vmap or grad, reduce needs a fixed grid: pass "
             "ts=np.linspace(t0, t1, 201), or other nodes."
         )
-    ts = None if ts is None else grid_within(system, ts)
     request = request._replace(initial=initial and to_dense(initial), ts=ts)
     candidates = stand_ins(system, _MARGIN * (rtol or 1), order or 0, request.stiffness)
     return reduce_stand_ins(candidates, request, constant, order, rtol)

@@ -21,6 +21,7 @@ from .mass_matrix import is_singular_somewhere
 from .reading import Reading
 from .scales import Scales, scales_of
 from .tables import Adjoint, Fixed, Table, on_ladder, padded_to_ladder, times_table
+from .tabulation import scattered
 
 _PROBES, _MOST_SEAMS = 21, 128
 
@@ -84,7 +85,7 @@ class Dynamics(eqx.Module):
         """Those of the system frozen at two times. This runs on the host."""
         with running_on(HOST):
             known = to_engine(self)
-            A = known.A(known.t0 + known.length * np.array([0.236, 0.618]))
+            A = known.A(scattered(known.t0, known.t1, 2))
         return np.linalg.eigvals(A[: 1 + (A[0] != A[1]).any()]).ravel()
 
     def frozen_matrices(self) -> tuple[Array, Array, Array]:
@@ -186,8 +187,7 @@ def _watched(E: Table, t0: Any, t1: Any, times: list[Any]) -> Any:
 def _probed(
     A: Table, B: Table, C: Table, start: Array, end: Array, t0: Any, t1: Any, count: int
 ) -> tuple[Scales, Int[Array, ""]]:
-    # The golden ratio keeps the samples off the zeros of periodic coefficients.
-    times = t0 + (t1 - t0) * (0.618034 * np.arange(1, count + 1) % 1)
+    times = scattered(t0, t1, count)
     a, b, c = (part(times[:, None])[:, 0] for part in (A, B, C))
     # A state at one instant is worth an input spread over the horizon.
     spread = xp.ones((count, 1, 1)) / xp.sqrt(t1 - t0)
@@ -203,8 +203,7 @@ def forced(dynamics: Dynamics, signal: Table | None, reading: Reading) -> Dynami
     if signal is None:
         return dynamics
     B = Product((dynamics.B, signal), Layout(()))
-    shares = 0.618034 * np.arange(1, _PROBES + 1) % 1
-    values = frozen(B)(xp.asarray(reading.t0 + (reading.t1 - reading.t0) * shares))
+    values = frozen(B)(xp.asarray(scattered(reading.t0, reading.t1, _PROBES)))
     gain = xp.abs(dynamics.scales.weights[:, None] * values).max()
     return replace(
         dynamics,

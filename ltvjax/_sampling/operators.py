@@ -24,7 +24,7 @@ from .._systems.system import LTVSystem, is_constant, is_sparse
 from .dynamics import Dense, Dynamics, edges_of, explicit
 from .reading import Reading, evaluator, reader
 from .tables import Fixed, Switched, Table, Weighted, table_times, times_table
-from .tabulation import Demands
+from .tabulation import Demands, scattered
 
 
 class Operators:
@@ -85,17 +85,11 @@ class Operators:
         """How far `A` and `E` stray from multiples of themselves, in the worst row."""
         if isinstance(self.system.A, Constant) and not self.varying_mass:
             return 0.0
-        times = self.t0 + (self.t1 - self.t0) * (0.618034 * np.arange(1, 9) % 1)
-        times = np.append(
-            times,
-            np.convolve([self.t0, *self.breakpoints, self.t1], [0.5, 0.5], "valid")[
-                :32
-            ],
-        )
-        probe, strays = (
-            np.random.default_rng(0).standard_normal(self.system.order),
-            [0.0],
-        )
+        edges = [self.t0, *self.breakpoints, self.t1]
+        middles = np.convolve(edges, [0.5, 0.5], "valid")[:32]
+        times = np.append(scattered(self.t0, self.t1, 8), middles)
+        probe = np.random.default_rng(0).standard_normal(self.system.order)
+        strays = [0.0]
         for matrix in self.A, self.E:
             first, *others = (matrix(t) @ probe for t in times)  # pyright: ignore[reportArgumentType]
             sizes = abs(matrix(times[0])) @ np.ones(len(probe))

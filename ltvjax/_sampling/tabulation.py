@@ -72,6 +72,11 @@ def interpolation(count: int, closed: bool = True) -> tuple[np.ndarray, ...]:
     return (points + 1) / 2, series, powers
 
 
+def scattered(t0: Any, t1: Any, count: int) -> Any:
+    """Times spaced by the golden ratio, which miss the zeros of periodic functions."""
+    return t0 + (t1 - t0) * (0.618034 * np.arange(1, count + 1) % 1)
+
+
 class _Fitter:
     """Fits one piece at a time. Each entry is judged against its own size."""
 
@@ -84,8 +89,7 @@ class _Fitter:
         self.slack = demands.slack
         self.nudge = 4 * epsilon() * max(abs(t0), abs(t1))
         self.instant = 16 * self.nudge
-        # The golden ratio keeps these samples off the zeros of periodic functions.
-        first = self.values(t0 + (t1 - t0) * (0.618034 * np.arange(1, POINTS + 1) % 1))
+        first = self.values(scattered(t0, t1, POINTS))
         self.first, self.shape = first[0].ravel().copy(), first.shape[1:]
         self.sizes = np.nan_to_num(np.abs(first), posinf=0.0).max(axis=0).ravel()
         self.largest = self.sizes.max(initial=0)

@@ -4,12 +4,15 @@ The Hankel operator at one node holds the pairs of an earlier input and a later 
 and a model of order `r` misses at least its singular values beyond the `r`th. Damping
 every step keeps the order, and weights a pair by its lag. So any sum of damped cuts
 that counts no pair more than once is a bound; a linear programme finds the best.
+Where one cut holds most of the error, it is better to add to it the best cuts of the
+steps before it and of those after it, which share no pair with it or each other.
 """
 
 import numpy as np
 from jaxtyping import Float
 from scipy.optimize import linprog
 
+from .._engine import at
 from .balancing import leading_directions, tail_norms
 from .gramians import both_factors
 from .sequence import Sequence
@@ -20,12 +23,37 @@ _SPACING, _MOST_RATES = 2.0, 12
 _COUNTED = 6
 # With more nodes than this they must be evenly spaced, so that one row shows all lags.
 _MOST_UNEVEN = 2048
+# How often the steps are split at their best cut. Shorter stretches add little.
+_NESTING = 2
 
 
 def summed_bound(
     sequence: Sequence, nodes: Float[np.ndarray, " nodes"], order: int
 ) -> float:
     """`nodes` are the times of the sequence's nodes. This runs on the host."""
+    nested = np.sqrt(_nested_cuts(sequence, order, _NESTING))
+    return float(np.maximum(nested, _damped_cuts(sequence, nodes, order)))
+
+
+def _cuts(sequence: Sequence, order: int) -> Float[np.ndarray, " nodes"]:
+    sigma = leading_directions(*both_factors(sequence), order + _COUNTED).sigma
+    return np.asarray(tail_norms(sigma)[:, order]) ** 2
+
+
+def _nested_cuts(sequence: Sequence, order: int, depth: int) -> float:
+    if not len(sequence.F):
+        return 0.0
+    cuts, (start, end) = _cuts(sequence, order), sequence[3:]
+    node = int(np.argmax(cuts))
+    before = at(sequence.steps, slice(node)).between(start, end[:, :0])
+    after = at(sequence.steps, slice(node, None)).between(start[:, :0], end)
+    sides = (before, after) if depth else ()
+    return cuts[node] + sum(_nested_cuts(side, order, depth - 1) for side in sides)
+
+
+def _damped_cuts(
+    sequence: Sequence, nodes: Float[np.ndarray, " nodes"], order: int
+) -> float:
     widths, length = np.diff(nodes), nodes[-1] - nodes[0]
     weights = (np.append(widths, 0) + np.append(0, widths)) / 2
     if np.ptp(widths) <= 1e-9 * widths[0]:
@@ -38,8 +66,7 @@ def summed_bound(
         damped = sequence._replace(
             F=sequence.F * np.exp(-rate * widths / 2)[:, None, None]
         )
-        sigma = leading_directions(*both_factors(damped), order + _COUNTED).sigma
-        return float(weights @ tail_norms(sigma)[:, order] ** 2)
+        return float(weights @ _cuts(damped, order))
 
     totals = np.array([cuts(rate) for rate in rates])
     if not totals.max() > 0:

@@ -145,6 +145,12 @@ def grid_within(system: System, ts: Any) -> Float[Array, " times"]:
     return ts
 
 
+def optional_grid(system: System, ts: Any) -> Float[Array, " times"] | None:
+    if ts is not None and isinstance(system, DiscreteSystem):
+        raise ValueError("A discrete system is its own grid, so it takes no ts.")
+    return None if ts is None else grid_within(system, ts)
+
+
 def known_grid(system: System, ts: Any) -> Float[np.ndarray, " times"]:
     if has_tracer(ts):
         raise TypeError(

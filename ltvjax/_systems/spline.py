@@ -62,7 +62,9 @@ def _picked_sums(
     if not engine().on_host or weights.size < _MANY:
         return weights @ terms[k]
     pieces, count, _ = terms.shape
-    columns = np.broadcast_to(count * k[..., None, None], weights.shape) + np.arange(count)
+    columns = np.broadcast_to(count * k[..., None, None], weights.shape) + np.arange(
+        count
+    )
     starts = np.arange(0, weights.size + 1, count)
     picking = scipy.sparse.csr_array(
         (weights.ravel(), columns.ravel(), starts), (len(starts) - 1, pieces * count)

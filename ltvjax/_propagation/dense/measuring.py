@@ -13,7 +13,7 @@ from ..._memory import fits
 from ..._results import Status, worst
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.error import between, energies, split_rows
-from ..._sequences.sequence import Sequence, Steps
+from ..._sequences.sequence import Steps
 from .cells import work_of
 from .doubling import doubled, doubled_gramians
 from .equations import Energies
@@ -163,8 +163,10 @@ def to_tolerance(
             break
         if growth == 1 and len(parts) > 1 and (best.gaps[1:] <= rtol[1:]).all():
             change = best.energies[0] - coarse[0], rtol[0] * best.energies[0]
-            if (rest := _remainder(parts[-1], rule, rtol, (check, grid), *change)):
-                return _updated(best, open_[:1], Measurement.of(best.energies[:1] + rest))
+            if rest := _remainder(parts[-1], rule, rtol, (check, grid), *change):
+                return _updated(
+                    best, open_[:1], Measurement.of(best.energies[:1] + rest)
+                )
         needed = (
             np.max(best.gaps / rtol) ** (1 / 5) + 0.7 if (best.gaps < 1).all() else 2
         )

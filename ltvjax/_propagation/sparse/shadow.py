@@ -8,33 +8,50 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..._engine import JAX, frozen, running_on
+from ..._engine import JAX, frozen, running_on, working_on
 from ..._precision import has_tracer
 from ..._systems.algebra import product
 from ..._systems.coefficients import Affine, Coefficient, Constant
 from ..._systems.system import LTVSystem, is_sparse
+from ..paths import MODERATE
 from .subspace import Subspaces
 
-# Up to this size a traced system is made dense instead.
-_LARGEST_DENSE = 400
 # Relative to the largest singular value. A norm's gradient is then good to 0.1 %.
 _RTOL = 1e-6
 
 
-def known_values(system: Any, *others: Any) -> tuple[Any, ...] | None:
-    """The arguments' plain values, if a large sparse `system` is differentiated.
+def known_values(systems: tuple[Any, ...]) -> tuple[Any, ...] | None:
+    """The systems' plain values, if they are differentiated and one is large.
 
     Under `jit` or `vmap` there are no plain values, and the answer is `None` too.
     """
-    large = isinstance(system, LTVSystem) and system.order > _LARGEST_DENSE
-    if not (large and is_sparse(system) and has_tracer((system, others))):
+    if not (any(map(_is_large, systems)) and has_tracer(systems)):
         return None
     with running_on(JAX):
-        known = frozen((system, *others))
+        known = frozen(systems)
     return None if has_tracer(known) else known
 
 
-def shadow(system: LTVSystem, known: LTVSystem) -> tuple[LTVSystem, float | None]:
+def shadows(
+    systems: tuple[Any, ...], known: tuple[Any, ...]
+) -> tuple[tuple[Any, ...], float | None]:
+    """Each large system as its shadow, and the stiffness of all if that is known."""
+    small, rates = [], []
+    for system, values in zip(systems, known, strict=True):
+        with working_on(values, values.order):
+            own, rate = _shadow(system, values) if _is_large(system) else (system, None)
+        small.append(own)
+        rates.append(rate)
+    return tuple(small), None if None in rates else max(rates)
+
+
+def _is_large(system: Any) -> bool:
+    """A traced system of moderate size is made dense instead."""
+    large = isinstance(system, LTVSystem) and system.order > MODERATE
+    return large and is_sparse(system)
+
+
+def _shadow(system: LTVSystem, known: LTVSystem) -> tuple[LTVSystem, float | None]:
     """`system` on the subspace of its `known` values, and the stiffness there."""
     subspaces = Subspaces(known, None, _RTOL, 0, may_move=False)
     found = subspaces.stand_in(1) or subspaces.stand_in(2)

@@ -1,6 +1,6 @@
 """The paper's Algorithm 1, on the continuous reduced model."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -20,14 +20,26 @@ from .problem import Problem, Traces
 from .projection import KNOTS_PER_CELL, overlap
 
 # A direction this far below the best one left out keeps the basis that it has.
-_WEAK = 0.03
+_WEAK = 0.2
+# The share of the last change that is made again, and the regrowth of a cut pace.
+_MOMENTUM, _RECOVERY = 0.8, 1.2
 
 
 class _State(NamedTuple):
     model: Model
     gramians: Gramians
     record: Record
-    traces: Any = None
+
+
+class _Descent(NamedTuple):
+    """`drift` is the last change of `V` and `W`, and `pace` the share of a step."""
+
+    model: Model
+    gramians: Gramians
+    record: Record
+    traces: Traces
+    drift: tuple[Array, Array] | None = None
+    pace: float = 1.0
 
 
 class AlgorithmOne(Iteration):
@@ -67,31 +79,38 @@ class Polish(Iteration):
     """Algorithm 1 from a model that is already good, which makes a step far cheaper.
 
     The last model's coordinates are smooth, so `X Pr⁻¹` needs no smoothing, only
-    holding where `Pr` is weak. The trace formula at the nodes steers it.
+    holding where `Pr` is weak. Its steps creep, or else leap into instability. So they
+    have momentum, and the trace formula at the nodes takes back any that does harm.
+    This runs only in plain calls.
     """
 
-    def init(self, problem: Problem, start: Start) -> _State:
+    def init(self, problem: Problem, start: Start) -> _Descent:
         widths = xp.diff(problem.nodes)
         weights = (xp.append(widths, 0) + xp.append(0, widths)) / 2
         traces = Traces.of(problem.dynamics, problem.sequence, problem.nodes, weights)
         return self._state(problem, start.model, traces)
 
-    def step(self, problem: Problem, state: _State) -> _State:
+    def step(self, problem: Problem, state: _Descent) -> _Descent:
         (X, Y, Pr, Qr), V, W = state.gramians, state.model.V, state.model.W
-        floor = (_WEAK * problem.left_out) ** 2 * np.eye(V.shape[-1])
-        damping = inverse(Pr @ Qr + floor)
-        V = V + _to_the_ends((X - V @ Pr) @ Qr @ damping)
-        W = W + _to_the_ends((Y - W @ Qr) @ Pr @ damping.mT)
-        W = W @ inverse(overlap(V, W)).mT
-        return self._state(problem, problem.projected(V, W), state.traces)
+        floor = (_WEAK * problem.left_out / state.pace) ** 2 * np.eye(V.shape[-1])
+        damping = state.pace * inverse(Pr @ Qr + floor)
+        drift = state.drift or (0.0, 0.0)
+        dV = _to_the_ends((X - V @ Pr) @ Qr @ damping) + _MOMENTUM * drift[0]
+        dW = _to_the_ends((Y - W @ Qr) @ Pr @ damping.mT) + _MOMENTUM * drift[1]
+        V, W = V + dV, W + dW
+        model = problem.projected(V, W @ inverse(overlap(V, W)).mT)
+        tried = self._state(problem, model, state.traces)
+        if 0 <= tried.record.cost < state.record.cost:
+            return tried._replace(drift=(dV, dW), pace=min(_RECOVERY * state.pace, 1.0))
+        return state._replace(drift=None, pace=state.pace / (1 if state.drift else 2))
 
-    def finish(self, problem: Problem, state: _State) -> Model:
+    def finish(self, problem: Problem, state: _Descent) -> Model:
         return state.model
 
-    def _state(self, problem: Problem, model: Model, traces: Traces) -> _State:
+    def _state(self, problem: Problem, model: Model, traces: Traces) -> _Descent:
         gramians = problem.gramians(model)
         cost = traces.error(gramians, model.C[::KNOTS_PER_CELL], model.end)
-        return _State(model, gramians, Record(cost, {}), traces)
+        return _Descent(model, gramians, Record(cost, {}), traces)
 
 
 def _to_the_ends(change: Array) -> Array:

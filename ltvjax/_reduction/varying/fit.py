@@ -98,7 +98,7 @@ def polished(last: Fit, how: Measuring, progress: Progress) -> tuple[Fit, bool]:
 
     Sweeps can't see modes faster than a cell, but the continuous model's Gramians do.
     """
-    iteration, problem = Polish(60, patience=2, tolerance=2e-3), last.problem
+    iteration, problem = Polish(100, patience=6, tolerance=2e-3), last.problem
     progress.restart("Fitting the fast modes", iteration.max_steps)
     final, records = iterate(
         iteration,

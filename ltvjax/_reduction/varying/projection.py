@@ -45,7 +45,9 @@ def project(
         change = change * ratio(1.0, width)[..., None, None, None]
         # One product for all models reads `A` once.
         across = V.swapaxes(2, 3)
-        moved = (A[:, :, 0] @ across.reshape(*across.shape[:3], -1)).reshape(across.shape)
+        moved = (A[:, :, 0] @ across.reshape(*across.shape[:3], -1)).reshape(
+            across.shape
+        )
         driven = beside(W.mT @ (moved.swapaxes(2, 3) - change), W.mT @ B)
         if normalise:
             driven = inverse(overlap(V, W)) @ driven
