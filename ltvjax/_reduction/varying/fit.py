@@ -12,6 +12,7 @@ from ..._precision import float_type
 from ..._propagation.dense.cells import sample
 from ..._propagation.dense.grid import beside_jumps
 from ..._propagation.dense.measuring import Grid, Measurement, on_grid, to_tolerance
+from ..._propagation.dense.roughness import resolving
 from ..._propagation.dense.rules import Rule
 from ..._results import Status, all_finite, worst
 from ..._sampling.dynamics import Dynamics
@@ -23,7 +24,7 @@ from ..progress import Progress
 from ..reducer import Model, Request
 from ..result import History
 from ..sampled_problem import Start, start_at
-from .algorithm_one import Polish
+from .polish import Polish
 from .problem import Problem, dynamics_of
 
 # The gaps allowed between the cells and their halves, in the squared norm and errors.
@@ -93,23 +94,27 @@ def _continuous(problem: Problem, models: list[Any]) -> list[Model]:
     return [next(smooth) if isinstance(each, Bases) else each for each in models]
 
 
-def polished(last: Fit, how: Measuring, progress: Progress) -> tuple[Fit, bool]:
+def polished(
+    last: Fit, how: Measuring, progress: Progress, rtol: float | None
+) -> tuple[Fit, bool]:
     """Go on with Algorithm 1, and say whether it settled.
 
     Sweeps can't see modes faster than a cell, but the continuous model's Gramians do.
+    In a search for `rtol` small gains do not count, and a miss is not measured.
     """
-    iteration, problem = Polish(100, patience=6, tolerance=2e-3), last.problem
+    patience, tolerance = (3, 5e-2) if rtol else (6, 5e-3)
+    iteration, problem = Polish(120, patience, tolerance), last.problem
     progress.restart("Fitting the fast modes", iteration.max_steps)
-    final, records = iterate(
-        iteration,
-        problem,
-        Start(None, None, last.model),  # pyright: ignore[reportArgumentType]
-        progress,
-    )
-    rough = last.measured.status == Status.unsettled
-    model, measured, _ = _better(
-        problem, [last.model, final] if rough else [final], how
-    )
+    final, records = iterate(iteration, problem, last.model, progress)
+    rough, cost = last.measured.status == Status.unsettled, records.cost.min()
+    if rtol and cost > (rtol * last.norm) ** 2:
+        energies = xp.append(last.measured.energies[0], cost)
+        model, measured = final, Measurement.of(energies, Status.unsettled)
+    else:
+        model, measured, _ = _better(problem, [final], how)
+        # A rough first measurement can't decide a close race.
+        if rough and not measured.energies[1] < 0.8 * last.error**2:
+            model, measured, _ = _better(problem, [last.model, final], how)
     if (error := root(measured.energies[1])) < last.error or rough:
         added = history_of(last.error, error, records).error
         history = History(xp.append(last.history.error, added[1:]))
@@ -144,7 +149,12 @@ def measure(
     rtol = np.append(_NORM_RTOL, [_ERROR_RTOL] * len(models))
     if not engine().traced:
         hopeless = (how.hopeless * float(limit)) ** 2 if limit > 0 else np.inf
-        return to_tolerance(parts, how.rule, rtol, how.grids, hopeless)
+        grids = how.grids
+        if models and how.rule.depth > 1:
+            finer = Grid(resolving(parts[1:], grids[1].nodes))
+            rough = len(finer.nodes) > len(grids[1].nodes)
+            grids = (finer.merged(), finer) if rough else grids
+        return to_tolerance(parts, how.rule, rtol, grids, hopeless)
     found = on_grid(parts, nodes, how.rule)
     settled = (found.gaps[0] <= 30 * rtol[0]) & (found.gaps[-1] <= 10 * rtol[-1])
     return found._replace(status=worst(found.status, Status.unsettled.unless(settled)))

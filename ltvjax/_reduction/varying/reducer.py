@@ -64,9 +64,10 @@ def next_move(last: Fit, before: Fit | None, rtol: float | None) -> Move:
     if rtol and limit > 1.1 * rtol * last.norm:
         return Move.give_up
     change = np.inf if before is None else abs(error / float(before.error) - 1)
+    deep = last.problem.rule.depth >= DEEP
     if change < aim - 1 and error < _UNEXPLAINED * limit:
-        return Move.accept
-    stiff = last.problem.rule.depth >= DEEP and error > _UNEXPLAINED * limit
+        return Move.polish if deep else Move.accept
+    stiff = deep and error > _UNEXPLAINED * limit
     if stiff and (last.measured.inside[1] > _HIDDEN or change < _UNEXPLAINED - 1):
         return Move.polish
     return Move.refine
@@ -137,7 +138,7 @@ class GridReducer(Reducer):
         if self.request.ts is None:
             last, status = self._refined(last, order, rtol)
             if last.measured.status == Status.unsettled and not (
-                rtol and last.limit > rtol * last.norm
+                rtol and max(last.limit, last.error) > rtol * last.norm
             ):
                 last = self._refit(last, order)
         else:
@@ -227,7 +228,8 @@ class GridReducer(Reducer):
             return best, Status.inaccurate.unless(move == Move.accept)
         settled = True
         if sweeps:
-            best, settled = polished(best, self.how, request.progress)
+            how = self._thoroughly(best.problem.nodes, self.system.stiffness)
+            best, settled = polished(best, how, request.progress, rtol)
         return best, Status.inaccurate.unless(settled and best.error < 0.99 * best.norm)
 
     def _fails_alone(self) -> bool:
