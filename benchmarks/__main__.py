@@ -20,7 +20,7 @@ SECTIONS = (
     "controller",
     "files",
     "scale",
-    "rail",
+    "large_calls",
     "slicot",
     "gradients",
     "descent",
@@ -28,12 +28,15 @@ SECTIONS = (
     "long_horizon",
     "paper",
 )
+ON_REQUEST = ("million",)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)"
+        "sections",
+        nargs="*",
+        help=f"any of {', '.join(SECTIONS)} (default: all), or {', '.join(ON_REQUEST)}",
     )
     parser.add_argument("--data", metavar="FOLDER", help="the folder of real models")
     arguments = parser.parse_args()
@@ -42,7 +45,7 @@ def main() -> None:
         if not Path(arguments.data).is_dir():
             parser.error(f"there is no folder {arguments.data}")
         os.environ["LTVJAX_DATA"] = str(Path(arguments.data).resolve())
-    for section in set(sections) - set(SECTIONS):
+    for section in set(sections) - {*SECTIONS, *ON_REQUEST}:
         parser.error(f"there is no section {section}")
     for section in sections:
         importlib.import_module(f"benchmarks.{section}").main()

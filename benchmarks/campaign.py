@@ -96,10 +96,15 @@ def draw(seed: int) -> tuple[dict, int]:
     return parts | dict(t0=0.0, t1=1.0), int(random.integers(1, n // 2 + 1))
 
 
-def long_run(system: ltv.LTVSystem, order: int, seed: int, starts: int = 3) -> float:
+def long_run(
+    system: ltv.LTVSystem, result: ltv.Reduction, seed: int, starts: int = 3
+) -> float:
     """The least error of long runs from balanced truncation and from random models."""
     random, method = np.random.default_rng(seed), ltv.TSIA(max_steps=150)
-    errors = [ltv.reduce(system, order, method=method, throw=False).error]
+    order, errors = result.rom.order, [result.error]
+    # A default run that stopped by itself is the long run already.
+    if len(result.history.error) > ltv.TSIA().max_steps:
+        errors.append(ltv.reduce(system, order, method=method, throw=False).error)
     for _ in range(starts):
         A = random.standard_normal((order, order)) * 10 ** random.uniform(0, 1.5)
         B, C = (
@@ -145,7 +150,7 @@ def judge(seed: int, starts: int = 3) -> Verdict:
     result = ltv.reduce(system, order, throw=False)
     seconds, error = time.perf_counter() - start, float(result.error)
     true = radau.h2_error(parts, result.rom)
-    best = long_run(system, order, seed, starts) if starts else error
+    best = long_run(system, result, seed, starts) if starts else error
     figures = abs(error / true - 1), float(result.lower_bound) / true, error / best - 1
     flagged = bool(result.result != ltv.RESULTS.successful)
     return Verdict(seed, seconds, float(result.relative_error), flagged, *figures)

@@ -68,16 +68,12 @@ class Cost(NamedTuple):
     warm: float
     compile: float
     memory: float
-
-    def columns(self) -> list[str]:
-        figures = f"{self.error:.3e}", f"{self.warm:.2f}", f"{self.compile:.1f}"
-        return [*figures, f"{self.memory:.2f}"]
+    gap: float | None
 
 
-COST_COLUMNS = ["relative error", "warm (s)", "compile (s)", "peak (GiB)"]
-
-
-def _cost(build: Callable[[], Any], options: dict[str, Any], warm: bool) -> Cost:
+def _cost(
+    build: Callable[[], Any], options: dict[str, Any], warm: bool, judge: Any
+) -> Cost:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     system = build()
@@ -88,7 +84,8 @@ def _cost(build: Callable[[], Any], options: dict[str, Any], warm: bool) -> Cost
         "peak_bytes_in_use"
     ) or _resident(unit)
     error = float(result.relative_error)
-    return Cost(result.rom.order, len(result.ts) // 3, error, *times, peak / 2**30)
+    gap = judge and abs(float(result.error) / judge(result.rom) - 1)
+    return Cost(result.rom.order, len(result.ts) // 3, error, *times, peak / 2**30, gap)
 
 
 def _resident(unit: int) -> int:
@@ -99,15 +96,16 @@ def _resident(unit: int) -> int:
 
 
 def cost_of_reducing(
-    build: Callable[[], Any], warm: bool = True, **options: Any
+    build: Callable[[], Any], warm: bool = True, judge: Any = None, **options: Any
 ) -> Cost:
     """In a new process, with nothing compiled and a peak memory of its own.
 
     Without `warm`, only the first call is made, and its whole time stands as `warm`.
+    A `judge` gives the true error of a reduced model.
     """
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_cost, build, options, warm).result()
+        return pool.submit(_cost, build, options, warm, judge).result()
 
 
 def write_table(

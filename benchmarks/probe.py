@@ -17,7 +17,7 @@ import numpy as np
 
 import ltvjax as ltv
 from benchmarks import models
-from benchmarks.hard_models import stiff_mixture
+from benchmarks.hard_models import river, stiff_mixture
 from benchmarks.programs import compilations
 
 # No cache can have seen a program with this constant in it.
@@ -61,6 +61,13 @@ def calls(name: str, system: Any, order: int) -> dict[str, float]:
     return {f"{name}, first call (s)": first, f"{name}, warm (s)": min(warm)}
 
 
+def first_call(name: str, system: Any, **options: Any) -> dict[str, float]:
+    start = time.perf_counter()
+    error = float(ltv.reduce(system, **options).relative_error)
+    taken = time.perf_counter() - start
+    return {f"{name}, first call (s)": taken, f"{name}, relative error": error}
+
+
 def neural() -> dict[str, float]:
     def error(network):
         def A(t):
@@ -80,7 +87,7 @@ def memory() -> dict[str, float]:
     for k in range(200):
         ltv.reduce(chain(loss=0.04 + 1e-4 * k), 4)
         peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
-    return {"after 20 edits": peaks[19], "after 200": peaks[-1]}
+    return {f"after {count} edits": peaks[count - 1] for count in (20, 100, 200)}
 
 
 SCENARIOS = {
@@ -89,6 +96,8 @@ SCENARIOS = {
     "heat": lambda: calls("heat(200)", ltv.examples.heat(200), 4),
     "stiff": lambda: calls("stiff mixture", stiff_mixture(), 4),
     "turbine": lambda: calls("turbine", models.turbine(), 12),
+    "rail": lambda: first_call("rail", models.sprayed_rail(5177), rtol=1e-2),
+    "river": lambda: first_call("river", river(), order=4),
     "neural": neural,
     "memory": memory,
 }

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 import ltvjax as ltv
 
 from . import models, reference
-from .harness import COST_COLUMNS, HAVE_DATA, best_time, cost_of_reducing, write_table
+from .harness import HAVE_DATA, best_time, cost_of_reducing, write_table
 
 Coefficients = tuple[Callable[[float], np.ndarray], ...]
 
@@ -72,13 +72,14 @@ def rows() -> Iterator[list[str]]:
         method, time = baseline(coefficients, build().t1)
         yield [
             name,
-            *cost.columns(),
+            f"{cost.error:.3e}",
+            f"{cost.warm + cost.compile:.2f}",
+            f"{cost.warm:.2f}",
             f"{time:.2f} ({method})",
-            f"{time / cost.warm:.3g}",
+            f"{time / (cost.warm + cost.compile):.3g}",
         ]
 
 
 def main() -> None:
-    write_table(
-        "speed", ["model, order", *COST_COLUMNS, "SciPy (s)", "speed-up"], rows()
-    )
+    header = ["model, order", "relative error", "first call (s)", "warm (s)"]
+    write_table("speed", [*header, "SciPy (s)", "speed-up of the first call"], rows())

@@ -12,9 +12,10 @@ from .._engine import compiled, engine, frozen, kernel, scan, working_on, xp
 from .._linalg import beside, block_diagonal, stacked
 from .._memory import STEP_MATRICES, require_fit
 from .._precision import as_array, single_precision
+from .._propagation.dense.closed_form import joint_matrices
 from .._propagation.dense.doubling import doubled, doubled_gramians, levels_for
 from .._propagation.dense.equations import Factors, Gramians
-from .._propagation.dense.measuring import accurate_rule, joint_matrices
+from .._propagation.dense.measuring import accurate_rule
 from .._propagation.dense.rules import Rule
 from .._propagation.dense.solver import solve, status_of
 from .._propagation.dense.stepping import Run, integrate

@@ -10,12 +10,12 @@ from .._differentiation import moving_like
 from .._engine import engine, frozen, working_on, xp
 from .._linalg import root
 from .._precision import as_array, epsilon
+from .._propagation.dense.closed_form import in_closed_form
 from .._propagation.dense.doubling import levels_for
 from .._propagation.dense.grid import given_grid
 from .._propagation.dense.measuring import (
     Measurement,
     accurate_rule,
-    in_closed_form,
     on_grid,
     to_tolerance,
 )

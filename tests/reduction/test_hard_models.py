@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ltvjax as ltv
-from benchmarks import campaign, hard_models
+from benchmarks import campaign, hard_models, radau
 from ltvjax import examples
 
 
@@ -60,6 +60,21 @@ def test_a_mass_that_vanishes_in_an_even_number_of_states_is_refused():
 def test_the_bound_is_close_and_below(order, most):
     result = ltv.reduce(examples.chain(), order)
     assert 1 < result.error / result.lower_bound <= most
+
+
+def test_nested_cuts_beat_the_best_single_one():
+    system, ts = examples.heat(), np.linspace(0, 1, 41)
+    tails = np.linalg.norm(ltv.hankel_singular_values(system, ts)[:, 4:], axis=1)
+    result = ltv.reduce(system, 4)
+    assert 1.1 * tails.max() < result.lower_bound < result.error
+
+
+@pytest.mark.parametrize(("seed", "best"), [(32, 0.0686), (312, 0.1715), (362, 0.2342)])
+def test_a_polished_stiff_model_is_near_the_best_and_truly_measured(seed, best):
+    parts, order = campaign.draw(seed)
+    result = ltv.reduce(ltv.LTVSystem(**parts), order)
+    assert result.relative_error < 1.03 * best
+    assert result.error == pytest.approx(radau.h2_error(parts, result.rom, 3000), 1e-3)
 
 
 @settings(max_examples=10, deadline=None, derandomize=True, database=None)

@@ -14,7 +14,7 @@ POINT = np.array([1.0, 0.5, 1.0, 1.0])
 DIRECTION = np.array([0.3, -1.0, 0.6, 0.4])
 
 
-def slope(function, step=1e-2):
+def slope(function, step=1e-3):
     ahead, behind = (function(POINT + s * DIRECTION) for s in (step, -step))
     return float(ahead - behind) / (2 * step)
 
@@ -34,7 +34,19 @@ def test_error_has_the_gradient_of_its_differences():
         return ltv.reduce(tuned_rod(p, STATES), 1).error
 
     assert float(jax.grad(error)(POINT) @ DIRECTION) == pytest.approx(
-        slope(error), rel=5e-3
+        slope(error), rel=1e-3
+    )
+
+
+@pytest.mark.thorough
+def test_the_large_system_may_come_second():
+    lag = ltv.LTVSystem(-2.0, 0.3, 0.3, t0=0, t1=1)
+
+    def error(p):
+        return ltv.h2_error(lag, tuned_rod(p, STATES))
+
+    assert float(jax.grad(error)(POINT) @ DIRECTION) == pytest.approx(
+        slope(error), rel=1e-3
     )
 
 

@@ -8,17 +8,16 @@ from jaxtyping import Array, Float, Int
 
 from ..._differentiation import with_derivative
 from ..._engine import at, each, engine, frozen, joined, kernel, rounding, xp
-from ..._linalg import beside, block_diagonal, ratio, stacked
+from ..._linalg import ratio
 from ..._memory import fits
 from ..._results import Status, worst
 from ..._sampling.dynamics import Dynamics
-from ..._sequences.error import between, energies, split_rows
+from ..._sequences.error import energies
 from ..._sequences.sequence import Steps
 from .cells import work_of
-from .doubling import doubled, doubled_gramians
 from .equations import Energies
 from .grid import FEWEST_STEPS, minded_times, subdivide
-from .interior import cross_together, signs_of
+from .interior import cross_together
 from .rules import DEEP, Rule, depth_for
 from .stepping import integrate
 
@@ -133,7 +132,8 @@ def to_tolerance(
 
     `rtol` bounds the gaps to cells twice as long, and values are 30 times better.
     `grids` are the first two, the second with cells half as long. Once the last energy
-    is clearly above `hopeless`, it is left `unsettled`.
+    is clearly above `hopeless`, it is left `unsettled`. A deep rule is stable on any
+    grid, so there the first one can tell.
     """
     if grids is None and not engine().on_host:
         return _by_steps(parts, rule, rtol / 10, 0.0, 0.0)
@@ -154,19 +154,16 @@ def to_tolerance(
         best = _updated(best, open_, found)
         if (best.gaps <= rtol).all():
             return best
-        if (
-            open_[-1] == len(parts) - 1
-            and min(coarse[-1], found.energies[-1]) > hopeless
-        ):
+        last_is_open = open_[-1] == len(parts) - 1
+        if last_is_open and min(coarse[-1], found.energies[-1]) > hopeless:
             return best._replace(status=worst(best.status, Status.unsettled))
         if not np.isfinite(found.energies).all():
             break
         if growth == 1 and len(parts) > 1 and (best.gaps[1:] <= rtol[1:]).all():
             change = best.energies[0] - coarse[0], rtol[0] * best.energies[0]
             if rest := _remainder(parts[-1], rule, rtol, (check, grid), *change):
-                return _updated(
-                    best, open_[:1], Measurement.of(best.energies[:1] + rest)
-                )
+                norm = Measurement.of(best.energies[:1] + rest)
+                return _updated(best, open_[:1], norm)
         needed = (
             np.max(best.gaps / rtol) ** (1 / 5) + 0.7 if (best.gaps < 1).all() else 2
         )
@@ -222,48 +219,4 @@ def _by_steps(
     known = xp.where(done.status == 0, done.saved[0], np.inf)
     return Measurement.of(known, inside=inside)._replace(
         status=xp.where(done.status == 0, Measurement.of(known).status, done.status)
-    )
-
-
-def joint_matrices(parts: tuple[Dynamics, ...]) -> tuple[Array, ...]:
-    """`A`, `B`, `Cᵀ`, `start` and `end` of constant systems that share their ports."""
-    A, B, C = zip(*(part.frozen_matrices() for part in parts), strict=True)
-    sides = B, [c.T for c in C], [p.start for p in parts], [p.end for p in parts]
-    return block_diagonal(*A), *(stacked(*side) for side in sides)
-
-
-@kernel
-def in_closed_form(parts: tuple[Dynamics, ...], levels: int, lti: bool) -> Measurement:
-    """For constant systems. The `lti` norm counts their ends as more ports."""
-    sizes, length = [part.order for part in parts], parts[0].length
-    A, B, H, start, end = joint_matrices(parts)
-    if lti:
-        B, H, start, end = start[:, :0], beside(H, end), beside(B, start), end[:, :0]
-
-    def by_factors(A: Array, B: Array, H: Array, start: Array, end: Array) -> Array:
-        def flow(sight: Array, reach: Array) -> Array:
-            return between(split_rows(sight, sizes), split_rows(reach, sizes))
-
-        total = 0.0
-        if B.shape[1]:
-            _, L, M = doubled(A, B, length, levels)
-            total = flow(H, M) + flow(end, L)
-        if start.shape[1]:
-            X, L, _ = doubled(A, start, length, levels, integral=False)
-            total = total + flow(H, L) + flow(end, start + X @ start)
-        return xp.asarray(total)
-
-    def by_traces(
-        A: Array, B: Array, H: Array, start: Array, end: Array, T: Any
-    ) -> Array:
-        X, P, S = doubled_gramians(A, B, T, levels)
-        if start.shape[1]:
-            S, final = S + doubled_gramians(A, start, T, levels).L, start + X @ start
-            P = P + final @ final.T
-        signs = signs_of(sizes)
-        return ((signs @ (S * (H @ H.T) + P * (end @ end.T))) * signs).sum(axis=-1)
-
-    value = by_factors(*frozen((A, B, H, start, end)))
-    return Measurement.of(
-        with_derivative(value, by_traces, A, B, H, start, end, length)
     )

@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 from ..._engine import at, kernel, xp
 from ..._linalg import beside, root, svd
 from ..._memory import require_fit
+from ..._propagation.dense.closed_form import in_closed_form
 from ..._propagation.dense.doubling import doubled, levels_for
-from ..._propagation.dense.measuring import Measurement, in_closed_form
+from ..._propagation.dense.measuring import Measurement
 from ..._results import Status, all_finite, worst
 from ..._sampling.dynamics import Dense, Dynamics, stiffest
 from ..._sampling.tables import Fixed
