@@ -44,7 +44,7 @@ def best_time(function: Callable[[], Any], repeats: int = 3) -> float:
 def timed(function: Callable[[], Any], repeats: int = 3) -> Timing:
     """The best warm time, and how much longer the first call took.
 
-    A call of over a minute is made only once, and split by JAX's own timers.
+    A call that runs for over a minute is made only once, and split by JAX's own timers.
     """
     compiling = []
 
@@ -55,7 +55,7 @@ def timed(function: Callable[[], Any], repeats: int = 3) -> Timing:
     jax.monitoring.register_event_duration_secs_listener(listen)
     value, cold = seconds(function)
     jax.monitoring.unregister_event_duration_listener(listen)
-    if cold > 60:
+    if cold - sum(compiling) > 60:
         return Timing(value, cold - sum(compiling), sum(compiling))
     warm = best_time(function, repeats)
     return Timing(value, warm, max(cold - warm, 0.0))

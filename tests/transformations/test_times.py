@@ -38,17 +38,21 @@ def gated(s, **options):
     return ltv.LTVSystem(-1.0, SWITCHED_OFF["where"](s), 1.0, t0=0, t1=1, **options)
 
 
+def on_grid(s, **options):
+    grid = np.linspace(0, 1, 17)
+    return ltv.reduce(gated(s, **options), 1, ts=grid, stiffness=9.0).norm ** 2
+
+
 def test_the_time_at_which_a_coefficient_switches():
     slope = -np.expm1(-0.8) / 2
     assert jax.grad(lambda s: ltv.h2_norm(gated(s)) ** 2)(0.6) == approx(slope)
-    grid = np.linspace(0, 1, 17)
-
-    def on_grid(s, **options):
-        return ltv.reduce(gated(s, **options), 1, ts=grid, stiffness=9.0).norm ** 2
-
     assert jax.jit(jax.grad(lambda s: on_grid(s, breakpoints=[0.6])))(0.6) == approx(
         slope, rel=1e-5
     )
+
+
+@pytest.mark.thorough
+def test_a_moving_switch_off_the_grid_is_refused():
     with pytest.raises(RuntimeError, match="List its present value in `breakpoints`"):
         jax.jit(jax.grad(on_grid))(0.6).block_until_ready()
 

@@ -76,10 +76,12 @@ def test_strict_rank_promotion():
         rom = ltv.reduce(system, 2, ts=GRID, stiffness=20.0, throw=False).rom
         return ltv.simulate(rom, jnp.ones(1), GRID).sum() + rom.A(0.3).sum()
 
-    lenient = jax.grad(figures)(0.5), ltv.reduce(ltv.examples.heat(9), 2).V(0.3)
+    lenient = ltv.reduce(ltv.examples.heat(9), 2).V(0.3)
     jax.clear_caches()
     with jax.numpy_rank_promotion("raise"):
-        strict = jax.grad(figures)(0.5), ltv.reduce(ltv.examples.heat(9), 2).V(0.3)
+        # A promotion raises as it is traced, so compiling would show nothing more.
+        assert jax.eval_shape(jax.grad(figures), 0.5).shape == ()
+        strict = ltv.reduce(ltv.examples.heat(9), 2).V(0.3)
     assert eqx.tree_equal(strict, lenient, rtol=1e-9)
 
 
@@ -107,7 +109,7 @@ def test_constant_descent_has_no_gradient_for_an_error_that_it_does_not_minimise
         jax.jit(jax.grad(error)).trace(1.0)
 
 
-def test_newton_and_levenberg_marquardt_find_a_parameter():
+def test_levenberg_marquardt_finds_a_parameter():
     wanted = ltv.simulate(family(0.7), np.ones(1), GRID)
     tolerances = dict(rtol=1e-8, atol=1e-8)
     fitted = optimistix.least_squares(
@@ -115,11 +117,17 @@ def test_newton_and_levenberg_marquardt_find_a_parameter():
         optimistix.LevenbergMarquardt(**tolerances),
         jnp.array(0.1),
     )
+    assert fitted.value == approx(0.7, rel=1e-5)
+
+
+@pytest.mark.thorough
+def test_newton_finds_a_parameter():
+    tolerances = dict(rtol=1e-8, atol=1e-8)
     slope = jax.grad(lambda theta: ltv.h2_error(family(0.7), family(theta)) ** 2)
     solved = optimistix.root_find(
         lambda theta, _: slope(theta), optimistix.Newton(**tolerances), jnp.array(0.5)
     )
-    assert [fitted.value, solved.value] == approx([0.7, 0.7], rel=1e-5)
+    assert solved.value == approx(0.7, rel=1e-5)
 
 
 def test_a_reduction_and_a_simulation_can_be_exported():
