@@ -17,6 +17,10 @@ _INTERVALS, _CROWDED = 32, 200
 _SAFE = 0.5
 # An inverse this much larger than it was a short way off is on its way to infinity.
 _BLOWN_UP = 1e6
+# SuperLU's defaults pad a mesh's supernodes with zeros, at up to five times the cost.
+_FOR_A_MESH: dict[str, Any] = dict(
+    permc_spec="MMD_AT_PLUS_A", relax=1, panel_size=4, options=dict(SymmetricMode=True)
+)
 
 
 class SingularMass(ValueError):
@@ -29,11 +33,9 @@ def factorise(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
         matrix = scipy.sparse.csc_array(matrix)
         # The symmetric pattern fills in less, unless rows are swapped or crowded.
         dominant = (abs(matrix).max(axis=0).toarray() <= abs(matrix.diagonal())).all()
-        sparse = dominant and np.diff(matrix.indptr).max() < _CROWDED
-        ordering = "MMD_AT_PLUS_A" if sparse else "COLAMD"
-        # Unless told that it is symmetric, SuperLU pads its panels with zeros.
-        options = dict(SymmetricMode=bool(sparse))
-        return scipy.sparse.linalg.splu(matrix, ordering, options=options).solve
+        if dominant and np.diff(matrix.indptr).max() < _CROWDED:
+            return scipy.sparse.linalg.splu(matrix, **_FOR_A_MESH).solve
+        return scipy.sparse.linalg.splu(matrix, "COLAMD").solve
     with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
         factors = scipy.linalg.lu_factor(matrix, check_finite=False)
     return lambda block: scipy.linalg.lu_solve(factors, block, check_finite=False)

@@ -70,7 +70,7 @@ def _crossed(
     injected = system.solved(interval.B, horizon[0])
     blocks = [x / sizes[:, None] for x in (entering, injected, proposed) if x.any()]
     blocks = [x / np.linalg.norm(x) for x in blocks] or [np.eye(len(sizes), 1)]
-    basis = np.linalg.qr(truncated(np.hstack(blocks), FINEST, np.ones(len(sizes))))[0]
+    basis = np.linalg.qr(truncated(blocks, FINEST, np.ones(len(sizes))))[0]
     right = sizes[:, None] * basis
     left = np.linalg.solve(right.T @ (system.E(system.t0) @ right), right.T).T
     dense = system.projected(left, right, horizon)
@@ -82,8 +82,8 @@ def _crossed(
     # The two edges count for as much as all the rest, since the state must cross them.
     visited = np.hstack([L[0], L[-1], *(L / len(L) ** 0.5)])
     kept = (
-        np.linalg.qr(truncated(visited, rtol, unit))[0]
+        np.linalg.qr(truncated([visited], rtol, unit))[0]
         if visited.any()
         else np.eye(len(unit), 1)
     )
-    return (dense, right, left), right @ truncated(L[-1], rtol, unit), kept
+    return (dense, right, left), right @ truncated([L[-1]], rtol, unit), kept

@@ -24,6 +24,8 @@ WIDEST_FACTOR = 400
 FINEST = 3e-8
 # A moving port is sampled this often over the horizon, a batch at a time.
 _PORT_SAMPLES, _BATCH = 208, 26
+# Tall factors are worked on this many rows at a time, which stay in the cache.
+_ROWS = 2048
 # An `A` that strays less than this from one direction does so only by rounding.
 _STRAIGHT = 1e-9
 # The share of a factor's digits that go on into the next step.
@@ -58,9 +60,7 @@ class Interval(NamedTuple):
         for first in range(0, count, _BATCH):
             some = times[first : first + _BATCH]
             ports = system.C(some).mT if dual else system.B(some)
-            B = truncated(
-                np.hstack([B, *(ports / count**0.5)]), max(0.1 * rtol, FINEST)
-            )
+            B = truncated([B, np.hstack(ports) / count**0.5], max(0.1 * rtol, FINEST))
             if other is not None and B.shape[1] > 2 * other.shape[1]:
                 B = B @ np.linalg.qr(B.T @ other)[0]
         return cls(*((A.T, E.T) if dual else (A, E)), B, end - start)
@@ -69,15 +69,22 @@ class Interval(NamedTuple):
         """A factor of the Gramian at the end, which also spans the way there."""
         A, E = self.A - self.E / (2 * self.length), self.E
         residual = np.hstack([self.B, E @ start / np.sqrt(self.length)])
-        blocks = [residual[:, :0]]
+        blocks, energies, masses = [residual[:, :0]], np.zeros(len(residual)), abs(E)
+        finer = max(0.1 * rtol, FINEST)
         for shift in _shifts(A, E, self.length, effort, turn * _GOLDEN % 1):
             solved = factorise(shift * E - A)(residual)
-            residual = residual - 2 * shift * (E @ solved)
-            blocks.append(np.sqrt(2 * shift) * solved)
+            residual -= E @ (2 * shift * solved)
+            solved *= np.sqrt(2 * shift)
+            blocks.append(solved)
+            # Faster modes can add no more than this, so smooth ports need few shifts.
+            energies += _row_energies(solved)
+            left = np.sqrt(_row_energies(residual) / (2 * shift))
+            if (left <= finer * (masses @ _floored(np.sqrt(energies)))).all():
+                break
             # Narrowing on the way keeps a tall factor from filling the memory.
             if sum(x.shape[1] for x in blocks[1:]) > 2 * max(blocks[0].shape[1], 32):
-                blocks = [truncated(np.hstack(blocks), max(0.1 * rtol, FINEST))]
-        return truncated(np.hstack(blocks), rtol)
+                blocks = [truncated(blocks, finer)]
+        return truncated(blocks, rtol)
 
 
 def both_snapshots(
@@ -128,12 +135,10 @@ def _snapshots(
         interval = Interval.of(system, span, dual, effort, rtol, other)
         # Fewer steps get more shifts each.
         factor = interval.step(factor, effort * (1 + 0.6 / len(spans)), rtol, k)
-        history = (
-            truncated(np.hstack([history, factor]), rtol) if history.size else factor
-        )
+        history = truncated([history, factor], rtol) if history.size else factor
         # Each column that is carried costs a solve at every shift, and the weak ones
         # lead nowhere that the history does not span already.
-        factor = truncated(factor, rtol**_CARRIED) if turns else factor
+        factor = truncated([factor], rtol**_CARRIED) if turns else factor
     return history
 
 
@@ -160,21 +165,42 @@ def _spectral_radius(A: Any, E: Any, steps: int = 16) -> float:
     return float(np.exp(np.log(growth[steps // 2 :]).mean()))
 
 
-def row_sizes(factor: Factor) -> Float[np.ndarray, " n"]:
-    sizes = np.sqrt(np.einsum("ij,ij->i", factor, factor))
+def _row_energies(factor: Factor) -> Float[np.ndarray, " n"]:
+    return np.einsum("ij,ij->i", factor, factor)
+
+
+def _floored(sizes: np.ndarray) -> np.ndarray:
     return np.maximum(sizes, 1e-12 * sizes.max() + 1e-300)
 
 
-def truncated(factor: Factor, rtol: float, sizes: np.ndarray | None = None) -> Factor:
+def row_sizes(*blocks: Factor) -> Float[np.ndarray, " n"]:
+    return _floored(np.sqrt(sum(map(_row_energies, blocks))))
+
+
+def truncated(
+    blocks: list[Factor], rtol: float, sizes: np.ndarray | None = None
+) -> Factor:
     """The leading combinations of columns, judging each row against its own size."""
-    if not np.isfinite(sizes := row_sizes(factor) if sizes is None else sizes).all():
+    if not np.isfinite(sizes := row_sizes(*blocks) if sizes is None else sizes).all():
         raise FloatingPointError("The snapshots overflowed.")
-    scaled = factor / sizes[:, None]
-    wide = scaled.shape[1] > len(scaled)
-    gram = scaled @ scaled.T if wide else scaled.T @ scaled
+    n, width = len(sizes), sum(block.shape[1] for block in blocks)
+
+    def rows(first: int, count: int = _ROWS) -> Factor:
+        some = slice(first, first + count)
+        return np.hstack([block[some] for block in blocks]) / sizes[some, None]
+
+    firsts, wide = range(0, n, _ROWS), width > n
+    pieces = [rows(0, n).T] if wide else map(rows, firsts)
+    gram = np.asarray(sum(piece.T @ piece for piece in pieces))
     if not gram.any():
-        return factor[:, :0]
+        return np.zeros((n, 0))
     values, vectors = scipy.linalg.eigh(gram, driver="evd", check_finite=False)
     rank = min(int((values > rtol**2 * values[-1]).sum()), WIDEST_FACTOR)
-    values, vectors = values[: -rank - 1 : -1], vectors[:, : -rank - 1 : -1]
-    return factor @ (scaled.T @ vectors / np.sqrt(values) if wide else vectors.copy())
+    values, vectors = values[: -rank - 1 : -1], vectors[:, : -rank - 1 : -1].copy()
+    if wide:
+        vectors = rows(0, n).T @ vectors / np.sqrt(values)
+    narrow = np.empty((n, rank))
+    for first in firsts:
+        np.matmul(rows(first), vectors, out=narrow[first : first + _ROWS])
+    narrow *= sizes[:, None]
+    return narrow
