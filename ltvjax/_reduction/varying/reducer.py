@@ -18,6 +18,7 @@ from ..._results import Status, is_failure, worst
 from ..._sampling.cellwise import on_cells
 from ..._sampling.dynamics import Dense
 from ..._sequences.balancing import balance
+from ..._systems.coefficients import replace
 from ..reducer import Model, Outcome, Reducer, Request, error_floor
 from ..sampled_problem import Sweeps
 from .bound import SAMPLING_ALLOWANCE, bound_on_demand
@@ -88,6 +89,7 @@ class GridReducer(Reducer):
         else:
             nodes = frozen(given_grid(system.edges, request.ts))
         self.nodes: Any = nodes
+        self.tethered = False
         if engine().traced:
             (self.dynamics,), nodes, self.status = on_cells((self.dynamics,), nodes)  # pyright: ignore[reportArgumentType]
         self._sample(nodes)
@@ -188,6 +190,7 @@ class GridReducer(Reducer):
             self.cells,
             left_out,
             self.rule,
+            self.tethered,
         )
         return fit(problem, order, self.request, self.how), bounds[order]
 
@@ -222,7 +225,7 @@ class GridReducer(Reducer):
             self._sample(
                 refined_grid(self.system.edges, np.asarray(self.cells), turning, cells)
             )
-            before, last = last, self._fit(order)[0]
+            before, last = last, self._tethered_if_better(self._fit(order)[0], order)
             best = best if best.error < last.error else last
         if move != Move.polish:
             return best, Status.inaccurate.unless(move == Move.accept)
@@ -231,6 +234,15 @@ class GridReducer(Reducer):
             how = self._thoroughly(best.problem.nodes, self.system.stiffness)
             best, settled = polished(best, how, request.progress, rtol)
         return best, Status.inaccurate.unless(settled and best.error < 0.99 * best.norm)
+
+    def _tethered_if_better(self, last: Fit, order: int) -> Fit:
+        """Tethering depends on the coordinates, so it is tried only after a failure."""
+        explained = is_near_its_limit(last, _UNEXPLAINED) or self.rule.depth >= DEEP
+        if explained or self.tethered:
+            return last
+        other = fit(replace(last.problem, tethered=True), order, self.request, self.how)
+        self.tethered = bool(other.error < last.error)
+        return other if self.tethered else last
 
     def _fails_alone(self) -> bool:
         """Unless the system does, it was a coarse grid that spoilt the model."""
