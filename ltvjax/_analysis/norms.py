@@ -139,7 +139,7 @@ def _size(
         found = Measurement.of(energies(sequences), finite)
         squared, status = found.energies, found.status
     else:
-        by_size = sorted(systems, key=lambda each: -each.order)
+        by_size: list[Any] = sorted(systems, key=lambda each: -each.order)
         squared, status = _settled_energies(by_size, stiffness, ts, lti)
     status = worst(status, Status.overflow.unless(all_finite(squared)))
     return refused_if(as_array(root(squared[-1])), differs, _OTHER_FEEDTHROUGH), status

@@ -39,8 +39,10 @@ def reduce_stand_ins(
         )
         if rtol:
             # A cruder stand-in lacks states, so what missed there will miss here.
-            trusted = outcome is not None and not is_failure(outcome.status)
-            outcome = least_order(reducer, rtol, outcome.order if trusted else 1)
+            fewest = (
+                1 if outcome is None or is_failure(outcome.status) else outcome.order
+            )
+            outcome = least_order(reducer, rtol, fewest)
         else:
             outcome = reducer.reduce(min(order or n, n))
         outcome = outcome._replace(status=worst(outcome.status, candidate.dense.status))

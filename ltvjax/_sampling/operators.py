@@ -91,7 +91,7 @@ class Operators:
         probe = np.random.default_rng(0).standard_normal(self.system.order)
         strays = [0.0]
         for matrix in self.A, self.E:
-            first, *others = (matrix(t) @ probe for t in times)  # pyright: ignore[reportArgumentType]
+            first, *others = (matrix(t) @ probe for t in times)
             sizes = abs(matrix(times[0])) @ np.ones(len(probe))
             for other in others:
                 along = first * (first @ other) / (first @ first or 1)

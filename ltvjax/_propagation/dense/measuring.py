@@ -185,9 +185,9 @@ def _remainder(
     rule: Rule,
     rtol: np.ndarray,
     grids: tuple[Grid, Grid],
-    change: float,
-    slack: float,
-) -> float | None:
+    change: Array,
+    slack: Array,
+) -> Array | None:
     """What finer grids would add to the squared norm, if a small `rival` can tell.
 
     It can if its own changed alike between the `grids`: the two share their defects.
