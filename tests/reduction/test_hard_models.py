@@ -69,7 +69,9 @@ def test_nested_cuts_beat_the_best_single_one():
     assert 1.1 * tails.max() < result.lower_bound < result.error
 
 
-@pytest.mark.parametrize(("seed", "best"), [(32, 0.0686), (312, 0.1715), (362, 0.2342)])
+@pytest.mark.parametrize(
+    ("seed", "best"), [(32, 0.0686), (312, 0.1715), (362, 0.2342), (672, 0.52)]
+)
 def test_a_polished_stiff_model_is_near_the_best_and_truly_measured(seed, best):
     parts, order = campaign.draw(seed)
     result = ltv.reduce(ltv.LTVSystem(**parts), order)

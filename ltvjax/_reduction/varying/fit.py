@@ -29,6 +29,8 @@ from .problem import Problem, dynamics_of
 
 # The gaps allowed between the cells and their halves, in the squared norm and errors.
 _NORM_RTOL, _ERROR_RTOL = 1e-3, 3e-2
+# A model with spikes converges unevenly, so its finer value is hardly the better one.
+_ROUGH_RTOL = 4e-3
 
 
 class Measuring(NamedTuple):
@@ -152,8 +154,8 @@ def measure(
         grids = how.grids
         if models and how.rule.depth > 1:
             finer = Grid(resolving(parts[1:], grids[1].nodes))
-            rough = len(finer.nodes) > len(grids[1].nodes)
-            grids = (finer.merged(), finer) if rough else grids
+            if len(finer.nodes) > len(grids[1].nodes):
+                grids, rtol[1:] = (finer.merged(), finer), _ROUGH_RTOL
         return to_tolerance(parts, how.rule, rtol, grids, hopeless)
     found = on_grid(parts, nodes, how.rule)
     settled = (found.gaps[0] <= 30 * rtol[0]) & (found.gaps[-1] <= 10 * rtol[-1])
