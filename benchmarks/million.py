@@ -1,4 +1,4 @@
-"""A rod with a million states. It needs about 7 GiB, so it runs only on request."""
+"""A rod with a million states. It needs about 4 GiB, so it runs only on request."""
 
 from functools import partial
 

@@ -204,8 +204,8 @@ def scan(step: Callable[[Any, Any], tuple], state: Any, items: Any) -> tuple[Any
         return jax.lax.scan(step, state, items)
     leaves, structure = jax.tree.flatten(items)
     outputs = []
-    for item in map(structure.unflatten, zip(*leaves, strict=True)):
-        state, output = step(state, item)
+    for item in zip(*leaves, strict=True):
+        state, output = step(state, structure.unflatten(item))
         outputs.append(output)
     if not outputs:
         return state, None

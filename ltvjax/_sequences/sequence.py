@@ -22,6 +22,13 @@ def moved(F: Inexact[Array, "... n _"], block: Inexact[Array, "... n k"]) -> Arr
     return F * block if F.shape[-1] == 1 else F @ block
 
 
+def all_moved(F: Array, blocks: Inexact[Array, "... blocks n k"]) -> Array:
+    """`moved` for several blocks, in one product that reads `F` once."""
+    across = blocks.swapaxes(-3, -2)
+    after = moved(F, across.reshape(*across.shape[:-2], -1))
+    return after.reshape(across.shape).swapaxes(-3, -2)
+
+
 def reversed_transition(F: Inexact[Array, "... n _"]) -> Inexact[Array, "... n _"]:
     return F.conj() if F.shape[-1] == 1 else adjoint(F)
 

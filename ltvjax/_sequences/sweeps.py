@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int, Scalar
 from .._engine import engine, frozen, rounding, xp
 from .._linalg import adjoint, beside, ratio, span, squares, widened
 from .balancing import Bases, balanced
-from .sequence import Sequence, march, moved
+from .sequence import Sequence, all_moved, march
 
 # How strongly the inputs are mixed in the first half-sweep of a rival, and of the
 # model itself, which should leave a saddle but stay in a true valley.
@@ -143,9 +143,6 @@ def _rebuilt(
         return reach @ span(adjoint(reach) @ W)
 
     def step(V: Array, cell: tuple[Array, Array, Array]) -> Array:
-        # One product for all starts reads the transition once.
-        across = V.swapaxes(0, 1)
-        after = moved(cell[0], across.reshape(len(across), -1)).reshape(across.shape)
-        return squeeze(beside(after.swapaxes(0, 1), cell[1]), cell[2])
+        return squeeze(beside(all_moved(cell[0], V), cell[1]), cell[2])
 
     return march(step, squeeze(widened(start, W.shape[-1]), W[0]), (F, G, W[1:]))

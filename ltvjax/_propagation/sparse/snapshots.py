@@ -133,12 +133,12 @@ def _snapshots(
     history = factor
     for k, span in enumerate(spans[::-1] if dual else spans):
         interval = Interval.of(system, span, dual, effort, rtol, other)
+        # Each column that is carried costs a solve at every shift, and the weak ones
+        # lead nowhere that the history does not span already.
+        factor = truncated([factor], rtol**_CARRIED) if k else factor
         # Fewer steps get more shifts each.
         factor = interval.step(factor, effort * (1 + 0.6 / len(spans)), rtol, k)
         history = truncated([history, factor], rtol) if history.size else factor
-        # Each column that is carried costs a solve at every shift, and the weak ones
-        # lead nowhere that the history does not span already.
-        factor = truncated([factor], rtol**_CARRIED) if turns else factor
     return history
 
 

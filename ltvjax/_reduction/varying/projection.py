@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 from ..._engine import each, xp
 from ..._linalg import beside, inverse, ratio
 from ..._sampling.dynamics import Dynamics
+from ..._sequences.sequence import all_moved
 from ..._systems.spline import through
 from ..reducer import Model
 
@@ -43,12 +44,7 @@ def project(
             )
         )
         change = change * ratio(1.0, width)[..., None, None, None]
-        # One product for all models reads `A` once.
-        across = V.swapaxes(2, 3)
-        moved = (A[:, :, 0] @ across.reshape(*across.shape[:3], -1)).reshape(
-            across.shape
-        )
-        driven = beside(W.mT @ (moved.swapaxes(2, 3) - change), W.mT @ B)
+        driven = beside(W.mT @ (all_moved(A[:, :, 0], V) - change), W.mT @ B)
         if normalise:
             driven = inverse(overlap(V, W)) @ driven
         return driven[..., :r], driven[..., r:], C @ V
