@@ -207,13 +207,24 @@ def scan(step: Callable[[Any, Any], tuple], state: Any, items: Any) -> tuple[Any
     for item in zip(*leaves, strict=True):
         state, output = step(state, structure.unflatten(item))
         outputs.append(output)
-    if not outputs:
+    if not outputs or outputs[0] is None:
         return state, None
     return state, jax.tree.map(lambda *each: np.array(each), *outputs)
 
 
 def repeat(count: int, step: Callable[[_Value], _Value], state: _Value) -> _Value:
     return scan(lambda state, _: (step(state), None), state, np.arange(count))[0]
+
+
+def counted(
+    first: Any, stop: Any, step: Callable[[Any, _Value], _Value], state: _Value
+) -> _Value:
+    """`step(k, state)` for `k` in a range that need be known only at run time."""
+    if not engine().on_host:
+        return jax.lax.fori_loop(first, stop, step, state)
+    for k in range(first, stop):
+        state = step(k, state)
+    return state
 
 
 def unless_done(done: Any, step: Callable[[_Value], _Value], state: _Value) -> _Value:

@@ -242,10 +242,5 @@ def pseudo_inverse(wide: Float[Array, "r k"]) -> Float[Array, "k r"]:
 
 def mix(weights: Any, family: Any) -> Array:
     """The sums of a few arrays, one for each row of `weights`."""
-    if engine().on_host:
-        flat = family.reshape(len(family), -1)
-        return (weights @ flat).reshape(*weights.shape[:-1], *family.shape[1:])
-    # Written as a sum, XLA fuses it into one pass over the arrays.
-    spread = (..., *[None] * family[0].ndim)
-    terms = [weights[..., k][spread] * family[k] for k in range(len(family))]
-    return sum(terms[1:], start=terms[0])  # pyright: ignore[reportReturnType]
+    flat = family.reshape(len(family), -1)
+    return (weights @ flat).reshape(*weights.shape[:-1], *family.shape[1:])

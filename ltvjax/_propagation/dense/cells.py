@@ -12,6 +12,7 @@ doubling apart, as a band, grades them toward the node, where the fast modes liv
 Two systems crossed by one rule share their columns, so their rows can be stacked.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,7 +21,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._engine import each, engine, kernel, rounding, scan, xp
+from ..._engine import assigned, each, engine, kernel, rounding, scan, xp
 from ..._linalg import beside, mix, plus_at_right, plus_identity, widened
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.sequence import Sequence, Steps
@@ -31,6 +32,7 @@ _Family = TypeVar("_Family")
 _TABLEAU = diffrax.Tsit5.tableau
 STAGE_TIMES = np.append(0.0, _TABLEAU.c)[:6]
 _STAGE_WEIGHTS = np.asarray(_TABLEAU.b_sol)[:6]
+_COUPLING = np.array([np.pad(a, (0, 6 - len(a))) for a in ([], *_TABLEAU.a_lower[:5])])
 
 
 class Crossing(NamedTuple):
@@ -80,20 +82,25 @@ def short_steps(
 
 
 def runge_kutta(
-    slope: Callable[[int, Array], Array], first_slope: Array, width: Array
-) -> Array:
-    """The change over one Tsit5 step. `slope` gets a stage and the change so far."""
-    slopes: Any = np.empty((6, *first_slope.shape)) if engine().on_host else [None] * 6
-    slopes[0] = first_slope
+    slope: Callable[[Any, Array], tuple[Array, Any]],
+    stages: Any,
+    shape: tuple[int, ...],
+    width: Array,
+) -> tuple[Array, Any]:
+    """The change `h Σ bᵢ kᵢ` over one Tsit5 step, and what `slope` set aside.
 
-    def change(weights: Any) -> Array:
-        total = mix(np.asarray(weights), slopes[: len(weights)])
-        total *= width
-        return total
+    `slope` gets a stage's row of `stages` and the change so far, `h Σ aᵢⱼ kⱼ`. It
+    returns `kᵢ` first. As a loop, the stages are compiled once.
+    """
 
-    for stage in range(1, 6):
-        slopes[stage] = slope(stage, change(_TABLEAU.a_lower[stage - 1]))
-    return change(_STAGE_WEIGHTS)
+    def stage(slopes: Array, item: tuple) -> tuple[Array, Any]:
+        index, weights, own = item
+        used = slice(index) if engine().on_host else slice(None)
+        new, aside = slope(own, mix(weights[used], slopes[used]) * width)
+        return assigned(slopes, index, new), aside
+
+    slopes, aside = scan(stage, xp.zeros((6, *shape)), (np.arange(6), _COUPLING, stages))
+    return mix(_STAGE_WEIGHTS, slopes) * width, aside
 
 
 def doubled(
@@ -115,17 +122,8 @@ def cross(dynamics: Dynamics, starts: Array, ends: Array, rule: Rule) -> Crossin
 
 def cross_from(A: Array, B: Array, C: Array, width: Array, rule: Rule) -> Crossing:
     """As `cross`, given the coefficients at the stages of the shortest steps."""
-    merge_G, merge_H = (merging(rule.moments, k) for k in (B.shape[-1], C.shape[-2]))
-
-    def join(early: tuple[Array, ...], late: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        # `X` is the transition matrix less the identity, which keeps short steps exact.
-        (X1, G1, H1), (X2, G2, H2) = early, late
-        G1, H2 = G1 + X2 @ G1, H2 + X1.mT @ H2
-        whole = X1 + X2 + X2 @ X1, beside(G1, G2) @ merge_G, beside(H1, H2) @ merge_H
-        return whole, (G1, H2)
-
-    first = _first_step(A, B, C, width, rule.moments)
-    (X, G, _), far = doubled(first, join, rule)
+    first = first_step(A, B, C, width, rule.moments)
+    (X, G, _), far = doubled(first, functools.partial(join, moments=rule.moments), rule)
     bands = (
         xp.concatenate([near[None], far[k]]) if rule.depth else near[None]
         for k, near in enumerate(first[1:])
@@ -133,27 +131,45 @@ def cross_from(A: Array, B: Array, C: Array, width: Array, rule: Rule) -> Crossi
     return Crossing(X + np.eye(X.shape[-1], dtype=bool), G, *bands)
 
 
-def _first_step(
-    A: Array, B: Array, C: Array, width: Array, moments: int
-) -> tuple[Array, Array, Array]:
-    """One step for the transition matrix and both sets of moments."""
-    known = min(moments, 3)
-    basis, sights = orthonormal(STAGE_TIMES, known), [C[0]]
-    inputs = beside(*(B * basis[:, k, None, None, None, None] for k in range(known)))
-    inputs = inputs / xp.sqrt(width)
+def join(early: tuple, late: tuple, moments: int) -> tuple[tuple, tuple]:
+    """Two steps `(X, G, H)` as one, and the far bands `F₂ G₁` and `F₁ᵀ H₂`.
 
-    n = A.shape[-1]
+    `F = F₂ F₁` is kept as `X = F − I`, which keeps short steps exact. `H` is optional.
+    """
+    (X1, G1, H1), (X2, G2, H2) = early, late
 
-    def slope(stage: int, change: Array) -> Array:
-        state = plus_identity(change)
-        sights.append(C[stage] @ state[..., :n])
-        return plus_at_right(A[stage] @ state, inputs[stage])
+    def merged(first: Array, second: Array) -> Array:
+        return beside(first, second) @ merging(moments, first.shape[-1] // moments)
 
-    both = runge_kutta(slope, beside(A[0], inputs[0]), width)
-    X, G = both[..., :n], both[..., n:]
-    H = mix(basis.T * _STAGE_WEIGHTS, xp.stack(sights)) * xp.sqrt(width)
-    H = beside(*(moment.mT for moment in H))
-    return X, *(widened(x, x.shape[-1] // known * moments) for x in (G, H))  # pyright: ignore[reportReturnType]
+    G1, H2 = G1 + X2 @ G1, None if H1 is None else H2 + X1.mT @ H2
+    H = None if H2 is None else merged(H1, H2)
+    return (X1 + X2 + X2 @ X1, merged(G1, G2), H), (G1, H2)
+
+
+def first_step(
+    A: Array, B: Array, C: Array | None, width: Array, moments: int
+) -> tuple[Any, ...]:
+    """One Tsit5 step of `[Φ, G]' = A [Φ, G] + [0, B ℓ]`, and `H = ∫ Φᵀ Cᵀ ℓ`.
+
+    `ℓ(t)` are the step's Legendre polynomials. It returns `Φ − I`, `G` and `H`.
+    """
+    known, n = min(moments, 3), A.shape[-1]
+    basis = orthonormal(STAGE_TIMES, known)
+    inputs = B[..., None, :] * (basis[:, None, None, None, :, None] / xp.sqrt(width)[..., None])
+    inputs = inputs.reshape(*B.shape[:-1], -1)
+
+    def slope(stage: tuple, change: Array) -> tuple[Array, Any]:
+        (A, inputs, C), state = stage, plus_identity(change)
+        return plus_at_right(A @ state, inputs), None if C is None else C @ state[..., :n]
+
+    shape = *A.shape[1:-1], n + inputs.shape[-1]
+    both, sights = runge_kutta(slope, (A, inputs, C), shape, width)
+    X, G = both[..., :n], widened(both[..., n:], B.shape[-1] * moments)
+    if C is None:
+        return X, G, None
+    H = mix(basis.T * _STAGE_WEIGHTS, sights) * xp.sqrt(width)
+    H = H.transpose(1, 2, 4, 0, 3).reshape(*X.shape[:-1], -1)
+    return X, G, widened(H, C.shape[-2] * moments)
 
 
 def work_of(dynamics: Dynamics, rule: Rule) -> int:

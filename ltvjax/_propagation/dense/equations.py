@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Scalar
 
 from ..._engine import engine, rounding, xp
 from ..._linalg import (
@@ -22,7 +22,7 @@ from ..._sequences.error import between, split_rows
 from ..._sequences.sequence import Steps, square
 from ..._systems.spline import locate
 from .cells import STAGE_TIMES, cross, runge_kutta, short_steps, work_of
-from .grid import FEWEST_STEPS
+from .grid import FEWEST_STEPS, minded_times
 from .interior import cross_together, signs_of
 from .rules import Rule, depth_for
 
@@ -64,6 +64,29 @@ class Equation(eqx.Module):
     def smooth(self, y: Any) -> tuple["Equation", Any]:
         """An equation and state that `read` the same, and differentiate better."""
         return self, y
+
+    def longest_step(self, t: Any) -> Scalar:
+        """A state at rest shows no error however long the step. Its derivative would."""
+        stable = 2.0 ** (self.depth + 1) / self.rate
+        return xp.fmin(self.parts[0].length / self.fewest_steps, stable)
+
+    def first_nodes(self) -> Float[np.ndarray, " nodes"]:
+        """The steps that the host tries first."""
+        return minded_times(self.parts)
+
+    @property
+    def stops(self) -> Float[Array, " stops"]:
+        """The times that no step may straddle. Unused entries are infinite."""
+        return xp.concatenate([part.stops for part in self.parts])
+
+    @property
+    def depth(self) -> Any:
+        """How often a step is halved to give the explicit ones."""
+        return self.rule.depth
+
+    @property
+    def rate(self) -> Scalar:
+        return xp.stack([part.scales.rate for part in self.parts]).max()
 
     @property
     def work(self) -> int:
@@ -109,10 +132,11 @@ class ExplicitStates(States):
     def advance(self, y: Array, piece: tuple[Array, ...]) -> Array:
         width, A, B = piece
 
-        def slope(stage: int, change: Any) -> Array:
-            return A[..., stage, :, :] @ (y + change) + B[..., stage, :, :]
+        def slope(stage: tuple[Array, Array], change: Array) -> tuple[Array, None]:
+            return stage[0] @ (y + change) + stage[1], None
 
-        return y + runge_kutta(slope, slope(0, 0.0), width)
+        stages = tuple(xp.moveaxis(x, -3, 0) for x in (A, B))
+        return y + runge_kutta(slope, stages, y.shape, width)[0]
 
 
 class Transitions(States):
@@ -208,10 +232,11 @@ class Factors(_Joint):
         gained = inside + between([step.H for step in steps], rows, (-2, -1))
         wide = [beside(s.F @ own, s.G) for s, own in zip(steps, rows, strict=True)]
         L = compress(stacked(*wide))
-        sizes = xp.stack(
-            [squares(x, -1).max(axis=-1) for x in self._weighted(L)], axis=-1
-        )
-        return Factor(L, y.energies + gained, xp.maximum(y.peaks, sizes))
+        return Factor(L, y.energies + gained, self.peaks(y, L))
+
+    def peaks(self, before: Factor, L: Array) -> Array:
+        sizes = [squares(x, -1).max(axis=-1) for x in self._weighted(L)]
+        return xp.maximum(before.peaks, xp.stack(sizes, axis=-1))
 
     def miss(self, rough: Factor, fine: Factor) -> Array:
         sizes = xp.maximum(fine.energies, self.floors)

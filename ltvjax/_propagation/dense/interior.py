@@ -55,7 +55,7 @@ def cross_together(
         crossing = cross_from(A[:6], B[:6], C[:6], width, rule)
         if rule.moments > 3:
             blunt = xp.tile(rough, len(alike))
-            G_bands, H_bands = (_blunted(x, rule, blunt) for x in crossing[2:])
+            G_bands, H_bands = (blunted(x, rule, blunt) for x in crossing[2:])
             crossing = crossing._replace(G_bands=G_bands, H_bands=H_bands)
         shares = [slice(k * len(ends), (k + 1) * len(ends)) for k in range(len(alike))]
         triangle = _triangles(A[6:], B[6:], C[6:], width, rule)
@@ -91,7 +91,8 @@ def _read(
     return xp.tile(width, (len(alike), 1, 1)), (A, B, C)
 
 
-def _blunted(bands: Array, rule: Rule, rough: Array) -> Array:
+def blunted(bands: Array, rule: Rule, rough: Array) -> Array:
+    """The `rough` cells' bands without their highest moment."""
     columns = bands.shape[-1]
     highest = np.arange(columns) >= columns - columns // rule.moments
     return bands * ~(rough[:, None, None] & highest)

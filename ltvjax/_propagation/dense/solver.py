@@ -3,6 +3,7 @@
 diffrax's implicit solvers would build an n⁴ Jacobian for them.
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, cast
 
 import diffrax
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree, Scalar
 
-from ..._engine import frozen, select
+from ..._engine import at, frozen, select
 from ..._results import Status
 from .equations import Equation
 from .stepping import Run, attempt, first_size, step_end, verdict, why_halted
@@ -71,11 +72,57 @@ class _Controller(diffrax.AbstractStepSizeController):
         return keep, t, self._end(t, size), False, size, result
 
 
-class _Leg(NamedTuple):
+class Leg(NamedTuple):
+    """Where a solve stands: all that it needs to go on."""
+
     t: Scalar
     y: PyTree
     size: Scalar
     result: diffrax.RESULTS
+
+    @classmethod
+    def first(cls, equation: Equation, y0: PyTree) -> "Leg":
+        t0, size = frozen((equation.parts[0].t0, first_size(equation)))
+        return cls(t0, y0, size, diffrax.RESULTS.successful)
+
+    def status(self, equation: Equation) -> Int[Array, ""]:
+        return status_of(self.result, why_halted(frozen(equation), self.t))
+
+
+def go_on(
+    equation: Equation,
+    leg: Leg,
+    end: Scalar,
+    adjoint: diffrax.AbstractAdjoint,
+    max_steps: int,
+    record: Callable[[PyTree], PyTree] | None = None,
+) -> tuple[Leg, Any]:
+    """One `diffeqsolve` from `leg` toward `end`.
+
+    With `record`, it also returns the ends of its steps and what was recorded there.
+    Unused rows are infinite.
+    """
+    last = diffrax.SubSaveAt(t1=True)
+    each = record and diffrax.SubSaveAt(t0=True, steps=True, fn=lambda t, y, _: record(y))
+    solution = diffrax.diffeqsolve(
+        # The solver holds the equation; diffrax needs a term only for its shape.
+        diffrax.ODETerm(lambda t, y, args: y),
+        _Solver(equation),
+        leg.t,
+        end,
+        None,
+        leg.y,
+        saveat=diffrax.SaveAt(subs=(last, each), controller_state=True),
+        stepsize_controller=frozen(
+            _Controller(equation, jnp.append(equation.stops, end), leg.size)
+        ),
+        adjoint=adjoint,
+        max_steps=max_steps,
+        throw=False,
+    )
+    ts, ys, size = cast(Any, (solution.ts, solution.ys, solution.controller_state))
+    reached = Leg(frozen(ts[0][0]), at(ys[0], 0), frozen(size), solution.result)
+    return reached, (ts[1], ys[1])
 
 
 def solve(
@@ -89,37 +136,17 @@ def solve(
     Each time gets a solve of its own. diffrax's `SaveAt(ts=...)` would interpolate,
     and checks its times in a host callback, which can't be lowered for other devices.
     """
-    stops = jnp.concatenate([part.stops for part in equation.parts])
+    adjoint = adjoint or diffrax.RecursiveCheckpointAdjoint(16)
+    max_steps = equation.most_steps + len(equation.stops)
 
-    def leg_to(leg: _Leg, end: Scalar) -> tuple[_Leg, PyTree]:
+    def leg_to(leg: Leg, end: Scalar) -> tuple[Leg, PyTree]:
         going = leg.result == diffrax.RESULTS.successful
-        end = jnp.where(going, end, leg.t)
-        solution = diffrax.diffeqsolve(
-            # The solver holds the equation; diffrax needs a term only for its shape.
-            diffrax.ODETerm(lambda t, y, args: y),
-            _Solver(equation),
-            leg.t,
-            end,
-            None,
-            leg.y,
-            saveat=diffrax.SaveAt(t1=True, controller_state=True),
-            stepsize_controller=frozen(
-                _Controller(equation, jnp.append(stops, end), leg.size)
-            ),
-            adjoint=adjoint or diffrax.RecursiveCheckpointAdjoint(16),
-            max_steps=equation.most_steps + len(stops),
-            throw=False,
-        )
-        t, y = jax.tree.map(lambda x: x[0], (solution.ts, solution.ys))
-        size = cast(Array, solution.controller_state)
-        result = select(going, solution.result, leg.result)
-        return _Leg(frozen(t), y, frozen(size), result), equation.read(y)
+        new, _ = go_on(equation, leg, jnp.where(going, end, leg.t), adjoint, max_steps)
+        result = select(going, new.result, leg.result)
+        return new._replace(result=result), equation.read(new.y)
 
-    t0, size, ts = frozen((equation.parts[0].t0, first_size(equation), ts))
-    leg, saved = jax.lax.scan(
-        leg_to, _Leg(t0, y0, size, diffrax.RESULTS.successful), ts
-    )
-    return Run(saved, status_of(leg.result, why_halted(frozen(equation), leg.t)))
+    leg, saved = jax.lax.scan(leg_to, Leg.first(equation, y0), frozen(ts))
+    return Run(saved, leg.status(equation))
 
 
 def status_of(result: diffrax.RESULTS, otherwise: Any) -> Int[Array, ""]:

@@ -38,8 +38,8 @@ def integrate(
     them. That serves both modes and every order, and lets the stops and `ts` move.
     """
     if engine().on_host:
-        return Run(*in_windows(equation, y0, ts, begin))
-    stops = jnp.concatenate([part.stops for part in equation.parts])
+        return Run(*in_windows(equation, y0, ts, begin)[:2])
+    stops = equation.stops
     # Stops come first, so that a time which equals one lies after it.
     targets = jnp.concatenate([jnp.where(stops > begin, stops, jnp.inf), ts])
     targets = _snapped(targets, equation.parts[0].resolution)
@@ -75,10 +75,7 @@ def attempt(
 
 def step_end(equation: Equation, t: Scalar, size: Scalar, target: Scalar) -> Scalar:
     """Where a step from `t` ends: evenly toward `target`, and minding the knots."""
-    # A state at rest shows no error however long the step, but its derivative would.
-    rate = jnp.stack([part.scales.rate for part in equation.parts]).max()
-    longest = equation.parts[0].length / equation.fewest_steps
-    size = jnp.minimum(size, jnp.fmin(longest, 2.0 ** (equation.rule.depth + 1) / rate))
+    size = jnp.minimum(size, equation.longest_step(t))
     size = jnp.maximum(size, 4 * equation.parts[0].resolution)
     for knots in (knots for part in equation.parts for knots in part.knots):
         k = locate(knots, t) + 2
@@ -106,7 +103,7 @@ def verdict(
 
 def first_size(equation: Equation) -> Scalar:
     first = equation.parts[0]
-    return jnp.fmin(2.0**equation.rule.depth / first.scales.rate, first.length / 64)
+    return jnp.fmin(2.0**equation.depth / first.scales.rate, first.length / 64)
 
 
 def why_halted(equation: Equation, t: Scalar) -> Int[Array, ""]:

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 from ..._engine import at, each, joined, scan
 from ..._results import Status
 from .equations import Equation
-from .grid import minded_times, split
+from .grid import split
 
 # The most steps that are tried together, and the most numbers that they may take.
 _WINDOW, _ROOM = 128, 2**24
@@ -17,9 +17,12 @@ _WINDOW, _ROOM = 128, 2**24
 
 def in_windows(
     equation: Equation, y: PyTree, ts: Any, begin: Any
-) -> tuple[PyTree, Any]:
-    """Try a window of steps, keep those before the first miss, and split misses."""
-    nodes = minded_times(equation.parts)
+) -> tuple[PyTree, Any, np.ndarray]:
+    """Try a window of steps, keep those before the first miss, and split misses.
+
+    It returns what was read at `ts`, the status, and the ends of the steps taken.
+    """
+    nodes, taken = equation.first_nodes(), [np.array([begin])]
     nodes = np.union1d(np.append(begin, ts), nodes[(begin < nodes) & (nodes < ts[-1])])
     width = int(np.clip(_ROOM // equation.work, 2, _WINDOW))
     least = 4 * equation.parts[0].resolution
@@ -37,12 +40,13 @@ def in_windows(
         wanted = np.searchsorted(edges, ts[(edges[0] < ts) & (ts <= edges[kept])])
         saved.append(equation.read(at(states, wanted)))
         y, budget = at(states, kept), budget - kept
+        taken.append(edges[1 : kept + 1])
         nodes = np.append(
             _split(edges[kept:], misses[kept:], short[kept:]), nodes[len(edges) :]
         )
         if len(nodes) > budget:
             return _failure(equation, y, ts, Status.max_steps_reached)
-    return joined(saved), np.asarray(0)
+    return joined(saved), np.asarray(0), np.concatenate(taken)
 
 
 def _tried(
@@ -86,8 +90,8 @@ def _split(edges: np.ndarray, misses: np.ndarray, short: np.ndarray) -> np.ndarr
 
 def _failure(
     equation: Equation, y: PyTree, ts: Any, status: Status
-) -> tuple[PyTree, Any]:
+) -> tuple[PyTree, Any, np.ndarray]:
     unknown = jax.tree.map(
         lambda x: np.full((len(ts), *x.shape), np.nan), equation.read(y)
     )
-    return unknown, np.asarray(status)
+    return unknown, np.asarray(status), np.empty(0)
