@@ -1,46 +1,127 @@
 """Derivatives that come from another formula than the value does, or not at all."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree, Scalar
 
-from ._engine import Engine, engine, frozen, our_settings, running_on
+from ._deferring import deferred
+from ._engine import JAX, Engine, engine, frozen, our_settings, running_on
+from ._precision import has_tracer, is_traced
 
 _Value = TypeVar("_Value")
 
 
+class _Rule(NamedTuple):
+    smooth: Callable[..., Any]
+    engine: Engine
+    order: int | None
+    lazily: bool
+
+
 def with_derivative(
-    value: _Value, smooth: Callable[..., _Value], *inputs: Any, order: int | None = None
+    value: _Value,
+    smooth: Callable[..., _Value],
+    *inputs: Any,
+    order: int | None = None,
+    lazily: bool = False,
 ) -> _Value:
     """`value`, with the derivatives of `smooth(*inputs)`: all, or those of `order` 1.
 
     A value may need a search, or a factorisation that keeps its digits. Neither has
     good derivatives. `smooth` runs only if one is asked for, and closes over no array.
+    `lazily`, it is not even traced unless a result turns out to depend on `value`.
     """
     if engine().on_host:
         return value
-    return _attached(
-        frozen(value), inputs, how=(smooth, Engine(mesh=engine().mesh), order)
-    )
+    rule = _Rule(smooth, Engine(mesh=engine().mesh), order, lazily)
+    return _attached(frozen(value), inputs, how=rule)
 
 
 @eqx.filter_custom_jvp
-def _attached(value: PyTree, inputs: tuple, *, how: tuple) -> PyTree:
+def _attached(value: PyTree, inputs: tuple, *, how: _Rule) -> PyTree:
     return value
 
 
 @_attached.def_jvp
-def _attached_jvp(primals: tuple, tangents: tuple, *, how: tuple) -> tuple:
-    (value, inputs), (smooth, on, order) = primals, how
-    inputs = inputs if order is None else last_derivative(inputs)
-    with running_on(on), our_settings():
-        _, change = eqx.filter_jvp(lambda x: smooth(*x), (inputs,), tangents[1:])
-    return _attached(value, inputs, how=how), change
+def _attached_jvp(primals: tuple, tangents: tuple, *, how: _Rule) -> tuple:
+    value, inputs = primals
+    inputs = inputs if how.order is None else last_derivative(inputs)
+    arrays, rest = eqx.partition(inputs, eqx.is_array)
+
+    def pushed(arrays: tuple, changes: tuple) -> PyTree:
+        with running_on(how.engine), our_settings():
+            point = eqx.combine(arrays, rest)
+            return eqx.filter_jvp(lambda x: how.smooth(*x), (point,), (changes,))[1]
+
+    push = functools.partial(deferred, pushed, value) if how.lazily else pushed
+    return _attached(value, inputs, how=how), push(arrays, tangents[1])
+
+
+def with_gradient(
+    value: _Value,
+    gradient: Callable[[PyTree, PyTree], Any],
+    inputs: PyTree,
+    higher: Callable[[PyTree], _Value] | None = None,
+) -> _Value:
+    """Scalars whose first derivatives are a formula: `d value = ⟨gradient, d inputs⟩`.
+
+    That is linear in the tangents, so it serves `jvp` and `grad` alike. The function
+    `gradient(inputs, wanted)` returns, for each scalar, a tree like `inputs` with only
+    the `wanted` arrays. If it needs known values, `higher` stands in when it has none.
+    """
+    return _paired(frozen(value), inputs, gradient=gradient, higher=higher)
+
+
+@eqx.filter_custom_jvp
+def _paired(
+    value: PyTree, inputs: PyTree, *, gradient: Callable, higher: Any
+) -> PyTree:
+    return value
+
+
+@_paired.def_jvp
+@our_settings()
+def _paired_jvp(
+    primals: tuple, tangents: tuple, *, gradient: Callable, higher: Any
+) -> tuple:
+    (value, inputs), changes = primals, tangents[1]
+    same = _paired(value, inputs, gradient=gradient, higher=higher)
+    if higher is not None and is_traced(inputs):
+        return same, eqx.filter_jvp(higher, (inputs,), (changes,))[1]
+    slopes = gradient(inputs, wanted_of(inputs, changes))
+    return same, jax.tree.map(lambda _, slope: paired(slope, changes), value, slopes)
+
+
+def wanted_of(inputs: PyTree, changes: PyTree) -> PyTree:
+    """For each leaf, whether it has a tangent."""
+    return jax.tree.map(lambda _, change: change is not None, inputs, changes)
+
+
+def paired(gradient: PyTree, changes: PyTree) -> Scalar:
+    """`Σ ⟨gradient, change⟩` over the leaves."""
+    return _inner_product(jax.tree.leaves(gradient), jax.tree.leaves(changes))
+
+
+@jax.jit
+def _inner_product(first: list[Array], second: list[Array]) -> Scalar:
+    terms = (jnp.sum(a * b) for a, b in zip(first, second, strict=True))
+    return sum(terms, start=jnp.zeros(()))
+
+
+def known_values(tree: _Value) -> _Value | None:
+    """The values of a tree that is being differentiated outside `jit` and `vmap`."""
+    if not has_tracer(tree):
+        return None
+    with running_on(JAX):
+        known = frozen(tree)
+    return None if is_traced(known) else known
 
 
 def moving_like(value: Any, twin: Any) -> Any:
@@ -66,7 +147,25 @@ def without_derivative(tree: _Value, reason: str) -> _Value:
     return jax.tree.map(lambda x: guard(x) if eqx.is_inexact_array(x) else x, tree)
 
 
-def _refuse_second(*unused: Any) -> Any:
+def refusing_derivative(tree: _Value, moving: Scalar, reason: str) -> _Value:
+    """A known `tree` that depends on what `moving` does, in a way that isn't found."""
+
+    @jax.custom_jvp
+    def guard(arrays: PyTree, moving: Scalar) -> PyTree:
+        return arrays
+
+    @guard.defjvp
+    def rule(primals: tuple, tangents: tuple) -> tuple:
+        refused = _refusal.bind(tangents[1], reason=reason)
+        return primals[0], jax.tree.map(
+            lambda x: jnp.broadcast_to(refused, x.shape), primals[0]
+        )
+
+    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(guard(arrays, moving), rest)
+
+
+def refuse_second(*unused: Any) -> Any:
     raise TypeError(
         "Second derivatives are supported for norms, errors, Gramians and simulations, "
         "but not through a reduction, a gain or a singular value."
@@ -77,7 +176,7 @@ def _refuse_second(*unused: Any) -> Any:
 _last = Primitive("ltvjax_last_derivative")
 _last.def_impl(lambda x: x)
 _last.def_abstract_eval(lambda x: x)
-ad.primitive_jvps[_last] = _refuse_second
+ad.primitive_jvps[_last] = refuse_second
 batching.defvectorized(_last)
 mlir.register_lowering(_last, lambda context, x: [x])
 
@@ -90,6 +189,9 @@ def _refuse(*unused: Any, reason: str) -> Any:
 _refusal = Primitive("ltvjax_refusal")
 _refusal.def_impl(_refuse)
 _refusal.def_abstract_eval(lambda tangent, reason: tangent)
-ad.deflinear2(_refusal, _refuse)
+ad.deflinear2(
+    _refusal,
+    lambda pull, _, reason: [None] if type(pull) is ad.Zero else _refuse(reason=reason),
+)
 batching.defvectorized(_refusal)
 mlir.register_lowering(_refusal, _refuse)

@@ -6,6 +6,7 @@ on which no result depends.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -242,5 +243,5 @@ def pseudo_inverse(wide: Float[Array, "r k"]) -> Float[Array, "k r"]:
 
 def mix(weights: Any, family: Any) -> Array:
     """The sums of a few arrays, one for each row of `weights`."""
-    flat = family.reshape(len(family), -1)
+    flat = family.reshape(len(family), math.prod(family.shape[1:]))
     return (weights @ flat).reshape(*weights.shape[:-1], *family.shape[1:])

@@ -1,15 +1,19 @@
 """Finite-horizon H2 norms and errors."""
 
-from typing import Any
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
+import jax
+import jax.core
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Scalar
 
-from .._differentiation import moving_like
-from .._engine import engine, frozen, working_on, xp
-from .._linalg import root
-from .._precision import as_array, epsilon
+from .._differentiation import known_values, moving_like, with_gradient
+from .._engine import engine, frozen, to_engine, working_on, xp
+from .._linalg import ratio, root
+from .._precision import as_array, epsilon, has_tracer
 from .._propagation.dense.closed_form import in_closed_form
 from .._propagation.dense.doubling import levels_for
 from .._propagation.dense.grid import given_grid
@@ -19,24 +23,36 @@ from .._propagation.dense.measuring import (
     on_grid,
     to_tolerance,
 )
+from .._propagation.dense.output_energy import knots_to_mind
+from .._propagation.dense.traced_gradient import squared_error
 from .._propagation.paths import close, settled, stand_ins
-from .._propagation.sparse.shadow import known_values, shadows
+from .._propagation.plain_gradient import (
+    add_theorem_one,
+    has_constant_bases,
+    pull_back_to,
+    share_of_part,
+)
+from .._propagation.sparse.shadow import is_large, on_constant_bases, shadows
 from .._propagation.sparse.subspace import StandIn
 from .._reporting import checked, refused_if
 from .._results import Status, all_finite, worst
 from .._sampling.cellwise import on_cells
-from .._sampling.dynamics import Dense, stiffest
+from .._sampling.dynamics import Dense, Dynamics, stiffest
 from .._sampling.reading import values_at
 from .._sampling.steps import stack_of, to_sequence
 from .._sequences.error import energies
 from .._systems.base import System
 from .._systems.checks import check_rival, check_system, optional_grid, require_constant
 from .._systems.discrete import DiscreteSystem, steps_of
-from .._systems.system import LTVSystem
+from .._systems.system import LTVSystem, is_constant, with_traced_modules
 
 # The gaps allowed between two step sizes: in a norm, in a norm that only stands beside
 # an error, and in an error. The values returned are some 30 times better.
 _NORM_RTOL, _BESIDE_RTOL, _ERROR_RTOL = 3e-6, 1e-4, 1e-5
+# The gap allowed in each of a gradient's steps. The gradient is some 100 times better.
+_GRADIENT_RTOL = 1e-5
+# A projection keeps singular values down to this share of the largest.
+_PROJECTION_RTOL = 1e-7
 # On the user's own grid, a gap past this is reported.
 _GRID_RTOL = 1e-3
 
@@ -56,8 +72,8 @@ def h2_norm(
     Args:
         system: The system.
         stiffness: Its fastest rate times the length of the horizon. This is found
-            automatically, except under a JAX transformation, where passing it only
-            saves time.
+            automatically, except with `ts` under a JAX transformation, where passing
+            it only saves time.
         ts: Nodes from `t0` to `t1` that fix the steps, which are otherwise adaptive.
             All cells are then crossed at once, which suits an accelerator.
         mesh: Devices among which to share out the cells of `ts`, or discrete steps.
@@ -98,7 +114,7 @@ def lti_h2_norm(system: LTVSystem) -> Scalar:
     """
     require_constant(system, "lti_h2_norm")
     with working_on(system, system.order):
-        return checked(*_size((system,), lti=True))
+        return checked(*_size((system,), lti=True)[:2])
 
 
 def lti_h2_error(system: LTVSystem, rom: LTVSystem) -> Scalar:
@@ -107,19 +123,51 @@ def lti_h2_error(system: LTVSystem, rom: LTVSystem) -> Scalar:
     for each in (system, rom):
         require_constant(each, "lti_h2_error")
     with working_on((system, rom), system.order):
-        return checked(*_size((system, rom), lti=True))
+        return checked(*_size((system, rom), lti=True)[:2])
 
 
 def _size_of(
     systems: tuple[Any, ...], stiffness: float | None, ts: Any, mesh: Mesh | None
 ) -> Scalar:
-    """A large sparse system gets the plain value, with its shadow's derivatives."""
-    if known := known_values(systems):
+    """The value, and under `grad` without `jit` its gradient by the plain path too."""
+    if not isinstance(systems[0], LTVSystem) or not (known := known_values(systems)):
+        return _value(systems, stiffness, ts, mesh)
+
+    def through_shadows(systems: tuple[Any, ...]) -> Scalar:
         small, fastest = shadows(systems, known)
-        twin = _size_of(small, stiffness or fastest, ts, mesh)
-        return moving_like(_size_of(known, stiffness, frozen(ts), mesh), twin)
+        return _value(small, stiffness or fastest, ts, mesh)
+
+    large = any(map(is_large, systems))
+    if all(map(is_constant, systems)) or not (large or ts is None):
+        # A closed form or a given grid is differentiated as it is computed.
+        if not large:
+            return _value(systems, stiffness, ts, mesh)
+        plain = _value(known, stiffness, frozen(ts), mesh)
+        return moving_like(plain, through_shadows(systems))
+    with working_on(known, systems[0].order, mesh=mesh):
+        found = _size(known, stiffness, frozen(ts))
+    gradient = functools.partial(_plain_gradient, found)
+    value, systems = (
+        checked(found.value, found.status),
+        tuple(map(with_traced_modules, systems)),
+    )
+    return with_gradient(value, gradient, systems, through_shadows)
+
+
+def _value(
+    systems: tuple[Any, ...], stiffness: float | None, ts: Any, mesh: Mesh | None
+) -> Scalar:
     with working_on((systems, ts), systems[0].order, steps_of(systems[0]), mesh):
-        return checked(*_size(systems, stiffness, ts))
+        return checked(*_size(systems, stiffness, ts)[:2])
+
+
+class _Size(NamedTuple):
+    """The norm or error, the squares of both, and what they were measured on."""
+
+    value: Scalar
+    status: Any
+    squared: Float[Array, " systems"]
+    projections: list[StandIn]
 
 
 def _size(
@@ -127,8 +175,8 @@ def _size(
     stiffness: float | None = None,
     ts: Any = None,
     lti: bool = False,
-) -> tuple[Scalar, Any]:
-    system = systems[0]
+) -> _Size:
+    system, used = systems[0], []
     differs = len(systems) > 1 and _feedthrough_differs(*systems)
     if not engine().traced:
         refused_if(None, differs, _OTHER_FEEDTHROUGH)
@@ -139,30 +187,93 @@ def _size(
         found = Measurement.of(energies(sequences), finite)
         squared, status = found.energies, found.status
     else:
-        by_size: list[Any] = sorted(systems, key=lambda each: -each.order)
-        squared, status = _settled_energies(by_size, stiffness, ts, lti)
+        (squared, used), status = _settled_energies(
+            _by_size(systems), stiffness, ts, lti
+        )
     status = worst(status, Status.overflow.unless(all_finite(squared)))
-    return refused_if(as_array(root(squared[-1])), differs, _OTHER_FEEDTHROUGH), status
+    value = refused_if(as_array(root(squared[-1])), differs, _OTHER_FEEDTHROUGH)
+    return _Size(value, status, squared, used)
+
+
+def _by_size(systems: Any) -> list[Any]:
+    """The larger first, which is the one whose projection must settle."""
+    return sorted(systems, key=lambda each: -each.order)
+
+
+def _plain_gradient(found: _Size, systems: tuple, wanted: tuple) -> tuple:
+    """`d√J = dJ / 2√J`, with `dJ` from Theorem 1."""
+    with working_on((), 0):
+        projections, moving = list(found.projections), {}
+        for k, (system, mask) in enumerate(
+            zip(*map(_by_size, (systems, wanted)), strict=True)
+        ):
+            if any(jax.tree.leaves(mask)):
+                if not has_constant_bases(projections[k]):
+                    projections[k] = on_constant_bases(system)
+                moving[k] = pull_back_to(system, mask, projections[k])
+        parts = tuple(to_engine(each.dense.dynamics) for each in projections)
+        shares = [share_of_part(sums, parts, k) for k, sums in moving.items()]
+        add_theorem_one(
+            parts,
+            shares,
+            np.array(_gradient_rtol(parts)),
+            found.squared,
+            knots_to_mind(parts),
+        )
+        slope = ratio(0.5, float(found.value))
+    sums = [each.sums for each in moving.values()]
+    sums = sums[:: 1 if systems[0].order >= systems[-1].order else -1]
+    return tuple(jax.tree.map(lambda x: slope * x, sums))
+
+
+def _gradient_rtol(parts: tuple[Dynamics, ...]) -> tuple[float, ...]:
+    return (_BESIDE_RTOL, _GRADIENT_RTOL)[-len(parts) :]
 
 
 def _settled_energies(
     systems: list[LTVSystem], stiffness: float | None, ts: Any, lti: bool
-) -> tuple[Float[Array, " systems"], Any]:
-    first, *sources = (stand_ins(each, 1e-7, stiffness=stiffness) for each in systems)
+) -> tuple[tuple[Float[Array, " systems"], list[StandIn]], Any]:
+    adaptive = engine().traced and ts is None and not all(map(is_constant, systems))
+    first, *sources = (
+        _read_now(each, stiffness)
+        if adaptive and not has_tracer(each)
+        else stand_ins(each, _PROJECTION_RTOL, stiffness=stiffness)
+        for each in systems
+    )
     rivals: list[Any] = [None] * len(sources)
 
-    def evaluate(candidate: StandIn) -> tuple[Array, Any]:
+    def evaluate(candidate: StandIn) -> tuple[tuple[Array, list[StandIn]], Any]:
         rivals[:] = [next(new, old) for new, old in zip(sources, rivals, strict=True)]
         found = measure([each.dense for each in (candidate, *rivals)], ts, lti)
-        return found.energies, found.status
+        return (found.energies, [candidate, *rivals]), found.status
 
-    def agree(old: Array, new: Array) -> bool:
-        (norm, *before), (new_norm, *after) = np.sqrt(old), np.sqrt(new)
+    def agree(old: tuple, new: tuple) -> bool:
+        (norm, *before), (new_norm, *after) = np.sqrt(old[0]), np.sqrt(new[0])
         slack = 1e-3 * np.array(after) + 1e-7 * new_norm
         errors_agree = (np.abs(np.subtract(before, after)) <= slack).all()
         return bool(errors_agree) and close(norm, new_norm, 1e-3 if after else 1e-6)
 
     return settled(first, evaluate, agree)
+
+
+def _read_now(system: LTVSystem, stiffness: float | None) -> Iterator[StandIn]:
+    """A system that a traced function closes over, read and projected while tracing.
+
+    A training loop then pays once for the full model, however large or stiff.
+    """
+
+    def evaluate(candidate: StandIn) -> tuple[tuple[Any, Dense], Any]:
+        if candidate.right is None:
+            return (np.nan, candidate.dense), Status.successful
+        found = measure([candidate.dense])
+        return (found.energies, candidate.dense), found.status
+
+    with jax.core.eval_context(), working_on((), 0):
+        candidates = stand_ins(system, _PROJECTION_RTOL, stiffness=stiffness)
+        (_, dense), status = settled(
+            candidates, evaluate, lambda a, b: close(a[0], b[0], 2e-6)
+        )
+    yield StandIn(dense._replace(status=status))
 
 
 def measure(systems: list[Dense], ts: Any = None, lti: bool = False) -> Measurement:
@@ -171,6 +282,9 @@ def measure(systems: list[Dense], ts: Any = None, lti: bool = False) -> Measurem
     statuses = [each.status for each in systems]
     if all(each.is_constant for each in systems):
         found = in_closed_form(parts, levels_for(stiffness), lti)
+    elif ts is None and engine().traced:
+        J, status = squared_error(parts, stiffness, _gradient_rtol(parts))
+        found = Measurement.of(J[None])._replace(status=status)
     elif ts is None:
         rtol = [_BESIDE_RTOL, _ERROR_RTOL] if len(parts) > 1 else [_NORM_RTOL]
         found = to_tolerance(parts, accurate_rule(stiffness), np.array(rtol))

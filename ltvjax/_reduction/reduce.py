@@ -1,20 +1,29 @@
 """The one verb."""
 
+import functools
 import warnings
 from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from .._analysis.norms import h2_error
-from .._differentiation import moving_like, without_derivative
-from .._engine import JAX, engine, frozen, running_on, working_on, xp
-from .._precision import as_array, single_precision
+from .._differentiation import (
+    known_values,
+    moving_like,
+    refuse_second,
+    refusing_derivative,
+    with_derivative,
+    with_gradient,
+    without_derivative,
+)
+from .._engine import engine, frozen, working_on, xp
+from .._precision import as_array, has_tracer, single_precision
 from .._propagation.paths import stand_ins
-from .._propagation.sparse.shadow import known_values, shadows
+from .._propagation.plain_gradient import has_constant_bases
+from .._propagation.sparse.shadow import is_large, shadows
 from .._reporting import checked
 from .._results import RESULTS, AccuracyWarning, Status, is_failure
 from .._sampling.dynamics import to_dense
@@ -23,6 +32,7 @@ from .._systems.base import System
 from .._systems.checks import check_system, optional_grid
 from .._systems.coefficients import replace, tables_in
 from .._systems.discrete import DiscreteSystem, steps_of
+from .._systems.system import LTVSystem, with_traced_modules
 from .arguments import check_method, checked_order
 from .assembly import assemble
 from .continuous import reduce_stand_ins
@@ -33,7 +43,7 @@ from .order import least_order
 from .progress import Progress
 from .reducer import Outcome, Request, error_floor
 from .result import Reduction
-from .varying.projection import KNOTS_PER_CELL
+from .varying.envelope import plain_gradients, with_traced_gradients
 
 _DEFAULT_METHOD = TSIA()
 # A stand-in keeps singular values down to this share of those that the model drops.
@@ -41,6 +51,10 @@ _MARGIN = 1e-4
 _LARGE_DERIVATIVE = (
     "The reduction of a large sparse system has derivatives of its error, relative "
     "error and norm, but not of its model."
+)
+_MODEL_DERIVATIVE = (
+    "A derivative of the reduced model itself needs a fixed grid: pass "
+    "ts=np.linspace(t0, t1, 201), or other nodes. The error and the norm need none."
 )
 _DESCENT_DERIVATIVE = (
     "The model that GradientDescent finds has no derivative here, and only the error "
@@ -72,9 +86,9 @@ def reduce(
         initial: A reduced model for an iterative method to start from, in place of
             balanced truncation.
         ts: Nodes from `t0` to `t1` that fix the grid, which is otherwise chosen and
-            refined automatically. The model gets three knots to a cell. Under `jit`,
-            `vmap` or `grad`, a time-varying model needs `ts` and `order`. A discrete
-            system takes no grid.
+            refined automatically. The model gets three knots to a cell. A time-varying
+            model needs `ts` and `order` under `jit` or `vmap`, and for a derivative of
+            the model itself. A discrete system takes no grid.
         progress: Show a progress bar.
         throw: Raise on failure. If false, look at `result` instead.
         stiffness: The fastest rate times the length of the horizon. This is found
@@ -87,34 +101,88 @@ def reduce(
     """
     check_system(system)
     check_method(system, method, initial)
-    if known := known_values((system,) if initial is None else (system, initial)):
-        if initial is not None:
-            raise TypeError("Under jax.grad, a large sparse system takes no `initial`.")
-        same: Any = dict(method=method, throw=throw, stiffness=stiffness, mesh=mesh)
-        plain = reduce(
-            known[0], order, rtol=rtol, ts=frozen(ts), progress=progress, **same
-        )
-        return _differentiable(plain, system, known[0], same)
+    call = _Call(order, rtol, method, progress, throw, stiffness, mesh)
+    known = isinstance(system, LTVSystem) and known_values((system, initial))
+    on_own_grid = ts is None and not method._keeps_constant
+    if known and (on_own_grid or is_large(system)):
+        return _differentiated(call, system, initial, known, frozen(ts))
     with working_on((system, initial, ts), system.order, steps_of(system), mesh):
-        traced = engine().traced
-        order = checked_order(system, order, rtol, initial, traced)
-        target = rtol and max(rtol, error_floor() * single_precision())
-        iteration = method._iteration(system)
-        with closing(Progress(progress, traced)) as bar:
-            request = Request(iteration, initial, ts, stiffness, bar)
-            outcome, stand_in = _reduced(
-                system, request, method._keeps_constant, order, target
-            )
-        if iteration is not None and iteration.uses_autodiff:
-            outcome = _guarded(outcome, method._keeps_constant)
-        result, status = (
-            assemble(system, outcome, order or outcome.order, stand_in),
-            outcome.status,
+        if engine().traced:
+            return _traced(call, system, initial, ts)
+    return _plain(call, system, initial, ts)[0]
+
+
+class _Call(NamedTuple):
+    """The arguments of `reduce` that hold no array."""
+
+    order: int | None
+    rtol: float | None
+    method: Method
+    progress: bool
+    throw: bool
+    stiffness: float | None
+    mesh: Mesh | None
+
+    def by_envelope(self, system: System, initial: System | None) -> bool:
+        optimal = self.method._reaches_optimum and initial is None
+        return optimal and isinstance(system, LTVSystem)
+
+
+def _solved(
+    call: _Call, system: Any, initial: Any, ts: Any
+) -> tuple[Outcome, Any, int]:
+    """The outcome, the projection that it was found on, and the order."""
+    traced, constant = engine().traced, call.method._keeps_constant
+    order = checked_order(system, call.order, call.rtol, initial, traced)
+    target = call.rtol and max(call.rtol, error_floor() * single_precision())
+    iteration = call.method._iteration(system)
+    with closing(Progress(call.progress, traced)) as bar:
+        request = Request(iteration, initial, ts, call.stiffness, bar)
+        outcome, stand_in = _reduced(system, request, constant, order, target)
+    if iteration is not None and iteration.uses_autodiff:
+        outcome = _guarded(outcome, constant)
+    return outcome, stand_in, order or outcome.order
+
+
+def _traced(call: _Call, system: Any, initial: Any, ts: Any) -> Reduction:
+    """Only a derivative of the reduced model itself goes through the iteration."""
+    if call.by_envelope(system, initial):
+        outcome, stand_in, order = _solved(call, frozen(system), None, frozen(ts))
+        quiet = call._replace(progress=False)
+        # A grid that is known stays so, and keeps the same jumps.
+        grid = (ts,) if has_tracer(ts) else ()
+
+        def rest(system: Any, *grid: Any) -> tuple:
+            found = _solved(quiet, system, None, *grid or (ts,))[0]
+            return found.model, found.bound, found.history
+
+        found = outcome.model, outcome.bound, outcome.history
+        model, bound, history = with_derivative(
+            found, rest, system, *frozen(grid), order=1, lazily=True
         )
-        if traced:
-            # Only what the result's own status might not be noticed to say is raised.
-            serious = xp.where(status >= int(Status.ill_conditioned), status, 0)
-            return checked(result, serious) if throw else result
+        outcome = with_traced_gradients(outcome, system)
+        outcome = outcome._replace(model=model, bound=bound, history=history)
+    else:
+        outcome, stand_in, order = _solved(call, system, initial, ts)
+    result = assemble(system, outcome, order, stand_in)
+    # Only what the result's own status might not be noticed to say is raised.
+    serious = xp.where(outcome.status >= int(Status.ill_conditioned), outcome.status, 0)
+    return checked(result, serious) if call.throw else result
+
+
+def _plain(
+    call: _Call, system: Any, initial: Any, ts: Any
+) -> tuple[Reduction, Outcome, Any]:
+    with working_on((), system.order, steps_of(system), call.mesh):
+        outcome, stand_in, order = _solved(call, system, initial, ts)
+        result = assemble(system, outcome, order, stand_in)
+    return _reported(call, system, initial, result, outcome), outcome, stand_in
+
+
+def _reported(
+    call: _Call, system: System, initial: Any, result: Reduction, outcome: Outcome
+) -> Reduction:
+    status, rtol, throw = outcome.status, call.rtol, call.throw
     if is_failure(status):
         return checked(result, status) if throw else result
     if initial is not None and outcome.nodes is not None:
@@ -123,37 +191,46 @@ def reduce(
         missed = rtol is not None and result.relative_error > rtol
         result = replace(result, result=RESULTS.inaccurate) if missed else result
         if throw:
-            warnings.warn(_FLOAT32, AccuracyWarning, stacklevel=2)
+            warnings.warn(_FLOAT32, AccuracyWarning, stacklevel=4)
         return result
     return checked(result, status) if throw else result
 
 
-def _differentiable(
-    plain: Reduction, system: Any, known: Any, options: dict[str, Any]
+def _differentiated(
+    call: _Call, system: Any, initial: Any, known: tuple, ts: Any
 ) -> Reduction:
-    """`plain`, whose figures move as those of the same reduction of the shadow do.
-
-    Holding the model still would be cheaper. But it is only near an optimum, and what
-    that leaves in the derivative swamps a small error's own.
-    """
-    (small,), stiffness = shadows((system,), (known,))
-    options = options | dict(stiffness=options["stiffness"] or stiffness)
-    order = min(plain.rom.order, small.order)
-    nodes = np.union1d(np.unique(plain.ts)[::KNOTS_PER_CELL], [known.t1])
-    ts = None if options["method"]._keeps_constant else nodes
-    twin = reduce(small, order, ts=ts, **options)
-    error, norm = (
-        moving_like(plain.error, twin.error),
-        moving_like(plain.norm, twin.norm),
+    """Under `grad` without `jit`: the plain result, whose norm and error move."""
+    if initial is not None and is_large(system):
+        raise TypeError("Under jax.grad, a large sparse system takes no `initial`.")
+    plain, outcome, found = _plain(call, *known, ts)
+    figures = plain.norm, plain.error
+    if not np.isfinite(figures).all():
+        norm, error = figures
+    elif call.by_envelope(system, initial) and has_constant_bases(found):
+        gradients = functools.partial(plain_gradients, outcome, found)
+        norm, error = with_gradient(
+            figures, gradients, with_traced_modules(system), refuse_second
+        )
+    else:
+        # The same reduction again, traced, on the grid and subspace that were found.
+        (small,), stiffness = shadows((system,), known[:1])
+        stiffness = call.stiffness or stiffness or found.dense.stiffness
+        order = min(plain.rom.order, small.order)
+        again = call._replace(
+            order=order, rtol=None, progress=False, stiffness=stiffness
+        )
+        nodes = None if outcome.nodes is None else np.unique(outcome.nodes)
+        with working_on((small, initial), small.order, mesh=call.mesh):
+            twin = _traced(again, small, initial, nodes)
+        norm, error = map(moving_like, figures, (twin.norm, twin.error))
+    reason = _LARGE_DERIVATIVE if is_large(system) else _MODEL_DERIVATIVE
+    rom, V, W = refusing_derivative((plain.rom, plain.V, plain.W), error, reason)
+    figures = dict(
+        error=error,
+        norm=norm,
+        relative_error=error / jnp.where(plain.norm == 0, 1, norm),
     )
-    with running_on(JAX):
-        zero = without_derivative(moving_like(0.0, error), _LARGE_DERIVATIVE)
-    rest = eqx.filter((plain.rom, plain.V, plain.W), eqx.is_inexact_array)
-    rom, V, W = eqx.apply_updates(
-        (plain.rom, plain.V, plain.W), jax.tree.map(lambda _: zero, rest)
-    )
-    figures = dict(error=error, norm=norm, relative_error=error / norm)
-    return replace(plain, rom=rom, V=V, W=W, **figures)
+    return replace(plain, rom=replace(rom, D=system.D), V=V, W=W, **figures)
 
 
 def _reduced(
@@ -171,7 +248,7 @@ def _reduced(
         return least_order(reducer, rtol) if rtol else reducer.reduce(order or 0), None
     if ts is None and engine().traced and not constant:
         raise ValueError(
-            "Under jit, vmap or grad, reduce needs a fixed grid: pass "
+            "Under jit or vmap, reduce needs a fixed grid: pass "
             "ts=np.linspace(t0, t1, 201), or other nodes."
         )
     request = request._replace(initial=initial and to_dense(initial), ts=ts)

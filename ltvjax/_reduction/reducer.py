@@ -40,7 +40,10 @@ class Model(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A model of one order, and its figures. A time-varying one has `nodes`."""
+    """A model of one order, and its figures. A time-varying one has `nodes`.
+
+    `dynamics` is then the system as it was read on them.
+    """
 
     model: Model
     norm: Scalar
@@ -50,6 +53,7 @@ class Outcome(NamedTuple):
     bound: Scalar
     summed_bound: Callable[[], float]
     nodes: Float[Array, " nodes"] | None = None
+    dynamics: Any = None
 
     @property
     def order(self) -> int:

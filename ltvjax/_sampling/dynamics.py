@@ -115,7 +115,7 @@ def to_dense(system: LTVSystem, stiffness: float | None = None) -> Dense:
     else:
         with running_on(HOST):
             dynamics, edges, status = _read(system)
-        stiffness = stiffness or float(dynamics.scales.rate * dynamics.length)
+        stiffness = max(float(dynamics.scales.rate * dynamics.length), stiffness or 0)
         dynamics = dynamics if engine().on_host else with_shared_shapes(dynamics)
     return Dense(dynamics, stiffness, edges, is_constant(system), status)
 

@@ -23,7 +23,7 @@ from .._systems.coefficients import (
     traced,
 )
 from .._systems.function import Function
-from .._systems.host_function import HostFunction
+from .._systems.host_function import HostFunction, any_host_function
 from .._systems.sampled import Sampled
 from .._systems.spline import through
 from .compression import few_terms
@@ -137,13 +137,6 @@ def values_at(coefficient: Coefficient, times: Array, name: str) -> Array:
         if not has_tracer(times) and any_host_function(coefficient):
             return xp.asarray(reader(coefficient)(np.asarray(times, float)))
         return jax.vmap(lambda t: dense(coefficient(t)))(times)
-
-
-def any_host_function(tree: Any) -> bool:
-    def is_one(node: Any) -> bool:
-        return isinstance(node, HostFunction)
-
-    return any(map(is_one, jax.tree.leaves(tree, is_leaf=is_one)))
 
 
 def reader(coefficient: Coefficient) -> Reader:

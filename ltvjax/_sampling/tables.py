@@ -128,3 +128,8 @@ def on_ladder(table: Table) -> Table:
         return Weighted(replace(weights, coefficients=wider), terms)  # pyright: ignore[reportArgumentType]
 
     return replaced(table, Pieces | Weighted, roomy)
+
+
+def splines_in(tables: Any) -> list[Pieces]:
+    nodes = jax.tree.leaves(tables, is_leaf=lambda node: isinstance(node, Pieces))
+    return [node for node in nodes if isinstance(node, Pieces)]

@@ -15,6 +15,7 @@ from .._linalg import inverse
 from .._precision import has_tracer
 from .arrays import as_matrix, as_sparse, dense, on_host
 from .coefficients import (
+    Affine,
     Coefficient,
     Composite,
     Constant,
@@ -22,6 +23,8 @@ from .coefficients import (
     layout_of,
     shape_of,
 )
+from .function import Function
+from .host_function import any_host_function
 
 
 class Blocks(Composite):
@@ -106,6 +109,25 @@ def product(*factors: Coefficient) -> Coefficient:
         return _folded(Product((left, right), Layout(shape, is_sparse)))
 
     return functools.reduce(times, factors)
+
+
+def projected(left: Any, coefficient: Coefficient, right: Any) -> Coefficient:
+    """`leftᵀ coefficient right`, for JAX. `None` stands for the identity."""
+
+    def between(matrix: Any) -> Any:
+        matrix = matrix if right is None else matrix @ right
+        return dense(matrix if left is None else left.T @ matrix)
+
+    if left is None and right is None:
+        return coefficient
+    if isinstance(coefficient, Constant):
+        return Constant(between(coefficient.value))
+    if isinstance(coefficient, Affine):
+        return Affine(list(map(between, coefficient.terms)), coefficient.weights)
+    if layout_of(coefficient).is_sparse and not any_host_function(coefficient):
+        return Function(lambda t: between(coefficient(t)))
+    before = [] if left is None else [Constant(left.T)]
+    return product(*before, coefficient, *([] if right is None else [Constant(right)]))
 
 
 def inverted(coefficient: Coefficient) -> Coefficient:

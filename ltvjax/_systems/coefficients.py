@@ -166,6 +166,20 @@ def traced(function: Coefficient) -> Function:
     return function if isinstance(function, Function) else Function(function)
 
 
+def all_traced(coefficient: Any) -> Any:
+    """With the user's modules traced now, so that no cache can outlive an edit."""
+    match coefficient:
+        case Affine():
+            return replace(coefficient, weights=all_traced(coefficient.weights))
+        case Composite():
+            return replace(
+                coefficient, sources=tuple(map(all_traced, coefficient.sources))
+            )
+        case None | Constant() | Sampled() | HostFunction():
+            return coefficient
+    return traced(coefficient)
+
+
 def _real_matrix(value: Any, name: str) -> Matrix:
     require_real(matrix := finite_matrix(value, name), name)
     return matrix

@@ -79,6 +79,13 @@ class HostFunction(eqx.Module):
         return as_matrix(self.on_host(float(t)), f"{self.name}(t)")  # pyright: ignore[reportArgumentType]
 
 
+def any_host_function(tree: Any) -> bool:
+    def is_one(node: Any) -> bool:
+        return isinstance(node, HostFunction)
+
+    return any(map(is_one, jax.tree.leaves(tree, is_leaf=is_one)))
+
+
 def _called(source: _Source, name: str, t: float) -> Any:
     try:
         with jax.core.eval_context(), running_on(JAX):

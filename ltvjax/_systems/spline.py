@@ -1,5 +1,6 @@
 """Piecewise polynomials, and the cubic spline through a table that may have jumps."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -38,6 +39,10 @@ class Pieces(eqx.Module):
     coefficients: Float[Array, "pieces powers ..."]
     by_row: bool = eqx.field(static=True, default=False)
 
+    @property
+    def is_cubic(self) -> bool:
+        return self.coefficients.shape[1] == 4
+
     def __call__(self, times: Float[Array, "*times"]) -> Float[Array, "..."]:
         rows = times if self.by_row else times[..., None]
         k = locate(self.edges, rows.mean(axis=-1))
@@ -45,6 +50,16 @@ class Pieces(eqx.Module):
         share = ratio(rows - start[..., None], width[..., None])
         local = xp.where(width[..., None] > 0, 2 * share - 1, 1.0)
         pieces, count, *shape = self.coefficients.shape
+        if not (engine().on_host or self.by_row):
+            # Horner's rule compiles to one pass over the coefficients.
+            terms, local = (
+                xp.asarray(self.coefficients)[k],
+                local.reshape(*k.shape, *[1] * len(shape)),
+            )
+            highest, *others = xp.unstack(terms, axis=k.ndim)[::-1]
+            return functools.reduce(
+                lambda sum_, term: sum_ * local + term, others, highest
+            )
         powers = [xp.ones_like(local), local]
         for _ in range(count - 2):
             powers.append(powers[-1] * local)

@@ -19,8 +19,10 @@ from .base import (
 from .coefficients import (
     Coefficient,
     Constant,
+    all_traced,
     as_coefficient,
     layout_of,
+    replace,
     shape_of,
     tables_in,
     zeros,
@@ -152,6 +154,10 @@ def table_jumps(coefficients: Any) -> set[float]:
             held = table.interpolation == "hold"
             found.update((ts if held else ts[1:][np.diff(ts) == 0]).tolist())
     return found
+
+
+def with_traced_modules(system: LTVSystem) -> LTVSystem:
+    return replace(system, **{k: all_traced(getattr(system, k)) for k in "ABCE"})
 
 
 def rebuilt(system: LTVSystem, **changes: Any) -> LTVSystem:

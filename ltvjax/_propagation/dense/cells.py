@@ -99,7 +99,9 @@ def runge_kutta(
         new, aside = slope(own, mix(weights[used], slopes[used]) * width)
         return assigned(slopes, index, new), aside
 
-    slopes, aside = scan(stage, xp.zeros((6, *shape)), (np.arange(6), _COUPLING, stages))
+    slopes, aside = scan(
+        stage, xp.zeros((6, *shape)), (np.arange(6), _COUPLING, stages)
+    )
     return mix(_STAGE_WEIGHTS, slopes) * width, aside
 
 
@@ -155,12 +157,16 @@ def first_step(
     """
     known, n = min(moments, 3), A.shape[-1]
     basis = orthonormal(STAGE_TIMES, known)
-    inputs = B[..., None, :] * (basis[:, None, None, None, :, None] / xp.sqrt(width)[..., None])
+    inputs = B[..., None, :] * (
+        basis[:, None, None, None, :, None] / xp.sqrt(width)[..., None]
+    )
     inputs = inputs.reshape(*B.shape[:-1], -1)
 
     def slope(stage: tuple, change: Array) -> tuple[Array, Any]:
         (A, inputs, C), state = stage, plus_identity(change)
-        return plus_at_right(A @ state, inputs), None if C is None else C @ state[..., :n]
+        return plus_at_right(A @ state, inputs), None if C is None else C @ state[
+            ..., :n
+        ]
 
     shape = *A.shape[1:-1], n + inputs.shape[-1]
     both, sights = runge_kutta(slope, (A, inputs, C), shape, width)

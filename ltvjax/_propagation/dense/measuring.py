@@ -136,7 +136,7 @@ def to_tolerance(
     grid, so there the first one can tell.
     """
     if grids is None and not engine().on_host:
-        return _by_steps(parts, rule, rtol / 10, 0.0, 0.0)
+        return by_steps(parts, rule, rtol / 10)
     check, grid = grids or (first := Grid(minded_times(parts)), first.halved())
     # Rivals whose errors have settled drop out, and keep what they have.
     best = Measurement.of(xp.zeros(len(parts)), gaps=np.inf)
@@ -176,7 +176,7 @@ def to_tolerance(
     expected = np.where(best.gaps < 1, 0.5 * best.energies, 0.0)[open_]
     some, inside = tuple(parts[k] for k in open_), best.inside[open_]
     return _updated(
-        best, open_, _by_steps(some, rule, rtol[open_] / 10, expected, inside)
+        best, open_, by_steps(some, rule, rtol[open_] / 10, expected, inside)
     )
 
 
@@ -211,9 +211,14 @@ def _updated(old: Measurement, which: np.ndarray, new: Measurement) -> Measureme
 
 
 @kernel
-def _by_steps(
-    parts: tuple[Dynamics, ...], rule: Rule, rtol: Any, expected: Any, inside: Any
+def by_steps(
+    parts: tuple[Dynamics, ...],
+    rule: Rule,
+    rtol: Any,
+    expected: Any = 0.0,
+    inside: Any = 0.0,
 ) -> Measurement:
+    """By adaptive steps, which autodiff can pass through to any order."""
     equation, first = Energies.start(parts, rule, rtol, expected)
     done = integrate(equation, first, xp.asarray(parts[0].t1)[None], parts[0].t0)
     known = xp.where(done.status == 0, done.saved[0], np.inf)

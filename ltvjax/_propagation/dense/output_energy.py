@@ -5,13 +5,17 @@ Each term is a square of the two systems' difference, so a small error keeps its
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Array, Float, Int, PyTree, Scalar
 
 from ..._engine import assigned, counted, engine, scan, xp
 from ..._linalg import beside, compress, squares
 from ..._sampling.dynamics import Dynamics
 from ..._sampling.error_system import error_system
+from ..._sampling.tables import splines_in
+from ..._systems.coefficients import replace
 from .equations import Energies, Factor
 from .grid import FEWEST_STEPS, minded_times
 from .interior import blunted
@@ -20,10 +24,32 @@ from .substeps import Substeps
 
 # Where the stiffness is not known beforehand, there is room for this many doublings:
 # enough for a stiffness of 1e8. Past that the steps grow shorter instead.
-_DEEPEST = 20
+DEEPEST = 20
 # A doubling costs less than the explicit steps that it saves.
 _SHALLOWEST = 2
-_SUBSTEPS, _SAMPLES, _MOMENTS = 4, 5, 6
+# With this many knots to stop at, steps are short, and half the substeps will do.
+_MANY_KNOTS = 96
+# Past this many knots, a table that is not differentiated is left to the step control.
+_MOST_KNOTS = 4096
+
+
+def doublings_for(
+    stiffness: Scalar, least: int = 0, most: int = DEEPEST
+) -> Int[Array, ""]:
+    """`⌈log₂ stiffness⌉`, for a substep's width times the fastest rate."""
+    return xp.clip(xp.ceil(xp.log2(xp.fmax(stiffness, 1.0))), least, most).astype(int)
+
+
+def knots_to_mind(parts: tuple[Dynamics, ...], wanted: PyTree = None) -> list[Array]:
+    """Those of the parts' splines that a gradient in the `wanted` arrays stops at."""
+    splines = splines_in(parts)
+    masks = [None] * len(splines) if wanted is None else splines_in(wanted)
+    return [
+        spline.edges
+        for spline, mask in zip(splines, masks, strict=True)
+        if spline.is_cubic
+        and (len(spline.edges) <= _MOST_KNOTS or any(jax.tree.leaves(mask)))
+    ]
 
 
 class _Crossing(NamedTuple):
@@ -36,13 +62,14 @@ class _Crossing(NamedTuple):
 class OutputEnergy(Energies):
     """Of one system, or of one and its reduced model. `rule.depth` is only a ceiling.
 
-    `knots` are more times to stop at. Where `layers` is set, steps shrink toward each
-    jump and end, as a quadrature that holds the observability Gramian needs.
+    For a gradient, steps end on the `knots` of the splines, since the integrand is
+    smooth only between them. They also shrink toward each jump and end, where the
+    observability Gramian has boundary layers that this equation can't see.
     """
 
     doublings: Int[Array, ""]
-    knots: Float[Array, " knots"]
-    layers: Scalar
+    substeps: int = eqx.field(static=True)
+    knots: list[Float[Array, " knots"]] | None
 
     @classmethod
     def of(
@@ -50,55 +77,73 @@ class OutputEnergy(Energies):
         parts: tuple[Dynamics, ...],
         stiffness: float | None,
         rtol: Any,
-        knots: Any = None,
         expected: Any = 0.0,
+        knots: list[Array] | None = None,
     ) -> tuple["OutputEnergy", Factor]:
-        """The equation and its first state. For a gradient, pass the `knots` to mind."""
-        fewest = 2 * _SUBSTEPS * FEWEST_STEPS
-        deepest = max(depth_for(stiffness or 1.0, fewest), _DEEPEST)
-        plain, first = Energies.start(parts, Rule(deepest, _SAMPLES, _MOMENTS), rtol, expected)
-        needed = xp.ceil(xp.log2(xp.fmax(plain.rate * parts[0].length / fewest, 1.0)))
-        doublings = xp.clip(needed, _SHALLOWEST, deepest).astype(int)
-        rule = plain.rule._replace(depth=int(doublings)) if engine().on_host else plain.rule
-        layers, knots = knots is not None, xp.zeros(0) if knots is None else knots
-        fields = rule, plain.rtol, plain.floors, doublings, knots, xp.asarray(layers)
-        return cls(parts, *fields), first
+        """The equation and its first state. `expected` guesses the final energies."""
+        steps = max(map(len, knots or ()), default=0)
+        if steps < _MANY_KNOTS:
+            substeps, moments, least, halves = 4, 6, _SHALLOWEST, 2 * FEWEST_STEPS
+        else:
+            substeps, moments, least, halves = 2, 4, 0, 8 * steps
+        deepest = max(depth_for(stiffness or 1.0, substeps * halves), DEEPEST)
+        rule = Rule(deepest, substeps + 1, moments)
+        plain, first = Energies.start(parts, rule, rtol, expected)
+        width = parts[0].length / (substeps * halves)
+        doublings = doublings_for(plain.rate * width, least, deepest)
+        rule = rule._replace(depth=int(doublings)) if engine().on_host else rule
+        return cls(
+            parts, rule, plain.rtol, plain.floors, doublings, substeps, knots
+        ), first
 
     @property
     def depth(self) -> Any:
-        return self.doublings + _SUBSTEPS.bit_length() - 1
+        return self.doublings + self.substeps.bit_length() - 1
 
     @property
     def stops(self) -> Float[Array, " stops"]:
-        return xp.concatenate([super().stops, self.knots])
+        return xp.concatenate([super().stops, *(self.knots or ())])
+
+    @property
+    def both_halves(self) -> Substeps:
+        """The substeps of a whole step, which are those of its two halves."""
+        count = 2 * self.substeps
+        return Substeps(count, self.rule._replace(samples=min(count, 7)))
 
     def longest_step(self, t: Any) -> Scalar:
         """In a layer, a step is at most twice as long as it is far from the jump."""
-        first = self.parts[0]
+        first, longest = self.parts[0], super().longest_step(t)
+        if self.knots is None:
+            return longest
         jumps = xp.concatenate([super().stops, xp.stack([first.t0, first.t1])])
         room = xp.where(jumps > t, (jumps - t) * (2 / 3), (t - jumps) * 2).min()
-        longest = super().longest_step(t)
-        return xp.where(self.layers, xp.fmin(longest, xp.fmax(room, 2 / self.rate)), longest)
+        return xp.fmin(longest, xp.fmax(room, 2 / self.rate))
 
     def first_nodes(self) -> Float[np.ndarray, " nodes"]:
         first = self.parts[0]
-        t, *ends = np.union1d(minded_times(self.parts), self.knots.clip(first.t0, first.t1))
+        t, *ends = minded_times(
+            (replace(first, stops=self.stops.clip(first.t0, first.t1)), *self.parts[1:])
+        )
         nodes = [t]
         for end in ends:
             while nodes[-1] < end:
                 size = max(self.longest_step(nodes[-1]), 4 * first.resolution)
                 steps = np.ceil((end - nodes[-1]) / size - 0.05)
-                nodes.append(nodes[-1] + (end - nodes[-1]) / steps if steps > 1 else end)
+                nodes.append(
+                    nodes[-1] + (end - nodes[-1]) / steps if steps > 1 else end
+                )
         return np.array(nodes)
 
     @property
     def _together(self) -> int:
         """How many bands join the factor in one QR: about as many columns as it has."""
         columns = self.rule.moments * self.parts[0].B(xp.zeros((0, 1))).shape[-1]
-        return min(max(sum(self.sizes) // columns, _SHALLOWEST + 1), self.rule.depth + 1)
+        return min(
+            max(sum(self.sizes) // columns, self.substeps - 1), self.rule.depth + 1
+        )
 
     def cross(self, starts: Array, ends: Array, rough: Array) -> _Crossing:  # pyright: ignore[reportIncompatibleMethodOverride]
-        joint, substeps = error_system(self.parts), Substeps(_SUBSTEPS, self.rule)
+        joint, substeps = error_system(self.parts), Substeps(self.substeps, self.rule)
 
         def gather(bands: Array, level: Any, G: Array, _: None) -> Array:
             G = blunted(G, self.rule, rough).transpose(1, 0, 3, 2)
@@ -106,16 +151,20 @@ class OutputEnergy(Energies):
 
         levels = self.rule.depth + 1 + -(self.rule.depth + 1) % self._together
         columns = self.rule.moments * joint.B(xp.zeros((0, 1))).shape[-1]
-        empty = xp.zeros((len(ends), _SUBSTEPS, levels, columns, joint.order))
-        F, bands = substeps.cross(joint, starts, ends, self.doublings, gather, empty, False)
+        empty = xp.zeros((len(ends), self.substeps, levels, columns, joint.order))
+        F, bands = substeps.cross(
+            joint, starts, ends, self.doublings, gather, empty, False
+        )
         C = joint.C(substeps.times(joint, starts, ends)[..., None])[:, :, 0]
         return _Crossing(xp.moveaxis(F, 0, 1), bands, C, ends - starts)
 
     def advance(self, y: Factor, piece: _Crossing) -> Factor:  # pyright: ignore[reportIncompatibleMethodOverride]
-        """`L Lᵀ ← F L Lᵀ Fᵀ + G Gᵀ` over each substep, and Boole's rule for `J`."""
+        """`L Lᵀ ← F L Lᵀ Fᵀ + G Gᵀ` over each substep, and Romberg's rule for `J`."""
         together, n = self._together, sum(self.sizes)
         batch = piece.width.ndim
-        bands = piece.bands.reshape(*piece.F.shape[:-2], -1, together * piece.bands.shape[-2], n)
+        bands = piece.bands.reshape(
+            *piece.F.shape[:-2], -1, together * piece.bands.shape[-2], n
+        )
 
         def substep(L: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
             def add(k: Any, L: Array) -> Array:
@@ -124,10 +173,14 @@ class OutputEnergy(Energies):
             L = counted(0, self.doublings // together + 1, add, own[0] @ L)
             return L, L
 
-        L, later = scan(substep, y.L, tuple(xp.moveaxis(x, batch, 0) for x in (piece.F, bands)))
+        L, later = scan(
+            substep, y.L, tuple(xp.moveaxis(x, batch, 0) for x in (piece.F, bands))
+        )
         factors = xp.moveaxis(xp.concatenate([y.L[None], later]), 0, batch)
         own = piece.C[..., : self.sizes[0]] @ factors[..., : self.sizes[0], :]
         outputs = [own, piece.C @ factors][: len(self.parts)]
         powers = xp.stack([squares(x, (-2, -1)) for x in outputs], axis=-1)
-        gained = Substeps(_SUBSTEPS, self.rule).weights @ powers * piece.width[..., None]
+        gained = (
+            Substeps(self.substeps, self.rule).weights @ powers * piece.width[..., None]
+        )
         return Factor(L, y.energies + gained, self.peaks(y, L))

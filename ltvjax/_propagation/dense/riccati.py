@@ -61,7 +61,7 @@ def solve_riccati(
     def cross(edges: tuple[Array, Array], hamiltonian: Hamiltonian) -> _Map:
         width, read = short_steps(hamiltonian.dynamics, *edges, rule, STAGE_TIMES)
         H = read(hamiltonian)
-        X = runge_kutta(lambda stage, X: H[stage] @ X + H[stage], H[0], width)
+        X, _ = runge_kutta(lambda H, X: (H @ X + H, None), H, H.shape[1:], width)
         undone = inverse(X[..., :n, :n] + np.eye(n))
         short = _Map(undone.mT, X[..., n:, :n] @ undone, undone @ X[..., :n, n:])
         return doubled(short, lambda early, late: (early.then(late), None), rule)[0]

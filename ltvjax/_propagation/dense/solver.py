@@ -103,7 +103,9 @@ def go_on(
     Unused rows are infinite.
     """
     last = diffrax.SubSaveAt(t1=True)
-    each = record and diffrax.SubSaveAt(t0=True, steps=True, fn=lambda t, y, _: record(y))
+    each = record and diffrax.SubSaveAt(
+        t0=True, steps=True, fn=lambda t, y, _: record(y)
+    )
     solution = diffrax.diffeqsolve(
         # The solver holds the equation; diffrax needs a term only for its shape.
         diffrax.ODETerm(lambda t, y, args: y),

@@ -38,7 +38,7 @@ def integrate(
     them. That serves both modes and every order, and lets the stops and `ts` move.
     """
     if engine().on_host:
-        return Run(*in_windows(equation, y0, ts, begin)[:2])
+        return Run(*in_windows(equation, y0, ts, begin))
     stops = equation.stops
     # Stops come first, so that a time which equals one lies after it.
     targets = jnp.concatenate([jnp.where(stops > begin, stops, jnp.inf), ts])

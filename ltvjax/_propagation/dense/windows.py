@@ -16,13 +16,14 @@ _WINDOW, _ROOM = 128, 2**24
 
 
 def in_windows(
-    equation: Equation, y: PyTree, ts: Any, begin: Any
-) -> tuple[PyTree, Any, np.ndarray]:
+    equation: Equation, y: PyTree, ts: Any, begin: Any, route: list | None = None
+) -> tuple[PyTree, Any]:
     """Try a window of steps, keep those before the first miss, and split misses.
 
-    It returns what was read at `ts`, the status, and the ends of the steps taken.
+    It returns what was read at `ts`, and the status. A `route` collects, window by
+    window, the ends of the steps that were kept and the states there.
     """
-    nodes, taken = equation.first_nodes(), [np.array([begin])]
+    nodes = equation.first_nodes()
     nodes = np.union1d(np.append(begin, ts), nodes[(begin < nodes) & (nodes < ts[-1])])
     width = int(np.clip(_ROOM // equation.work, 2, _WINDOW))
     least = 4 * equation.parts[0].resolution
@@ -40,13 +41,14 @@ def in_windows(
         wanted = np.searchsorted(edges, ts[(edges[0] < ts) & (ts <= edges[kept])])
         saved.append(equation.read(at(states, wanted)))
         y, budget = at(states, kept), budget - kept
-        taken.append(edges[1 : kept + 1])
+        if route is not None and kept:
+            route.append(at((edges, states), slice(kept + 1)))
         nodes = np.append(
             _split(edges[kept:], misses[kept:], short[kept:]), nodes[len(edges) :]
         )
         if len(nodes) > budget:
             return _failure(equation, y, ts, Status.max_steps_reached)
-    return joined(saved), np.asarray(0), np.concatenate(taken)
+    return joined(saved), np.asarray(0)
 
 
 def _tried(
@@ -90,8 +92,8 @@ def _split(edges: np.ndarray, misses: np.ndarray, short: np.ndarray) -> np.ndarr
 
 def _failure(
     equation: Equation, y: PyTree, ts: Any, status: Status
-) -> tuple[PyTree, Any, np.ndarray]:
+) -> tuple[PyTree, Any]:
     unknown = jax.tree.map(
         lambda x: np.full((len(ts), *x.shape), np.nan), equation.read(y)
     )
-    return unknown, np.asarray(status), np.empty(0)
+    return unknown, np.asarray(status)

@@ -18,6 +18,11 @@ class Method(eqx.Module):
         """Whether the reduced model is constant, not sampled on a grid."""
         return False
 
+    @property
+    def _reaches_optimum(self) -> bool:
+        """Whether the envelope theorem gives the gradient of its error."""
+        return False
+
     @abc.abstractmethod
     def _iteration(self, system: System) -> Iteration | None:
         """What improves the start, for this kind of system."""

@@ -12,6 +12,8 @@ from ..sampled_problem import Sweeps
 from ..varying.algorithm_one import AlgorithmOne
 from .method import Method, step_limit
 
+_STEPS = 20
+
 
 class TSIA(Method):
     """Iterates toward the conditions for least H2 error (the paper's Theorem 2).
@@ -31,7 +33,7 @@ class TSIA(Method):
     update: Literal["sweep", "paper", "printed"] = eqx.field(
         static=True, default="sweep"
     )
-    max_steps: int = eqx.field(static=True, default=20, kw_only=True)
+    max_steps: int = eqx.field(static=True, default=_STEPS, kw_only=True)
 
     def __check_init__(self) -> None:
         step_limit(self.max_steps)
@@ -39,6 +41,10 @@ class TSIA(Method):
             raise ValueError(
                 f"update must be 'sweep', 'paper' or 'printed', not {self.update!r}."
             )
+
+    @property
+    def _reaches_optimum(self) -> bool:
+        return self.update == "sweep" and self.max_steps >= _STEPS
 
     def _iteration(self, system: System) -> Iteration:
         if self.update == "sweep":

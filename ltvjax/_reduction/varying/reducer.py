@@ -161,6 +161,7 @@ class GridReducer(Reducer):
             bound,
             tighter,
             nodes,
+            self.dynamics,
         )
 
     def measure(self, outcome: Outcome, system: Dense) -> Measurement:

@@ -1,0 +1,177 @@
+"""The squared norm or error under `jit` or `vmap`, with its gradient by Theorem 1.
+
+diffrax integrates `P` forward with adaptive steps. `Q` goes back over the same steps,
+and the quadrature with it. No solver is differentiated: only the coefficients are.
+"""
+
+from typing import NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PyTree, Scalar
+
+from ..._differentiation import paired, wanted_of, with_derivative
+from ..._engine import (
+    Engine,
+    at,
+    engine,
+    frozen,
+    kernel,
+    our_settings,
+    running_on,
+    select,
+)
+from ..._sampling.dynamics import Dynamics
+from ..._sampling.error_system import error_system
+from .measuring import accurate_rule, by_steps
+from .output_energy import DEEPEST, OutputEnergy, doublings_for, knots_to_mind
+from .rules import Rule
+from .solver import Leg, go_on
+from .substeps import Substeps
+from .way_back import Sums, WayBack
+
+# `P` is kept for this many steps at a time, and otherwise found again.
+_STEPS_KEPT = 256
+
+
+class _Settings(NamedTuple):
+    stiffness: float | None
+    rtol: tuple[float, ...]
+    engine: Engine
+
+
+def squared_error(
+    parts: tuple[Dynamics, ...], stiffness: float | None, rtol: tuple[float, ...]
+) -> tuple[Scalar, Int[Array, ""]]:
+    """`J` of a system and its reduced model, or of one system; and the status."""
+    return _squared_error(
+        parts, how=_Settings(stiffness, rtol, Engine(mesh=engine().mesh))
+    )
+
+
+@eqx.filter_custom_jvp
+def _squared_error(
+    parts: tuple[Dynamics, ...], *, how: _Settings
+) -> tuple[Array, Array]:
+    with running_on(how.engine), our_settings():
+        return _forward(parts, how.stiffness, how.rtol)
+
+
+@_squared_error.def_jvp
+def _by_theorem_one(primals: tuple, tangents: tuple, *, how: _Settings) -> tuple:
+    (parts,), (changes,) = primals, tangents
+    wanted = wanted_of(parts, changes)
+    with running_on(how.engine), our_settings():
+        settings = wanted, how.stiffness, how.rtol
+        *found, status = _there_and_back(frozen(parts), *settings)
+        J, gradient = with_derivative(
+            tuple(found), _through_the_steps, parts, *settings
+        )
+        return (J, status), (paired(gradient, changes), None)
+
+
+def _through_the_steps(
+    parts: tuple[Dynamics, ...], wanted: PyTree, stiffness: float | None, rtol: tuple
+) -> tuple[Scalar, PyTree]:
+    """`J` and its gradient by autodiff, which only a second derivative needs."""
+    moving, fixed = eqx.partition(parts, wanted)
+
+    def J(moving: PyTree) -> Scalar:
+        whole, rule = eqx.combine(moving, fixed), accurate_rule(stiffness)
+        return by_steps(whole, rule, np.array(rtol) / 10).energies[-1]
+
+    return jax.value_and_grad(J)(moving)
+
+
+@kernel
+def _forward(
+    parts: tuple[Dynamics, ...], stiffness: float | None, rtol: tuple[float, ...]
+) -> tuple[Scalar, Int[Array, ""]]:
+    equation, first = OutputEnergy.of(parts, stiffness, np.array(rtol))
+    max_steps = equation.most_steps + len(equation.stops)
+    leg, end = Leg.first(equation, first), parts[0].t1
+    leg, _ = go_on(equation, leg, end, diffrax.ForwardMode(), max_steps)
+    return equation.read(leg.y)[-1], leg.status(equation)
+
+
+class _Way(NamedTuple):
+    """The way out and back, which goes by legs of `_STEPS_KEPT` steps."""
+
+    starts: Leg
+    index: Int[Array, ""]
+    last: Leg
+    returning: Bool[Array, ""]
+    sums: Sums
+
+
+@kernel
+def _there_and_back(
+    parts: tuple[Dynamics, ...], wanted: PyTree, stiffness: float | None, rtol: tuple
+) -> tuple[Scalar, PyTree, Int[Array, ""]]:
+    """`J`, its gradient in the `wanted` arrays of the parts, and the status."""
+    equation, first = OutputEnergy.of(
+        parts, stiffness, np.array(rtol), knots=knots_to_mind(parts, wanted)
+    )
+    way_back = WayBack(parts, parts, wanted, equation.both_halves, equation.doublings)
+    legs = (equation.most_steps + len(equation.stops)) // _STEPS_KEPT
+
+    def one_leg(way: _Way) -> _Way:
+        start, forward = at(way.starts, way.index), diffrax.ForwardMode()
+        leg, (ts, factors) = go_on(
+            equation, start, parts[0].t1, forward, _STEPS_KEPT, lambda y: y.L
+        )
+        tired = leg.result == diffrax.RESULTS.max_steps_reached
+        returning = way.returning | ~tired | (way.index == legs - 1)
+        last = select(way.returning, way.last, leg)
+        sound = returning & (last.result == diffrax.RESULTS.successful)
+        steps = jnp.where(sound, jnp.isfinite(ts).sum() - 1, 0)
+
+        def back(k: Array, sums: Sums) -> Sums:
+            step = jax.lax.dynamic_slice_in_dim(ts, steps - k - 1, 2)
+            L = factors[steps - k - 1]
+            return way_back.step(sums, step, L @ L.T)[0]
+
+        return _Way(
+            jax.tree.map(lambda x, new: x.at[way.index + 1].set(new), way.starts, leg),
+            jnp.where(returning, jnp.where(sound, way.index - 1, -1), way.index + 1),
+            last,
+            returning,
+            jax.lax.fori_loop(0, steps, back, way.sums),
+        )
+
+    leg = Leg.first(equation, first)
+    starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (legs + 1, *jnp.shape(x))), leg)
+    way = _Way(starts, jnp.zeros((), int), leg, jnp.zeros((), bool), way_back.first())
+    _, _, last, _, sums = jax.lax.while_loop(lambda way: way.index >= 0, one_leg, way)
+    gradient = way_back.gradient(sums, last.y.L @ last.y.L.T)
+    return equation.read(last.y)[-1], gradient, last.status(equation)
+
+
+@kernel
+def gradient_on_grid(
+    parts: tuple[Dynamics, ...],
+    varied: tuple[Dynamics, ...],
+    wanted: PyTree,
+    nodes: Array,
+) -> PyTree:
+    """The gradient of `J` with fixed steps. The arguments are as in `WayBack`."""
+    rate = jnp.stack([part.scales.rate for part in parts]).max()
+    substeps = Substeps(4, Rule(DEEPEST, samples=4, moments=3))
+    doublings = doublings_for(2 * rate * jnp.diff(nodes).max() / substeps.count)
+    way_back = WayBack(parts, varied, wanted, substeps, doublings)
+    cells, start = len(nodes) - 1, error_system(parts).start
+
+    def visit(k: Array, state: tuple[Array, Sums]) -> tuple[Array, Sums]:
+        # Every cell is crossed twice by one body, which halves the program.
+        (P, sums), outward = state, k < cells
+        cell = jnp.where(outward, k, 2 * cells - 1 - k)
+        step = jax.lax.dynamic_slice_in_dim(nodes, cell, 2)
+        more, after = way_back.step(sums, step, P[cell])
+        return P.at[cell + 1].set(after), select(outward, sums, more)
+
+    P = jnp.broadcast_to(start @ start.T, (len(nodes), len(start), len(start)))
+    P, sums = jax.lax.fori_loop(0, 2 * cells, visit, (P, way_back.first()))
+    return way_back.gradient(sums, P[-1])
