@@ -4,26 +4,21 @@ The Gramians come from the host, with adaptive steps and on the projection that 
 value was found on. Only the pairing with the user's coefficients is compiled.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from .._engine import at, each, scan
-from .._reporting import checked
 from .._sampling.dynamics import Dynamics
 from .._sampling.error_system import error_system, state_slices
 from .._sampling.pull_back import PullBack
 from .._systems.coefficients import Constant, replace
 from .._systems.system import LTVSystem
 from .dense.output_energy import OutputEnergy
-from .dense.theorem_one import Crossed, Sensitivity, crossed, gauss_terms
-from .dense.windows import in_windows
+from .dense.stretches import gramians_backwards
+from .dense.theorem_one import Sensitivity, gauss_terms
 from .sparse.subspace import StandIn
 
-# The numbers that the Gramians inside a stretch of steps may take.
-_ROOM = 2**21
 # In units of the resolution of time: how far a table's jump may lie from the true one.
 _BESIDE = 16
 
@@ -79,53 +74,26 @@ def add_theorem_one(
     stops = np.concatenate([share.sums.stops for share in shares])
     stops = np.unique(stops[np.isfinite(stops)])
     parts = replace(parts[0], stops=np.append(parts[0].stops, stops)), *parts[1:]
-    joint, route = error_system(parts), []
+    joint = error_system(parts)
     stiffness = max(float(part.scales.rate * part.length) for part in parts)
     knots = [*knots, *(x for share in shares for x in share.sums.knots)]
     equation, first = OutputEnergy.of(parts, stiffness, rtol, 0.5 * expected, knots)
-    checked(None, in_windows(equation, first, joint.t1[None], joint.t0, route)[1])
-    for nodes, P, Q in _stretches_back(equation, route):
-        times = equation.both_halves.times(joint, nodes[:-1], nodes[1:])
+    start = end = None
+    for nodes, times, P, Q in gramians_backwards(equation, first, expected[-1]):
+        end = P[-1, -1] if end is None else end
         _add_integrals(joint, shares, nodes, times, P, Q)
         jumps = np.flatnonzero(np.isin(nodes[:-1], stops))
         for share in shares if len(jumps) else ():
             leaps = _leaps(joint, share.states, nodes[jumps], P[jumps, 0], Q[jumps, 0])
             share.sums.add_leaps(nodes[jumps], leaps)
-    L, Q = route[-1][1].L[-1], Q[0, 0]
+        start = Q[0, 0]
+    assert start is not None and end is not None
     for sums, n, _, ends in shares:
-        start, end = ends(
-            2 * Q[:n, :n] @ joint.start[:n], 2 * L[:n] @ (L[:n].T @ joint.end[:n])
+        weights = ends(
+            2 * start[:n, :n] @ joint.start[:n], 2 * end[:n, :n] @ joint.end[:n]
         )
-        sums.add_start(start)
-        sums.add_end(end)
-
-
-def _stretches_back(
-    equation: OutputEnergy, route: list
-) -> Iterator[tuple[np.ndarray, Float[np.ndarray, "steps times n n"], np.ndarray]]:
-    """Stretches of steps, the last first: their nodes, and `P` and `Q` inside."""
-    joint = error_system(equation.parts)
-    nodes = np.concatenate([*(edges[:-1] for edges, _ in route), route[-1][0][-1:]])
-    L = np.concatenate([states.L[:-1] for _, states in route])
-    substeps, Q = equation.both_halves, joint.end @ joint.end.T
-    size = (substeps.count + 1) * joint.order**2
-
-    def cross(edges: tuple) -> tuple:
-        F, added = crossed(joint, *edges, substeps, equation.doublings)
-        return np.moveaxis(F, 1, 0), np.moveaxis(added, 2, 0)
-
-    def back(Q: np.ndarray, step: tuple) -> tuple[np.ndarray, np.ndarray]:
-        return step[0].T @ Q @ step[0] + step[1], Q
-
-    for last in range(len(L), 0, -(count := max(_ROOM // size, 1))):
-        some = slice(max(last - count, 0), last)
-        F, added = each(cross, (nodes[:-1][some], nodes[1:][some]), 4 * size)
-        inside = Crossed(np.moveaxis(F, 0, 1), np.moveaxis(added, 0, 2))
-        Q, later = scan(back, Q, at(inside.whole(), np.s_[::-1]))
-        yield (
-            nodes[some.start : last + 1],
-            *inside.gramians(L[some] @ L[some].mT, later[::-1]),
-        )
+        sums.add_start(weights[0])
+        sums.add_end(weights[1])
 
 
 def _integrand(

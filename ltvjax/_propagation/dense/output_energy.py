@@ -17,7 +17,7 @@ from ..._sampling.error_system import error_system
 from ..._sampling.tables import splines_in
 from ..._systems.coefficients import replace
 from .equations import Energies, Factor
-from .grid import FEWEST_STEPS, minded_times
+from .grid import FEWEST_STEPS, minded_times, split
 from .interior import blunted
 from .rules import Rule, depth_for
 from .substeps import Substeps
@@ -52,6 +52,10 @@ def knots_to_mind(parts: tuple[Dynamics, ...], wanted: PyTree = None) -> list[Ar
     ]
 
 
+def most_knots(knots: list[Array] | None) -> int:
+    return max(map(len, knots or ()), default=0)
+
+
 class _Crossing(NamedTuple):
     F: Float[Array, "cells substeps n n"]
     bands: Float[Array, "cells substeps levels inputs n"]
@@ -81,7 +85,7 @@ class OutputEnergy(Energies):
         knots: list[Array] | None = None,
     ) -> tuple["OutputEnergy", Factor]:
         """The equation and its first state. `expected` guesses the final energies."""
-        steps = max(map(len, knots or ()), default=0)
+        steps = most_knots(knots)
         if steps < _MANY_KNOTS:
             substeps, moments, least, halves = 4, 6, _SHALLOWEST, 2 * FEWEST_STEPS
         else:
@@ -105,6 +109,10 @@ class OutputEnergy(Energies):
         return xp.concatenate([super().stops, *(self.knots or ())])
 
     @property
+    def has_many_knots(self) -> bool:
+        return most_knots(self.knots) >= _MANY_KNOTS
+
+    @property
     def both_halves(self) -> Substeps:
         """The substeps of a whole step, which are those of its two halves."""
         count = 2 * self.substeps
@@ -116,28 +124,22 @@ class OutputEnergy(Energies):
         if self.knots is None:
             return longest
         jumps = xp.concatenate([super().stops, xp.stack([first.t0, first.t1])])
-        room = xp.where(jumps > t, (jumps - t) * (2 / 3), (t - jumps) * 2).min()
+        ahead = jumps - t[..., None]
+        room = xp.where(ahead > 0, ahead * (2 / 3), ahead * -2).min(axis=-1)
         return xp.fmin(longest, xp.fmax(room, 2 / self.rate))
 
     def first_nodes(self) -> Float[np.ndarray, " nodes"]:
         first = self.parts[0]
-        t, *ends = minded_times(
-            (replace(first, stops=self.stops.clip(first.t0, first.t1)), *self.parts[1:])
-        )
-        nodes = [t]
-        for end in ends:
-            while nodes[-1] < end:
-                size = max(self.longest_step(nodes[-1]), 4 * first.resolution)
-                steps = np.ceil((end - nodes[-1]) / size - 0.05)
-                nodes.append(
-                    nodes[-1] + (end - nodes[-1]) / steps if steps > 1 else end
-                )
-        return np.array(nodes)
+        first = replace(first, stops=self.stops.clip(first.t0, first.t1))
+        nodes = minded_times((first, *self.parts[1:]))
+        while True:
+            longest = np.maximum(self.longest_step(nodes[:-1]), 4 * first.resolution)
+            if not (long := np.diff(nodes) > 1.05 * longest).any():
+                return nodes
+            nodes = split(nodes, 1 + long)
 
-    @property
-    def _together(self) -> int:
+    def _together(self, columns: int) -> int:
         """How many bands join the factor in one QR: about as many columns as it has."""
-        columns = self.rule.moments * self.parts[0].B(xp.zeros((0, 1))).shape[-1]
         return min(
             max(sum(self.sizes) // columns, self.substeps - 1), self.rule.depth + 1
         )
@@ -149,8 +151,8 @@ class OutputEnergy(Energies):
             G = blunted(G, self.rule, rough).transpose(1, 0, 3, 2)
             return assigned(bands, np.s_[:, :, level], G)
 
-        levels = self.rule.depth + 1 + -(self.rule.depth + 1) % self._together
         columns = self.rule.moments * joint.B(xp.zeros((0, 1))).shape[-1]
+        levels = self.rule.depth + 1 + -(self.rule.depth + 1) % self._together(columns)
         empty = xp.zeros((len(ends), self.substeps, levels, columns, joint.order))
         F, bands = substeps.cross(
             joint, starts, ends, self.doublings, gather, empty, False
@@ -160,7 +162,7 @@ class OutputEnergy(Energies):
 
     def advance(self, y: Factor, piece: _Crossing) -> Factor:  # pyright: ignore[reportIncompatibleMethodOverride]
         """`L Lᵀ ← F L Lᵀ Fᵀ + G Gᵀ` over each substep, and Romberg's rule for `J`."""
-        together, n = self._together, sum(self.sizes)
+        together, n = self._together(piece.bands.shape[-2]), sum(self.sizes)
         batch = piece.width.ndim
         bands = piece.bands.reshape(
             *piece.F.shape[:-2], -1, together * piece.bands.shape[-2], n

@@ -53,12 +53,12 @@ class Crossed(NamedTuple):
     F: Float[Array, "substeps steps n n"]
     added: Float[Array, "2 substeps steps n n"]
 
-    def whole(self) -> tuple[Float[Array, "steps n n"], Float[Array, "steps n n"]]:
-        """Each step's transition matrix, and what it adds to `Q`."""
-        F, added = self.F[-1], self.added[1, -1]
-        for own, more in zip(self.F[-2::-1], self.added[1, -2::-1], strict=True):
-            F, added = F @ own, own.mT @ added @ own + more
-        return F, added
+    def whole(self) -> tuple[Float[Array, "steps n n"], ...]:
+        """Each step's transition matrix, and what it adds to `P` and to `Q`."""
+        F, P, Q = self.F[0], *self.added[:, 0]
+        for later, to_P, to_Q in zip(self.F[1:], *self.added[:, 1:], strict=True):
+            F, P, Q = later @ F, later @ P @ later.mT + to_P, Q + F.mT @ to_Q @ F
+        return F, P, Q
 
     def gramians(
         self, P: Float[Array, "steps n n"], Q: Float[Array, "steps n n"]

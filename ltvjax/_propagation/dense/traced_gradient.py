@@ -27,13 +27,19 @@ from ..._engine import (
 from ..._sampling.dynamics import Dynamics
 from ..._sampling.error_system import error_system
 from .measuring import accurate_rule, by_steps
-from .output_energy import DEEPEST, OutputEnergy, doublings_for, knots_to_mind
+from .output_energy import (
+    DEEPEST,
+    OutputEnergy,
+    doublings_for,
+    knots_to_mind,
+    most_knots,
+)
 from .rules import Rule
 from .solver import Leg, go_on
 from .substeps import Substeps
 from .way_back import Sums, WayBack
 
-# `P` is kept for this many steps at a time, and otherwise found again.
+# `P` is kept for a step to each knot and this many more, and otherwise found again.
 _STEPS_KEPT = 256
 
 
@@ -98,7 +104,7 @@ def _forward(
 
 
 class _Way(NamedTuple):
-    """The way out and back, which goes by legs of `_STEPS_KEPT` steps."""
+    """The way out and back, which goes by legs of as many steps as are kept."""
 
     starts: Leg
     index: Int[Array, ""]
@@ -116,12 +122,13 @@ def _there_and_back(
         parts, stiffness, np.array(rtol), knots=knots_to_mind(parts, wanted)
     )
     way_back = WayBack(parts, parts, wanted, equation.both_halves, equation.doublings)
-    legs = (equation.most_steps + len(equation.stops)) // _STEPS_KEPT
+    kept = _STEPS_KEPT + min(most_knots(equation.knots), 4 * _STEPS_KEPT)
+    legs = (equation.most_steps + len(equation.stops)) // kept
 
     def one_leg(way: _Way) -> _Way:
         start, forward = at(way.starts, way.index), diffrax.ForwardMode()
         leg, (ts, factors) = go_on(
-            equation, start, parts[0].t1, forward, _STEPS_KEPT, lambda y: y.L
+            equation, start, parts[0].t1, forward, kept, lambda y: y.L
         )
         tired = leg.result == diffrax.RESULTS.max_steps_reached
         returning = way.returning | ~tired | (way.index == legs - 1)
