@@ -66,17 +66,24 @@ def _refusal(message: str) -> Callable[[Array], Array]:
     return lambda wrong: eqx.error_if(wrong, wrong.any(), message)
 
 
+def _run(flags: Array, *, report: Callable[[Array], Array]) -> Array:
+    with jax.check_tracer_leaks(False):
+        return eqx.filter_jit(report)(flags)
+
+
 def _lower(context: Any, flags: Any, *, report: Callable[[Array], Array]) -> Any:
     """An exported program, or one for a platform that is absent, can't call back."""
     module, here = context.module_context, jax.default_backend()
     present = {"cpu", here, *(("cuda", "rocm") if here == "gpu" else ())}
     if module.lowering_parameters.for_export or not present >= set(module.platforms):
         return [flags]
-    return mlir.lower_fun(report, multiple_results=False)(context, flags)
+    # equinox's `error_if` keeps its argument in a closure, which looks like a leak.
+    with jax.check_tracer_leaks(False):
+        return mlir.lower_fun(report, multiple_results=False)(context, flags)
 
 
 _check = Primitive("ltvjax_check")
-_check.def_impl(lambda flags, report: eqx.filter_jit(report)(flags))
+_check.def_impl(_run)
 _check.def_abstract_eval(lambda flags, report: flags)
 batching.defvectorized(_check)
 mlir.register_lowering(_check, _lower)

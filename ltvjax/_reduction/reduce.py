@@ -148,17 +148,12 @@ def _traced(call: _Call, system: Any, initial: Any, ts: Any) -> Reduction:
     """Only a derivative of the reduced model itself goes through the iteration."""
     if call.by_envelope(system, initial):
         outcome, stand_in, order = _solved(call, frozen(system), None, frozen(ts))
-        quiet = call._replace(progress=False)
         # A grid that is known stays so, and keeps the same jumps.
-        grid = (ts,) if has_tracer(ts) else ()
-
-        def rest(system: Any, *grid: Any) -> tuple:
-            found = _solved(quiet, system, None, *grid or (ts,))[0]
-            return found.model, found.bound, found.history
-
+        fixed, grid = (None, frozen(ts)) if has_tracer(ts) else (ts, None)
+        rest = functools.partial(_model_again, call._replace(progress=False), fixed)
         found = outcome.model, outcome.bound, outcome.history
         model, bound, history = with_derivative(
-            found, rest, system, *frozen(grid), order=1, lazily=True
+            found, rest, system, grid, order=1, lazily=True
         )
         outcome = with_traced_gradients(outcome, system)
         outcome = outcome._replace(model=model, bound=bound, history=history)
@@ -168,6 +163,11 @@ def _traced(call: _Call, system: Any, initial: Any, ts: Any) -> Reduction:
     # Only what the result's own status might not be noticed to say is raised.
     serious = xp.where(outcome.status >= int(Status.ill_conditioned), outcome.status, 0)
     return checked(result, serious) if call.throw else result
+
+
+def _model_again(call: _Call, fixed: Any, system: Any, grid: Any) -> tuple:
+    found = _solved(call, system, None, fixed if grid is None else grid)[0]
+    return found.model, found.bound, found.history
 
 
 def _plain(

@@ -8,6 +8,7 @@ served from a stale cache, and plain `jax.jit` accepts the system as an argument
 import functools
 import hashlib
 import pickle
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -31,9 +32,11 @@ class Program:
 
     def __init__(self, jaxpr: Jaxpr, layout: Any, source: Callable | None):
         self.jaxpr, self.layout, self.source = jaxpr, layout, source
-        text = str(jaxpr)
-        hidden = list(_inner_constants(jaxpr))
-        if "callback" in text or has_tracer(hidden):
+        text, hidden = str(jaxpr), list(_inner_constants(jaxpr))
+        # A printed jaxpr shows only the names of custom rules, so they are traced too.
+        slope = _gradient_of(jaxpr) if re.search("custom_(jvp|vjp)", text) else ""
+        text, hidden = f"{text}{slope}", [*hidden, *_inner_constants(slope)]
+        if slope is None or "callback" in text or has_tracer(hidden):
             self.key = object()
         else:
             digest = hashlib.sha256(f"{text}{jax.tree.structure(layout)}".encode())
@@ -66,20 +69,41 @@ class Program:
         return _traced_again, (cloudpickle.dumps(self.source),)
 
 
+def _gradient_of(jaxpr: Jaxpr) -> ClosedJaxpr | None:
+    def total(*inputs: Array) -> Array:
+        count = len(jaxpr.constvars)
+        values = eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
+        return sum(
+            map(jnp.sum, filter(eqx.is_inexact_array, values)), start=jnp.zeros(())
+        )
+
+    atoms = *jaxpr.constvars, *jaxpr.invars
+    inputs: list[Any] = [
+        jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in atoms
+    ]
+    real = [k for k, x in enumerate(inputs) if jnp.issubdtype(x.dtype, jnp.floating)]
+    try:
+        return jax.make_jaxpr(jax.grad(total, real))(*inputs)
+    except Exception:
+        # A rule may fail in any way, and does so again if a derivative is asked for.
+        return None
+
+
 def _traced_again(source: bytes) -> Program:
     return Function(cloudpickle.loads(source)).program
 
 
-def _inner_constants(jaxpr: Jaxpr) -> Iterator[Any]:
+def _inner_constants(jaxpr: Any) -> Iterator[Any]:
     """The values that printing a jaxpr rounds or leaves out."""
+    if isinstance(jaxpr, ClosedJaxpr):
+        yield from map(_key_data, jaxpr.consts)
+        jaxpr = jaxpr.jaxpr
+    if not isinstance(jaxpr, Jaxpr):
+        return
     atoms = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
     yield from (atom.val for atom in atoms if isinstance(atom, Literal))
     for parameter in jax.tree.leaves([eqn.params for eqn in jaxpr.eqns]):
-        if isinstance(parameter, ClosedJaxpr):
-            yield from map(_key_data, parameter.consts)
-            yield from _inner_constants(parameter.jaxpr)
-        elif isinstance(parameter, Jaxpr):
-            yield from _inner_constants(parameter)
+        yield from _inner_constants(parameter)
 
 
 def _key_data(value: Any) -> Any:

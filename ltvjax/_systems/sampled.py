@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
-from .._engine import HOST, JAX, our_settings, running_on
+from .._engine import HOST, JAX, our_settings, running_on, to_engine
 from .._linalg import ratio
 from .._precision import as_array, float_type, has_tracer
 from .arrays import real_array
-from .spline import locate, spline_slopes, through
+from .spline import Pieces, locate, through
 
 Interpolation = Literal["cubic", "linear", "hold"]
 
@@ -104,16 +104,17 @@ class Sampled(eqx.Module):
 
     def __call__(self, t: ScalarLike) -> Float[Array, "..."]:
         """The value at one time. Outside the table, the end pieces continue."""
-        ts = self.ts
+        ts, values, kind = self.ts, self.values, self.interpolation
         with running_on(JAX), our_settings():
-            if (
-                self.interpolation != "cubic"
-                or has_tracer(ts)
-                or len(ts) > _MOST_WINDOWS
-            ):
-                return _by_solving(ts, self.values, t, self.interpolation)
+            if kind != "cubic" or has_tracer(ts) or len(ts) > _MOST_WINDOWS:
+                return _by_solving(ts, values, t, kind)
+            if has_tracer(t) and not has_tracer(values):
+                # A program that closes over the table gets its cubics, found once.
+                with running_on(HOST):
+                    cubics = through(*to_engine((ts, values))).coefficients
+                return _by_lookup(ts, as_array(cubics), t)
             windows = _windows(np.asarray(ts, float).tobytes(), float_type())
-            return _by_windows(*windows, self.values, t)
+            return _by_windows(ts, windows, values, t)
 
 
 def unchecked_table(ts: Any, values: Any) -> Sampled:
@@ -127,46 +128,39 @@ def has_fixed_knots(table: Sampled) -> bool:
 
 
 @functools.lru_cache(16)
-def _windows(packed: bytes, dtype: np.dtype) -> tuple[Array, Array]:
-    """The knots, and how the rises round each interval bend the spline inside it.
+def _windows(packed: bytes, dtype: np.dtype) -> Float[Array, "intervals 4 window"]:
+    """The cubic that each nearby sample contributes to each interval.
 
-    Slopes can't be stored, as they would go stale when an optimiser changes the
-    values. These weights depend on the knots alone.
+    The spline's own cubics can't be stored, as they would go stale when an optimiser
+    changes the values. These depend on the knots alone.
     """
     ts = np.frombuffer(packed)
-    widths, k = np.diff(ts), np.arange(len(ts) - 1)
-    size = min(2 * _REACH, len(k))
-    # Rises a window apart don't feel each other, so one solve probes them together.
-    combs = k[:, None] % size == np.arange(size)
+    size = min(2 * _REACH, len(ts))
+    # Samples a window apart don't feel each other, so one solve probes them together.
+    combs = np.arange(len(ts))[:, None] % size == np.arange(size)
     with running_on(HOST):
-        secants = combs * ratio(1.0, widths)[:, None]
-        slopes = spline_slopes(ts, secants)  # pyright: ignore[reportArgumentType]
-    ends = np.stack([slopes[:-1], slopes[1:]], axis=1) * widths[:, None, None]
-    window = np.clip(k - _REACH, 0, len(k) - size)[:, None, None] + np.arange(size)
-    return as_array(ts), as_array(np.take_along_axis(ends, window % size, axis=2))
+        cubics = through(ts, 1.0 * combs).coefficients
+    first = np.clip(np.arange(len(ts) - 1) + 1 - _REACH, 0, len(ts) - size)
+    window = first[:, None, None] + np.arange(size)
+    return as_array(np.take_along_axis(cubics, window % size, axis=2))
 
 
 @jax.jit
-def _by_windows(ts: Array, weights: Array, values: Array, t: ScalarLike) -> Array:
+def _by_lookup(ts: Array, cubics: Array, t: ScalarLike) -> Array:
+    return Pieces(ts, cubics)(jnp.asarray(t, float_type()))
+
+
+@jax.jit
+def _by_windows(ts: Array, windows: Array, values: Array, t: ScalarLike) -> Array:
     t = jnp.asarray(t, float_type())
     if t.ndim:
-        return jax.vmap(lambda s: _by_windows(ts, weights, values, s))(t)
-    k, size = locate(ts, t), weights.shape[-1]
-    first = jnp.clip(k - _REACH, 0, len(weights) - size)
-
-    def cut(table: Array, start: Array, count: int) -> Array:
-        return jax.lax.dynamic_slice_in_dim(
-            table, start, count, allow_negative_indices=False
-        )
-
-    (start, end), ((early, late),) = cut(ts, k, 2), cut(weights, k, 1)
-    s = jnp.where(end > start, (t - start) / jnp.where(end > start, end - start, 1), 1)
-    shares = (early * (1 - s) - late * s) * (s * (1 - s))
-    shares += (jnp.arange(size) == k - first) * (s * s * (3 - 2 * s))
-    # Summing by parts turns the shares of the rises into those of the samples.
-    own = jnp.arange(size + 1) == k - first
-    shares = own + jnp.pad(shares, (1, 0)) - jnp.pad(shares, (0, 1))
-    return jnp.tensordot(shares, cut(values, first, size + 1), 1, precision="highest")
+        return jax.vmap(lambda s: _by_windows(ts, windows, values, s))(t)
+    size = windows.shape[-1]
+    first = jnp.clip(locate(ts, t) + 1 - _REACH, 0, len(ts) - size)
+    nearby = jax.lax.dynamic_slice_in_dim(
+        values, first, size, allow_negative_indices=False
+    )
+    return jnp.tensordot(Pieces(ts, windows)(t), nearby, 1, precision="highest")
 
 
 @jax.jit(static_argnames="interpolation")

@@ -1,6 +1,7 @@
 """Piecewise polynomials, and the cubic spline through a table that may have jumps."""
 
 import functools
+import math
 from typing import Any
 
 import equinox as eqx
@@ -26,6 +27,15 @@ def locate(ts: Float[Array, " knots"], t: Any) -> Int[Array, "..."]:
     """The interval that holds `t`; at a jump, the one after it."""
     if engine().on_host or len(ts) > _FEW:
         return xp.searchsorted(ts[1:-1], t, "right")
+    if t.ndim == 0 and len(ts) > 32:
+        # Two short sums are one kernel each, where XLA would split a long one.
+        width = math.isqrt(len(ts)) + 1
+        rows = jnp.pad(
+            ts[1:-1], (0, width**2 - len(ts) + 2), constant_values=np.inf
+        ).reshape(width, width)
+        row = jnp.sum(rows[:-1, -1] <= t, dtype=jnp.int32)
+        k = row * width + jnp.sum(_row(rows, row) <= t, dtype=jnp.int32)
+        return jnp.minimum(k, len(ts) - 2)
     return jnp.sum(ts[1:-1] <= t[..., None], axis=-1, dtype=jnp.int32)
 
 
@@ -45,15 +55,14 @@ class Pieces(eqx.Module):
 
     def __call__(self, times: Float[Array, "*times"]) -> Float[Array, "..."]:
         rows = times if self.by_row else times[..., None]
-        k = locate(self.edges, rows.mean(axis=-1))
-        start, width = self.edges[k], self.edges[k + 1] - self.edges[k]
-        share = ratio(rows - start[..., None], width[..., None])
-        local = xp.where(width[..., None] > 0, 2 * share - 1, 1.0)
+        k = locate(self.edges, rows.mean(axis=-1) if self.by_row else times)
+        start, end = _row(self.edges, k)[..., None], _row(self.edges, k + 1)[..., None]
+        local = xp.where(end > start, 2 * ratio(rows - start, end - start) - 1, 1.0)
         pieces, count, *shape = self.coefficients.shape
         if not (engine().on_host or self.by_row):
             # Horner's rule compiles to one pass over the coefficients.
             terms, local = (
-                xp.asarray(self.coefficients)[k],
+                _row(self.coefficients, k),
                 local.reshape(*k.shape, *[1] * len(shape)),
             )
             highest, *others = xp.unstack(terms, axis=k.ndim)[::-1]
@@ -66,6 +75,17 @@ class Pieces(eqx.Module):
         terms = self.coefficients.reshape(pieces, count, -1)
         values = _picked_sums(xp.stack(powers[:count], axis=-1), terms, k)
         return values.reshape((*times.shape, *shape))
+
+
+def _row(table: Array, k: Int[Array, "..."]) -> Array:
+    """`table[k]`, with no code for indices that are negative or out of range."""
+    if engine().on_host:
+        return table[k]
+    return (
+        jnp.asarray(table)
+        .at[k]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
 
 
 def _picked_sums(

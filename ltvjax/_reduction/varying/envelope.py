@@ -108,10 +108,12 @@ def _moving(
         parts += (dynamics_of(model, nodes, full, scaled=False),)
         all_varied += (_on_held_bases(varied, model, nodes),)
 
-    def gradient(varied: PyTree, wanted: PyTree) -> PyTree:
-        return gradient_on_grid(parts, frozen(varied), wanted, nodes)
+    return root(with_gradient(size**2, _gradient, (parts, all_varied, nodes)))
 
-    return root(with_gradient(size**2, gradient, all_varied))
+
+def _gradient(inputs: tuple, wanted: tuple) -> PyTree:
+    parts, varied, nodes = frozen(inputs)
+    return gradient_on_grid(parts, varied, wanted[1], nodes)
 
 
 def _on_held_bases(full: Dynamics, model: Model, nodes: Array) -> Dynamics:
