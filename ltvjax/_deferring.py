@@ -1,8 +1,7 @@
-"""Functions that are traced only if a program turns out to need them.
+"""Functions that are traced only if a device turns out to need them.
 
-`platform_dependent` traces and differentiates every branch, and then lowers one; `grad`
-traces the derivative of every result, used or not. A parallel scan or a whole reduction
-is a long program, and would triple the time of tracing.
+`platform_dependent` traces and differentiates every branch, and then lowers one. A
+parallel scan is a long program, so on a CPU that would triple the time of tracing.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,18 +18,17 @@ _deferred.multiple_results = True
 
 
 def deferred(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
-    """`function(*arguments)`, whose results have the shapes and types of `like`.
+    """`function(*arguments)`, which has the results of the traced function `like`.
 
-    All are trees of arrays, the results inexact, and `function` closes over none.
+    All are trees of inexact arrays, and `function` closes over none.
     """
     leaves, structure = jax.tree.flatten(arguments)
 
     def flat(*leaves: Any) -> list[Any]:
         return jax.tree.leaves(function(*structure.unflatten(leaves)))
 
-    types = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in jax.tree.leaves(like))
-    results = _deferred.bind(*leaves, function=flat, types=types)
-    return jax.tree.unflatten(jax.tree.structure(like), results)
+    results = _deferred.bind(*leaves, function=flat, types=tuple(like.jaxpr.out_avals))
+    return jax.tree.unflatten(jax.tree.structure(like.out_info), results)
 
 
 def _of_some(function: Callable, arguments: Sequence, which: list[int]) -> Callable:
@@ -59,8 +57,6 @@ def _jvp(primals: Sequence, tangents: Sequence, *, function: Any, types: tuple) 
 
 
 def _transpose(pulls: Sequence, *arguments: Any, function: Any, types: tuple) -> list:
-    if all(type(pull) is ad.Zero for pull in pulls):
-        return [None] * len(arguments)
     linear = [k for k, x in enumerate(arguments) if ad.is_undefined_primal(x)]
     point = [
         jnp.zeros(x.aval.shape, x.aval.dtype) if k in linear else x

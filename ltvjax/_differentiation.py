@@ -1,8 +1,7 @@
 """Derivatives that come from another formula than the value does, or not at all."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,57 +10,39 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree, Scalar
 
-from ._deferring import deferred
 from ._engine import JAX, Engine, engine, frozen, our_settings, running_on
 from ._precision import has_tracer, is_traced
 
 _Value = TypeVar("_Value")
 
 
-class _Rule(NamedTuple):
-    smooth: Callable[..., Any]
-    engine: Engine
-    order: int | None
-    lazily: bool
-
-
 def with_derivative(
-    value: _Value,
-    smooth: Callable[..., _Value],
-    *inputs: Any,
-    order: int | None = None,
-    lazily: bool = False,
+    value: _Value, smooth: Callable[..., _Value], *inputs: Any, order: int | None = None
 ) -> _Value:
     """`value`, with the derivatives of `smooth(*inputs)`: all, or those of `order` 1.
 
     A value may need a search, or a factorisation that keeps its digits. Neither has
     good derivatives. `smooth` runs only if one is asked for, and closes over no array.
-    `lazily`, it is not even traced unless a result turns out to depend on `value`.
     """
     if engine().on_host:
         return value
-    rule = _Rule(smooth, Engine(mesh=engine().mesh), order, lazily)
-    return _attached(frozen(value), inputs, how=rule)
+    return _attached(
+        frozen(value), inputs, how=(smooth, Engine(mesh=engine().mesh), order)
+    )
 
 
 @eqx.filter_custom_jvp
-def _attached(value: PyTree, inputs: tuple, *, how: _Rule) -> PyTree:
+def _attached(value: PyTree, inputs: tuple, *, how: tuple) -> PyTree:
     return value
 
 
 @_attached.def_jvp
-def _attached_jvp(primals: tuple, tangents: tuple, *, how: _Rule) -> tuple:
-    value, inputs = primals
-    inputs = inputs if how.order is None else last_derivative(inputs)
-    arrays, rest = eqx.partition(inputs, eqx.is_array)
-
-    def pushed(arrays: tuple, changes: tuple) -> PyTree:
-        with running_on(how.engine), our_settings():
-            point = eqx.combine(arrays, rest)
-            return eqx.filter_jvp(lambda x: how.smooth(*x), (point,), (changes,))[1]
-
-    push = functools.partial(deferred, pushed, value) if how.lazily else pushed
-    return _attached(value, inputs, how=how), push(arrays, tangents[1])
+def _attached_jvp(primals: tuple, tangents: tuple, *, how: tuple) -> tuple:
+    (value, inputs), (smooth, on, order) = primals, how
+    inputs = inputs if order is None else last_derivative(inputs)
+    with running_on(on), our_settings():
+        _, change = eqx.filter_jvp(lambda x: smooth(*x), (inputs,), tangents[1:])
+    return _attached(value, inputs, how=how), change
 
 
 def with_gradient(

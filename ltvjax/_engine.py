@@ -245,7 +245,7 @@ def by_depth(
         return parallel(*arrays)
     in_turn = jax.jit(sequential)
     later = running_on(JAX)(our_settings()(parallel))
-    at_once = functools.partial(deferred, later, in_turn.trace(*arrays).out_info)
+    at_once = functools.partial(deferred, later, in_turn.trace(*arrays))
     return jax.lax.platform_dependent(*arrays, cpu=in_turn, default=at_once)
 
 

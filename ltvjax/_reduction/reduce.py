@@ -15,12 +15,11 @@ from .._differentiation import (
     moving_like,
     refuse_second,
     refusing_derivative,
-    with_derivative,
     with_gradient,
     without_derivative,
 )
 from .._engine import engine, frozen, working_on, xp
-from .._precision import as_array, has_tracer, single_precision
+from .._precision import as_array, single_precision
 from .._propagation.paths import stand_ins
 from .._propagation.plain_gradient import has_constant_bases
 from .._propagation.sparse.shadow import is_large, shadows
@@ -43,7 +42,7 @@ from .order import least_order
 from .progress import Progress
 from .reducer import Outcome, Request, error_floor
 from .result import Reduction
-from .varying.envelope import plain_gradients, with_traced_gradients
+from .varying.envelope import envelope_holds, plain_gradients
 
 _DEFAULT_METHOD = TSIA()
 # A stand-in keeps singular values down to this share of those that the model drops.
@@ -123,10 +122,6 @@ class _Call(NamedTuple):
     stiffness: float | None
     mesh: Mesh | None
 
-    def by_envelope(self, system: System, initial: System | None) -> bool:
-        optimal = self.method._reaches_optimum and initial is None
-        return optimal and isinstance(system, LTVSystem)
-
 
 def _solved(
     call: _Call, system: Any, initial: Any, ts: Any
@@ -145,29 +140,11 @@ def _solved(
 
 
 def _traced(call: _Call, system: Any, initial: Any, ts: Any) -> Reduction:
-    """Only a derivative of the reduced model itself goes through the iteration."""
-    if call.by_envelope(system, initial):
-        outcome, stand_in, order = _solved(call, frozen(system), None, frozen(ts))
-        # A grid that is known stays so, and keeps the same jumps.
-        fixed, grid = (None, frozen(ts)) if has_tracer(ts) else (ts, None)
-        rest = functools.partial(_model_again, call._replace(progress=False), fixed)
-        found = outcome.model, outcome.bound, outcome.history
-        model, bound, history = with_derivative(
-            found, rest, system, grid, order=1, lazily=True
-        )
-        outcome = with_traced_gradients(outcome, system)
-        outcome = outcome._replace(model=model, bound=bound, history=history)
-    else:
-        outcome, stand_in, order = _solved(call, system, initial, ts)
+    outcome, stand_in, order = _solved(call, system, initial, ts)
     result = assemble(system, outcome, order, stand_in)
     # Only what the result's own status might not be noticed to say is raised.
     serious = xp.where(outcome.status >= int(Status.ill_conditioned), outcome.status, 0)
     return checked(result, serious) if call.throw else result
-
-
-def _model_again(call: _Call, fixed: Any, system: Any, grid: Any) -> tuple:
-    found = _solved(call, system, None, fixed if grid is None else grid)[0]
-    return found.model, found.bound, found.history
 
 
 def _plain(
@@ -204,9 +181,10 @@ def _differentiated(
         raise TypeError("Under jax.grad, a large sparse system takes no `initial`.")
     plain, outcome, found = _plain(call, *known, ts)
     figures = plain.norm, plain.error
+    optimal = call.method._reaches_optimum and initial is None and ts is None
     if not np.isfinite(figures).all():
         norm, error = figures
-    elif call.by_envelope(system, initial) and has_constant_bases(found):
+    elif optimal and envelope_holds(outcome) and has_constant_bases(found):
         gradients = functools.partial(plain_gradients, outcome, found)
         norm, error = with_gradient(
             figures, gradients, with_traced_modules(system), refuse_second

@@ -42,7 +42,7 @@ class Model(NamedTuple):
 class Outcome(NamedTuple):
     """A model of one order, and its figures. A time-varying one has `nodes`.
 
-    `dynamics` is then the system as it was read on them.
+    `problem` is then the system on their cells.
     """
 
     model: Model
@@ -53,7 +53,7 @@ class Outcome(NamedTuple):
     bound: Scalar
     summed_bound: Callable[[], float]
     nodes: Float[Array, " nodes"] | None = None
-    dynamics: Any = None
+    problem: Any = None
 
     @property
     def order(self) -> int:

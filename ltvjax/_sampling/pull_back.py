@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree, Scalar
 
 from .._engine import compiled
-from .._precision import has_tracer
+from .._precision import as_array, has_tracer
 from .._systems.algebra import projected
 from .._systems.arrays import on_host
 from .._systems.coefficients import (
@@ -54,6 +54,10 @@ class PullBack:
         bases: tuple[Basis, Basis],
         mass: Coefficient | None,
     ):
+        # JAX may hand over a Python number, which `jit` would take for structure.
+        system = jax.tree.map(
+            lambda x: as_array(x) if isinstance(x, float) else x, system
+        )
         self.system, self.wanted, self.dynamics = system, wanted, dynamics
         (self.left, self.right), self.mass = bases, mass and reader(mass)
         self.horizon = system.t0, system.t1

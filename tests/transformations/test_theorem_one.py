@@ -15,13 +15,11 @@ KNOTS = np.linspace(0, 2, 21)
 OPTIMISED = dict(compiler_options={"xla_backend_optimization_level": 3})
 
 
-def differences(function, point, step=1e-3):
-    """Of fourth order, along each axis."""
+def differences(function, point, step=1e-4):
     shifts = step * np.eye(len(point))
-    gap = lambda k: np.array(
-        [function(point + x) - function(point - x) for x in k * shifts]
-    )  # noqa: E731
-    return (8 * gap(1) - gap(2)) / (12 * step)
+    return np.array([function(point + x) - function(point - x) for x in shifts]) / (
+        2 * step
+    )
 
 
 def everything(p, seed, n):
@@ -152,7 +150,7 @@ def heated(p):
     )
 
 
-@pytest.mark.parametrize(("order", "size"), [(1, 0.3), (4, 2e-3)])
+@pytest.mark.parametrize(("order", "size"), [(1, 0.3), (3, 3e-3)])
 def test_the_least_error_needs_no_grid(order, size):
     def figures(p):
         result = ltv.reduce(heated(p), order)
@@ -160,10 +158,7 @@ def test_the_least_error_needs_no_grid(order, size):
 
     point = np.ones(2)
     assert figures(point)[2] < size
-    shifts = 0.02 * np.eye(2)
-    wanted = (
-        np.transpose([figures(point + x) - figures(point - x) for x in shifts]) / 0.04
-    )
+    wanted = differences(figures, point, 1e-3).T
     for found, row in zip(jax.jacrev(figures)(point), wanted, strict=True):
         np.testing.assert_allclose(found, row, atol=1e-2 * abs(row).max())
 

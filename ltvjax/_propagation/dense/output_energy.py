@@ -87,13 +87,14 @@ class OutputEnergy(Energies):
         """The equation and its first state. `expected` guesses the final energies."""
         steps = most_knots(knots)
         if steps < _MANY_KNOTS:
-            substeps, moments, least, halves = 4, 6, _SHALLOWEST, 2 * FEWEST_STEPS
+            substeps, moments, least, steps = 4, 6, _SHALLOWEST, FEWEST_STEPS
         else:
-            substeps, moments, least, halves = 2, 4, 0, 8 * steps
-        deepest = max(depth_for(stiffness or 1.0, substeps * halves), DEEPEST)
+            substeps, moments, least = 2, 4, 0
+        deepest = max(depth_for(stiffness or 1.0, substeps * steps), DEEPEST)
         rule = Rule(deepest, substeps + 1, moments)
         plain, first = Energies.start(parts, rule, rtol, expected)
-        width = parts[0].length / (substeps * halves)
+        # In the longest step, the explicit ones span half of the fastest time scale.
+        width = parts[0].length / (substeps * steps)
         doublings = doublings_for(plain.rate * width, least, deepest)
         rule = rule._replace(depth=int(doublings)) if engine().on_host else rule
         return cls(

@@ -25,18 +25,13 @@ from ..._engine import (
     select,
 )
 from ..._sampling.dynamics import Dynamics
-from ..._sampling.error_system import error_system
 from .measuring import accurate_rule, by_steps
 from .output_energy import (
-    DEEPEST,
     OutputEnergy,
-    doublings_for,
     knots_to_mind,
     most_knots,
 )
-from .rules import Rule
 from .solver import Leg, go_on
-from .substeps import Substeps
 from .way_back import Sums, WayBack
 
 # `P` is kept for a step to each knot and this many more, and otherwise found again.
@@ -121,7 +116,7 @@ def _there_and_back(
     equation, first = OutputEnergy.of(
         parts, stiffness, np.array(rtol), knots=knots_to_mind(parts, wanted)
     )
-    way_back = WayBack(parts, parts, wanted, equation.both_halves, equation.doublings)
+    way_back = WayBack(equation, wanted)
     kept = _STEPS_KEPT + min(most_knots(equation.knots), 4 * _STEPS_KEPT)
     legs = (equation.most_steps + len(equation.stops)) // kept
 
@@ -139,7 +134,7 @@ def _there_and_back(
         def back(k: Array, sums: Sums) -> Sums:
             step = jax.lax.dynamic_slice_in_dim(ts, steps - k - 1, 2)
             L = factors[steps - k - 1]
-            return way_back.step(sums, step, L @ L.T)[0]
+            return way_back.step(sums, step, L @ L.T)
 
         return _Way(
             jax.tree.map(lambda x, new: x.at[way.index + 1].set(new), way.starts, leg),
@@ -155,30 +150,3 @@ def _there_and_back(
     _, _, last, _, sums = jax.lax.while_loop(lambda way: way.index >= 0, one_leg, way)
     gradient = way_back.gradient(sums, last.y.L @ last.y.L.T)
     return equation.read(last.y)[-1], gradient, last.status(equation)
-
-
-@kernel
-def gradient_on_grid(
-    parts: tuple[Dynamics, ...],
-    varied: tuple[Dynamics, ...],
-    wanted: PyTree,
-    nodes: Array,
-) -> PyTree:
-    """The gradient of `J` with fixed steps. The arguments are as in `WayBack`."""
-    rate = jnp.stack([part.scales.rate for part in parts]).max()
-    substeps = Substeps(4, Rule(DEEPEST, samples=4, moments=3))
-    doublings = doublings_for(2 * rate * jnp.diff(nodes).max() / substeps.count)
-    way_back = WayBack(parts, varied, wanted, substeps, doublings)
-    cells, start = len(nodes) - 1, error_system(parts).start
-
-    def visit(k: Array, state: tuple[Array, Sums]) -> tuple[Array, Sums]:
-        # Every cell is crossed twice by one body, which halves the program.
-        (P, sums), outward = state, k < cells
-        cell = jnp.where(outward, k, 2 * cells - 1 - k)
-        step = jax.lax.dynamic_slice_in_dim(nodes, cell, 2)
-        more, after = way_back.step(sums, step, P[cell])
-        return P.at[cell + 1].set(after), select(outward, sums, more)
-
-    P = jnp.broadcast_to(start @ start.T, (len(nodes), len(start), len(start)))
-    P, sums = jax.lax.fori_loop(0, 2 * cells, visit, (P, way_back.first()))
-    return way_back.gradient(sums, P[-1])

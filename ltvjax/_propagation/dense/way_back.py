@@ -6,12 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree, Scalar
+from jaxtyping import Array, Float, PyTree, Scalar
 
 from ..._engine import at
 from ..._sampling.dynamics import Dynamics
 from ..._sampling.error_system import error_system
-from .substeps import Substeps
+from .output_energy import OutputEnergy
 from .theorem_one import (
     Sensitivity,
     crossed,
@@ -28,46 +28,44 @@ class Sums(NamedTuple):
 
 
 class WayBack(NamedTuple):
-    """`parts` give the Gramians. `varied` give `dA`, `dB` and `dC`, in `wanted` arrays.
+    """The gradient of the equation's `J`, in the `wanted` arrays of its parts."""
 
-    The two are the same systems, unless the reduced model is to move with the full one.
-    """
-
-    parts: tuple[Dynamics, ...]
-    varied: tuple[Dynamics, ...]
+    equation: OutputEnergy
     wanted: PyTree
-    substeps: Substeps
-    doublings: Int[Array, ""]
+
+    @property
+    def parts(self) -> tuple[Dynamics, ...]:
+        return self.equation.parts
 
     def first(self) -> Sums:
         end = error_system(self.parts).end
-        nothing = jax.tree.map(jnp.zeros_like, eqx.filter(self.varied, self.wanted))
+        nothing = jax.tree.map(jnp.zeros_like, eqx.filter(self.parts, self.wanted))
         return Sums(end @ end.T, nothing, _stops_of(nothing))
 
-    def step(
-        self, sums: Sums, step: Float[Array, "2"], P: Float[Array, "n n"]
-    ) -> tuple[Sums, Float[Array, "n n"]]:
-        """Add a step's share, given `P` at its start; and return `P` at its end."""
+    def step(self, sums: Sums, step: Float[Array, "2"], P: Float[Array, "n n"]) -> Sums:
+        """Add a step's share, given `P` at its start."""
         joint, (start, end) = error_system(self.parts), step[:, None]
-        inside = crossed(joint, start, end, self.substeps, self.doublings)
+        inside = crossed(
+            joint, start, end, self.equation.both_halves, self.equation.doublings
+        )
         P, Q = inside.gramians(P[None], sums.Q[None])
-        samples = self.substeps.times(joint, start, end)
+        samples = self.equation.both_halves.times(joint, start, end)
         found = Sensitivity.of(P, Q, joint.B(samples), joint.C(samples))
         gradient, leaps = self._added(sums.gradient, found, start, end), sums.leaps
         if len(leaps):
-            ends = np.s_[0, :: self.substeps.count]
+            ends = np.s_[0, :: self.equation.both_halves.count]
             H = at(found, ends).hamiltonian(*joint.at(samples[ends]))
-            stops = _stops_of(eqx.filter(self.varied, self.wanted))
+            stops = _stops_of(eqx.filter(self.parts, self.wanted))
             touching = jnp.abs(stops - step[:, None]) <= joint.resolution
             # Of stops that coincide, the first takes the whole leap.
             shares = H * np.array([-1, 1]) * touching.any(axis=1)
             leaps = leaps.at[touching.argmax(axis=1)].add(shares)
-        return Sums(Q[0, 0], gradient, leaps), P[0, -1]
+        return Sums(Q[0, 0], gradient, leaps)
 
     def _added(
         self, gradient: PyTree, found: Sensitivity, start: Array, end: Array
     ) -> PyTree:
-        moving, fixed = eqx.partition(self.varied, self.wanted)
+        moving, fixed = eqx.partition(self.parts, self.wanted)
         times, terms = gauss_terms(found, start, end)
 
         def read(moving: PyTree) -> Sensitivity:
@@ -78,7 +76,7 @@ class WayBack(NamedTuple):
 
     def gradient(self, sums: Sums, P: Float[Array, "n n"]) -> PyTree:
         """With the terms of the two ends and of the jumps. `P` is that at `t1`."""
-        moving, fixed = eqx.partition(self.varied, self.wanted)
+        moving, fixed = eqx.partition(self.parts, self.wanted)
         joint = error_system(self.parts)
 
         def linear_terms(moving: PyTree) -> Scalar:

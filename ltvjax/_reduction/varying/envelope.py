@@ -2,8 +2,8 @@
 
 At an optimum `J` does not change with the reduced model, so Theorem 1 for the full
 system is the whole gradient. A model that is only nearly optimal leaves a first-order
-term, which outweighs the gradient of a small error. Most of it goes if the bases are
-held fixed instead: `dAr = Wᵀ dA V`, `dBr = Wᵀ dB` and `dCr = dC V`.
+term. Two things shrink it: a few steps of Algorithm 1, and holding the bases fixed in
+place of the model, so that `dAr = Wᵀ dA V`, `dBr = Wᵀ dB` and `dCr = dC V`.
 """
 
 import functools
@@ -11,13 +11,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree, Scalar
+from jaxtyping import PyTree
 
-from ..._differentiation import with_derivative, with_gradient
-from ..._engine import frozen, to_engine, working_on
-from ..._linalg import ratio, root
+from ..._engine import to_engine, working_on
+from ..._linalg import ratio
 from ..._propagation.dense.theorem_one import Sensitivity
-from ..._propagation.dense.traced_gradient import gradient_on_grid
 from ..._propagation.plain_gradient import (
     Share,
     add_theorem_one,
@@ -25,19 +23,25 @@ from ..._propagation.plain_gradient import (
     share_of_part,
 )
 from ..._propagation.sparse.subspace import StandIn
-from ..._sampling.cellwise import following_jumps
-from ..._sampling.dynamics import Dynamics, to_dense
 from ..._sampling.error_system import state_slices
-from ..._sampling.tables import Table
-from ..._systems.algebra import Product, Transpose
-from ..._systems.coefficients import Layout, replace
 from ..._systems.spline import splines_through
 from ..._systems.system import LTVSystem
-from ..reducer import Model, Outcome
+from ..iteration import iterate
+from ..progress import Progress
+from ..reducer import Outcome
+from .polish import Polish
 from .problem import dynamics_of
 
-# The gaps allowed in each step. The model's distance from the optimum matters more.
-_RTOL = np.array([1e-3, 1e-3])
+# The gaps allowed in the squared norm and error, which are known no better than this.
+_RTOL = np.array([1e-3, 3e-2])
+_STEPS = 4
+# The term that is left grows against the gradient as the error falls. Below this
+# relative error it can pass a hundredth, and the iteration is differentiated instead.
+_LEAST_ERROR = 1e-2
+
+
+def envelope_holds(outcome: Outcome) -> bool:
+    return bool(outcome.error >= _LEAST_ERROR * outcome.norm)
 
 
 def plain_gradients(
@@ -45,7 +49,11 @@ def plain_gradients(
 ) -> tuple[PyTree, PyTree]:
     """Of the norm and of the error, where every value is known."""
     with working_on((), 0):
-        full, model = to_engine((found.dense.dynamics, outcome.model))
+        problem, model = to_engine((outcome.problem, outcome.model))
+        model, _ = iterate(
+            Polish(_STEPS, _STEPS, 0.0), problem, model, Progress(False, False)
+        )
+        full = to_engine(found.dense.dynamics)
         parts = full, dynamics_of(model, outcome.nodes, full)
         V, W = splines_through(outcome.nodes, (model.V, model.W))
         above, below = state_slices(parts)
@@ -80,56 +88,3 @@ def plain_gradients(
             for slope, each in zip(ratio(0.5, sizes), (norm, error), strict=True)
         )
         return by_norm, by_error
-
-
-def with_traced_gradients(outcome: Outcome, system: LTVSystem) -> Outcome:
-    """`outcome` was found for `system` held still. Its norm and error now move."""
-    given = system, outcome.dynamics, outcome.nodes
-    return outcome._replace(
-        norm=with_derivative(
-            outcome.norm, _moving, outcome.norm, *given, None, order=1, lazily=True
-        ),
-        error=with_derivative(
-            outcome.error, _moving, outcome.error, *given, outcome.model, order=1
-        ),
-    )
-
-
-def _moving(
-    size: Scalar, system: LTVSystem, full: Dynamics, nodes: Array, model: Model | None
-) -> Scalar:
-    """The norm, or the error of `model`. `full` is the system as it was read."""
-    size, full, nodes, model = frozen((size, full, jax.numpy.asarray(nodes), model))
-    varied = to_dense(system).dynamics
-    if len(varied.stops):
-        varied = replace(varied, stops=following_jumps((varied,), nodes))
-    parts, all_varied = (full,), (varied,)
-    if model is not None:
-        parts += (dynamics_of(model, nodes, full, scaled=False),)
-        all_varied += (_on_held_bases(varied, model, nodes),)
-
-    return root(with_gradient(size**2, _gradient, (parts, all_varied, nodes)))
-
-
-def _gradient(inputs: tuple, wanted: tuple) -> PyTree:
-    parts, varied, nodes = frozen(inputs)
-    return gradient_on_grid(parts, varied, wanted[1], nodes)
-
-
-def _on_held_bases(full: Dynamics, model: Model, nodes: Array) -> Dynamics:
-    """`Wᵀ A V`, `Wᵀ B` and `C V`, whose derivatives are those of the reduced model."""
-
-    def times(left: Table, right: Table) -> Table:
-        return Product((left, right), Layout(()))
-
-    V, W = splines_through(nodes, (model.V, model.W))
-    test = Transpose((W,), Layout(()))
-    return replace(
-        full,
-        A=times(test, times(full.A, V)),
-        B=times(test, full.B),
-        C=times(full.C, V),
-        start=model.W[0].T @ full.start,
-        end=model.V[-1].T @ full.end,
-        stops=np.zeros(0),
-    )

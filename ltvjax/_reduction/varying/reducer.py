@@ -161,7 +161,7 @@ class GridReducer(Reducer):
             bound,
             tighter,
             nodes,
-            self.dynamics,
+            last.problem,
         )
 
     def measure(self, outcome: Outcome, system: Dense) -> Measurement:

@@ -43,9 +43,6 @@ def smooth_bases(
     trust = (strength / (1 + strength))[..., None, :]
     V, W = (basis * alive[:, None] for basis in bases.biorthogonal(1e-3 * weak))
     anchor = xp.argmax(xp.where(alive, bases.sigma, np.inf).min(axis=(1, 2)))
-    # A sign that rounding can't change lets a derivative be found apart from its value.
-    flipped = np.cos(np.arange(V.shape[-2])) @ frozen(V[anchor]) < 0
-    V, W = (xp.where(flipped[:, None], -basis, basis) for basis in (V, W))
     steps = xp.arange(count)
     order = xp.where(anchor + steps < count, anchor + steps, count - 1 - steps)
     widths = frozen(xp.abs(nodes[order] - nodes[order + xp.sign(anchor - order)]))
