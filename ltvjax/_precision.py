@@ -48,6 +48,9 @@ def as_array(value: Any) -> Array:
 
 
 def concrete(value: np.ndarray) -> Array:
-    """A JAX array that stays concrete, and so can be checked, inside `jit`."""
+    """A JAX array that stays concrete, and so can be checked, inside `jit`.
+
+    It is a copy, since JAX would otherwise share memory that its owner may edit.
+    """
     with jax.ensure_compile_time_eval():
-        return jax.device_put(value)
+        return jax.device_put(np.array(value))

@@ -29,9 +29,8 @@ class RESULTS(eqx.Enumeration):
     )
     unsettled = (
         "An approximation did not settle, so the figures may be off by more than "
-        "their usual tolerance. A large system's states may not lie near a subspace of "
-        "a few hundred dimensions: try a shorter horizon. A given `ts` may be too "
-        "coarse to measure on: try a finer one."
+        "their usual tolerance. If you gave `ts`, try a finer one. Otherwise try a "
+        "shorter horizon, and list any jumps in `breakpoints`."
     )
     tolerance_not_met = (
         "The tolerance `rtol` can't be met at any order that this precision and "

@@ -11,7 +11,17 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Scalar
 
 from .._differentiation import with_derivative, without_derivative
-from .._engine import assigned, each, engine, frozen, kernel, scan, working_on, xp
+from .._engine import (
+    assigned,
+    each,
+    engine,
+    frozen,
+    kernel,
+    scan,
+    to_engine,
+    working_on,
+    xp,
+)
 from .._linalg import adjoint, eigh, ratio, root, squares, stacked, widened
 from .._memory import fits
 from .._precision import as_array
@@ -162,14 +172,23 @@ def _timed(
             return found, Status.unsettled.unless(
                 abs(found[0] - coarse) <= _GRID_RTOL * found[0]
             )
-        return _refined(dense, D, edges)
+        return _refined(dense, D, edges, _about_the_peak(D, reading))
 
     candidates = stand_ins(system, 1e-6, stiffness=stiffness)
     return settled(candidates, evaluate, lambda a, b: close(a[0], b[0], 5 * _RTOL))
 
 
+def _about_the_peak(D: Table, reading: Reading) -> np.ndarray:
+    """The knots of `D`, and more toward its largest, where a brief input gains that."""
+    if not len(knots := reading.all_knots(_MOST_CELLS // 4)):
+        return knots
+    k = np.argmax(np.linalg.norm(to_engine(D)(knots), 2, axis=(1, 2)))
+    sides = np.r_[reading.t0, knots, reading.t1][[k, k + 2]] - knots[k]
+    return np.append(knots, knots[k] + np.outer(sides, 0.25 ** np.arange(1, 7)))
+
+
 def _refined(
-    dense: Dense, D: Table, edges: np.ndarray
+    dense: Dense, D: Table, edges: np.ndarray, knots: np.ndarray
 ) -> tuple[tuple[Scalar, Sampled], Any]:
     """Start on cells that resolve every mode that rings, since one may be the worst."""
     poles, length = dense.dynamics.poles(), edges[-1] - edges[0]
@@ -177,7 +196,7 @@ def _refined(
         initial=0
     )
     cells = int(np.clip(ringing * length / 4, _FIRST_CELLS, _MOST_CELLS / 2))
-    nodes = given_grid(edges, even_grid(edges, cells))  # pyright: ignore[reportArgumentType]
+    nodes = given_grid(edges, np.union1d(even_grid(edges, cells), knots))  # pyright: ignore[reportArgumentType]
     found = _on_grid(dense, D, nodes)
     while len(nodes) < _MOST_CELLS and fits(8 * len(nodes) * dense.dynamics.order**2):
         nodes = given_grid(edges, subdivide(np.unique(nodes), 2))  # pyright: ignore[reportArgumentType]

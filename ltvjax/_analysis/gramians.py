@@ -38,6 +38,18 @@ class _Stepping(NamedTuple):
     controller: diffrax.AbstractStepSizeController | None = None
     adjoint: diffrax.AbstractAdjoint | None = None
 
+    def check(self) -> None:
+        kinds = dict(
+            solver=diffrax.AbstractSolver,
+            stepsize_controller=diffrax.AbstractStepSizeController,
+            adjoint=diffrax.AbstractAdjoint,
+        )
+        for given, (name, kind) in zip(self, kinds.items(), strict=True):
+            if given is not None and not isinstance(given, kind):
+                raise TypeError(
+                    f"{name} must be a diffrax.{kind.__name__}, not {given!r}."
+                )
+
     @property
     def is_stock(self) -> bool:
         """Whether diffrax's own solvers run on the Gramian, not ours on its factor."""
@@ -98,6 +110,7 @@ def cross_gramians(
 def _crossed(systems: tuple[Any, ...], ts: Any, stepping: _Stepping) -> tuple[Any, Any]:
     """The blocks of the joint Gramians that pair the first system with the last."""
     n, r = systems[0].order, systems[-1].order
+    stepping.check()
     if isinstance(systems[0], DiscreteSystem):
         if any(each is not None for each in stepping):
             raise TypeError(

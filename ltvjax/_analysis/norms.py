@@ -43,6 +43,7 @@ from .._sampling.steps import stack_of, to_sequence
 from .._sequences.error import energies
 from .._systems.base import System
 from .._systems.checks import check_rival, check_system, optional_grid, require_constant
+from .._systems.coefficients import tables_in
 from .._systems.discrete import DiscreteSystem, steps_of
 from .._systems.system import LTVSystem, is_constant, with_traced_modules
 
@@ -312,6 +313,13 @@ def _feedthrough_differs(system: Any, rom: Any) -> Any:
         a, b = frozen((stack_of(system, "D"), stack_of(rom, "D")))
     else:
         times = system.t0 + (system.t1 - system.t0) * (np.arange(91) + 0.381966) / 91
+        known = [x.ts for x in tables_in((system.D, rom.D)) if not has_tracer(x.ts)]
+        edges = np.unique(
+            np.clip(np.concatenate([[system.t0], *known]), system.t0, system.t1)
+        )
+        times = np.append(times, edges[:-1] + 0.381966 * np.diff(edges))
         a, b = (values_at(frozen(each.D), times, "D") for each in (system, rom))
-    # Loose enough for a D that was tabulated on its way to a file.
-    return xp.abs(a - b).max() > max(1e-4, 1e3 * epsilon()) * xp.abs(a).max()
+    # Each entry has its own units. A D may have been tabulated on its way to a file.
+    sizes = xp.maximum(xp.abs(a), xp.abs(b)).max(axis=0)
+    allowed = max(1e-4, 1e3 * epsilon()) * sizes + 10 * epsilon() * sizes.max()
+    return (xp.abs(a - b) > allowed).any()

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Inexact
 
+from .._differentiation import with_derivative
 from .._engine import engine, frozen, kernel, scan, to_engine, working_on, xp
 from .._linalg import adjoint, eigh, inverse, ratio, root
 from .._memory import fits, require_fit
@@ -22,6 +23,7 @@ from .._sampling.reading import Reading
 from .._sampling.scales import scales_of
 from .._sampling.steps import stack_of, to_sequence
 from .._sampling.tables import Adjoint, Table
+from .._sequences.filtering import factor_of, square_root_step
 from .._sequences.sequence import Sequence, full
 from .._systems.algebra import Product, Transpose
 from .._systems.arrays import dense, finite_matrix, require_real
@@ -31,7 +33,7 @@ from .._systems.coefficients import Layout, as_coefficient, replace, shape_of
 from .._systems.discrete import DiscreteSystem, Stack, as_steps, steps_of
 from .._systems.sampled import unchecked_table
 from .._systems.spline import through
-from .._systems.system import inner_time
+from .._systems.system import inner_time, rounding_slack
 
 # How far a table may miss one twice as fine, which is returned and is 16 times better.
 _RTOL, _GRID_RTOL = 3e-6, 1e-2
@@ -109,7 +111,7 @@ def _gain(
         given.items(), (n, m) if dual else (m, p), strict=True
     ):
         if isinstance(system, DiscreteSystem):
-            weights[name] = as_steps(value, name, system.steps)
+            weights[name] = as_steps(value, name, system.steps, system.dt)
         else:
             weights[name] = as_coefficient(
                 value, name, inner_time(system.t0, system.t1)
@@ -187,15 +189,25 @@ def _stepped(
 
 @kernel
 def _filter(sequence: Sequence, N: Array, V: Array, first: Array) -> Array:
+    """The gains `F P H (V + Hᴴ P H)⁻¹`, from square-root factors of `P`."""
+    dtype = xp.result_type(first, sequence.F, N, V)
+    arrays = [xp.asarray(x, dtype) for x in (full(sequence.F), sequence.H, N, V, first)]
+    F, H, *weights = frozen(arrays)
+    N, V, first = map(factor_of, weights)
+    gains = scan(lambda L, item: square_root_step(L, *item), first, (F, H, N, V))[1]
+    return with_derivative(gains, _by_covariances, *arrays)
+
+
+def _by_covariances(F: Array, H: Array, N: Array, V: Array, first: Array) -> Array:
+    """The same gains by Joseph's form, which has every derivative."""
+
     def step(P: Array, item: tuple[Array, ...]) -> tuple[Array, Array]:
-        F, H, N, V = full(item[0]), *item[1:]
+        F, H, N, V = item
         L = F @ P @ H @ inverse(V + adjoint(H) @ P @ H)
-        # Joseph's form keeps the covariance positive in spite of rounding.
         closed = F - L @ adjoint(H)
         return closed @ P @ adjoint(closed) + N + L @ V @ adjoint(L), L
 
-    first = xp.asarray(first, xp.result_type(first, sequence.F, N, V))
-    return scan(step, first, (sequence.F, sequence.H, N, V))[1]
+    return scan(step, first, (F, H, N, V))[1]
 
 
 class _Grown(eqx.Module):
@@ -227,9 +239,12 @@ def _timed(
         _Grown(reading.table(x, k), size)
         for (k, x), size in zip(weights.items(), sizes, strict=True)
     )
-    probes = xp.asarray(
-        system.t0 + (system.t1 - system.t0) * (np.arange(33) + 0.382) / 33
+    knots, even = (
+        reading.all_knots(_MOST_CELLS // 4),
+        np.linspace(system.t0, system.t1, 34),
     )
+    between = np.union1d(even, knots)
+    probes = xp.asarray(between[:-1] + 0.382 * np.diff(between))
     proofs = [
         _valid(x(probes), k, x is V) for k, x in zip(weights, (N, V), strict=True)
     ]
@@ -241,6 +256,7 @@ def _timed(
     if dual:
         dynamics, N, V, edges = dynamics.dual(), Adjoint(N), Adjoint(V), -edges[::-1]
         nodes, probes = None if nodes is None else -nodes[::-1], -probes
+        knots = -knots[::-1]
     else:
         B = dynamics.B
         N = Product(
@@ -256,7 +272,7 @@ def _timed(
         stiffness = float(
             scales_of(values, ports, ports.mT, dynamics.length).rate * dynamics.length
         )
-    nodes, L, status = _refined(hamiltonian, first, edges, nodes, stiffness)
+    nodes, L, status = _refined(hamiltonian, first, edges, knots, nodes, stiffness)
     nodes, L = (-nodes[::-1], L[::-1].mT) if dual else (nodes, L)
     keep = (np.diff(nodes, prepend=nodes[0]) > 0) | (
         np.diff(nodes, append=nodes[-1]) > 0
@@ -268,18 +284,26 @@ def _refined(
     hamiltonian: Hamiltonian,
     first: Array,
     edges: np.ndarray,
+    knots: np.ndarray,
     nodes: Any,
     stiffness: float | None,
 ) -> tuple[np.ndarray, Array, Any]:
     """The filter's gain on a grid, checked against that on one half as fine."""
     fixed, n = nodes is not None or engine().traced, len(first)
+    resolution = rounding_slack(edges[0], edges[-1])
+    instant = 64 * resolution
     if nodes is None:
+        fastest = stiffness or 1e6
+        if not engine().traced:
+            # A vague prior is forgotten at the rate `‖M P‖`, which `A` does not show.
+            M = to_engine(hamiltonian)(edges[:1] + resolution)[0, :n, n:]
+            forgetting = (edges[-1] - edges[0]) * np.abs(np.trace(M @ first))
+            fastest = max(fastest, min(forgetting, (edges[-1] - edges[0]) / instant))
         nodes = layered_grid(
-            edges,
-            _TRACED_CELLS if fixed else _CELLS,
-            stiffness or 1e6,
-            8 if fixed else 3,
+            edges, _TRACED_CELLS if fixed else _CELLS, fastest, 8 if fixed else 3
         )
+        apart = np.abs(knots[:, None] - edges).min(axis=1, initial=np.inf) > instant
+        nodes = np.sort(np.append(nodes, np.setdiff1d(knots[apart], nodes)))
     for _ in range(_ROUNDS):
         require_fit(n, 2 * _MATRICES_PER_CELL * len(nodes))
         finer = split(nodes, np.where(np.diff(nodes) > 0, 2, 1))
@@ -294,6 +318,10 @@ def _refined(
             axis=(1, 2)
         )
         misses = ratio(gaps, sizes + 1e-2 * xp.median(sizes))
+        # Next to the start, the rounding of time itself decides the gain.
+        misses = misses * (
+            finer - edges[0] > min(resolution / _RTOL, 1e-3 * np.ptp(edges))
+        )
         if fixed:
             return finer, L, Status.unsettled.unless(misses.max() <= _GRID_RTOL)
         if not (misses := misses / max(_RTOL, 100 * epsilon())).max() > 1:
@@ -322,6 +350,6 @@ def _gains_on(
     )
     # The shortest steps are alike on every grid, so no comparison shows their error.
     rule = Rule.of(depth_for(stiffness, steps / 8), samples=3, moments=0)
-    P = solve_riccati(hamiltonian, first, nodes, rule)
     times = beside_jumps(nodes, dynamics.resolution)
-    return P @ dynamics.C(times).mT @ inverse(hamiltonian.V(times))
+    seen = solve_riccati(hamiltonian, first, nodes, rule, dynamics.C(times))
+    return seen @ inverse(hamiltonian.V(times))

@@ -23,7 +23,7 @@ from .._systems.arrays import dense, finite_matrix, require_real
 from .._systems.base import System
 from .._systems.checks import check_system, steps_within, times_within
 from .._systems.coefficients import as_function, as_shape, replace, shape_of
-from .._systems.discrete import DiscreteSystem, over_steps, steps_of
+from .._systems.discrete import DiscreteSystem, as_steps, steps_of
 from .._systems.system import LTVSystem, inner_time, require_cover
 
 
@@ -40,7 +40,8 @@ def simulate(
     Args:
         system: The system.
         u: The input: a callable of `t`, a `Sampled`, a constant vector, or `None` for
-            zero. For a discrete system, an array with a row for each step.
+            zero. For a discrete system, an array with a row for each step, a
+            callable of `k`, or a `Sampled`, which is read at the times `k·dt`.
         ts: Sorted times on the horizon. For a discrete system they are step numbers,
             by default all.
         x0: The state at `system.t0`, zero by default.
@@ -73,7 +74,7 @@ def simulate(
 def _stepped_input(system: DiscreteSystem, u: Any) -> Inexact[Array, "steps m"]:
     steps, m = shape = system.steps, system.num_inputs
     if callable(u):
-        u = over_steps(u, "u", steps).values.reshape(steps, -1)  # pyright: ignore[reportAttributeAccessIssue]
+        u = as_steps(u, "u", steps, system.dt).values.reshape(steps, -1)  # pyright: ignore[reportAttributeAccessIssue]
     u = dense(finite_matrix(np.zeros(shape) if u is None else u, "u"))
     u = u if has_tracer(u) else np.asarray(u)
     if u.shape == shape or (m == 1 and u.shape == (steps,)):

@@ -24,11 +24,9 @@ from .._reduction.methods.gradient_descent import GradientDescent
 from .._reduction.methods.time_limited import TimeLimitedBT, TimeLimitedTSIA
 from .._reduction.methods.tsia import TSIA
 from .._reduction.reduce import reduce as reduce_system
-from .._sampling.reading import reader
 from .._systems.base import System, summary
 from .._systems.discrete import DiscreteSystem
 from .._systems.sampled import Sampled
-from .._systems.system import require_cover
 
 Answer = tuple[dict[str, Any], str]
 
@@ -164,9 +162,6 @@ def simulate(arguments: Namespace) -> Answer:
     )
     if isinstance(system, DiscreteSystem):
         ts = system.dt * np.arange(system.steps)
-        if isinstance(u, Sampled):
-            require_cover(u, "u", 0.0, ts[-1])
-            u = reader(u)(ts)
         ys = np.asarray(simulate_system(system, u))
     else:
         ts = np.linspace(system.t0, system.t1, arguments.points)

@@ -14,13 +14,13 @@ from .._sampling.dynamics import to_dense
 from .._sampling.reading import reader
 from .._sampling.steps import stack_of
 from .._sequences.sequence import full
-from .._systems.arrays import on_host
+from .._systems.arrays import finite_matrix, on_host
 from .._systems.base import System, named_coefficients
 from .._systems.checks import check_system
 from .._systems.coefficients import Constant
-from .._systems.discrete import Diagonal, DiscreteSystem
-from .._systems.sampled import Interpolation
-from .model import Options, system_from
+from .._systems.discrete import Diagonal, DiscreteSystem, Stack
+from .._systems.sampled import Interpolation, Sampled
+from .model import Options, steps_in, system_from
 from .variables import Variable
 
 
@@ -45,7 +45,8 @@ def from_control(
 ) -> System:
     """A system from a python-control model, or from a list of them on a time grid.
 
-    A discrete model gives a `DiscreteSystem`, and a list of them one step each.
+    A discrete model gives a `DiscreteSystem`, and a list of them one step each. A
+    model with no states gives a gain, for `series`, `parallel` and `feedback`.
 
     Args:
         model: A `StateSpace` or `TransferFunction`, or a list of `StateSpace` models
@@ -137,16 +138,16 @@ def _gathered(
         name: [each[name] for each in samples] for name in samples[0]
     }
     values = values if is_list else samples[0]
-    if dt:
-        count = len(samples) if is_list else steps
-        if count is None and t1 is None:
-            raise ValueError(
-                "A constant discrete-time model needs steps, or t0 and t1."
-            )
-        horizon = (
-            (0.0, count * dt) if count and (steps or t1 is None) else (t0 or 0.0, t1)
+    count = len(samples) if is_list else None
+    if not samples[0]["A"].shape[0]:
+        return _static_gain(values["D"], dt, ts, interpolation)
+    if ts is not None and not is_list:
+        raise ValueError(
+            "ts holds a time for each model of a list, but this is one model."
         )
-        values["Ts"], options = np.array(dt), Options(horizon)  # pyright: ignore[reportArgumentType]
+    if dt:
+        horizon = _stepped_horizon(count, dt, ends, ts, interpolation, steps)
+        values["Ts"], options = np.array(dt), Options(horizon)
     elif steps is not None:
         raise ValueError("The model is continuous, so it takes t0 and t1, not steps.")
     elif is_list:
@@ -161,6 +162,47 @@ def _gathered(
     else:
         options = Options((t0, t1))
     return system_from({k: Variable.of(x) for k, x in values.items()}, options).system
+
+
+def _stepped_horizon(
+    count: int | None,
+    dt: float,
+    ends: tuple,
+    ts: Any,
+    interpolation: str,
+    steps: int | None,
+) -> tuple[float, float]:
+    """For `count` discrete models, which are one step each, or for a constant one."""
+    if interpolation == "linear":
+        raise ValueError("Discrete models are one step each, and are not interpolated.")
+    if ts is not None and (
+        np.shape(ts) != (count,) or not np.allclose(np.diff(ts), dt, 1e-6, 0)
+    ):
+        raise ValueError(
+            f"Discrete models are one step each, so ts must be {count} times {dt:g} "
+            "apart, or be left out."
+        )
+    origin = 0.0 if ts is None else ts[0]
+    t0, t1 = (None if t is None else t - origin for t in ends)
+    t0 = t0 or 0.0
+    if steps is not None:
+        if t1 is not None and steps_in((t0, t1), dt) != steps:
+            raise ValueError(f"steps={steps} of {dt:g} do not lead from t0 to t1.")
+        return t0, t0 + steps * dt
+    if t1 is None and count is None:
+        raise ValueError("A constant discrete-time model needs steps, or t0 and t1.")
+    return t0, (count or 0) * dt if t1 is None else t1
+
+
+def _static_gain(D: Any, dt: float, ts: Any, interpolation: Any) -> Any:
+    """A model with no states, as the coefficient that connections take for a gain."""
+    if not isinstance(D, list):
+        return Constant(finite_matrix(D, "The gain"))
+    if dt:
+        return Stack(finite_matrix(D, "The gain"))
+    if ts is None:
+        raise ValueError("A list of gains needs, in ts, one time for each.")
+    return Sampled(ts, D, interpolation)
 
 
 def _is_fixed(system: System) -> bool:

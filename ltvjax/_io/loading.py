@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._systems.base import System
+from .._systems.base import System, named_ends
 from .._systems.discrete import DiscreteSystem
 from .._systems.sampled import Interpolation
 from .._systems.system import rebuilt
@@ -18,7 +18,7 @@ from .formats.matrix_market import read_folder
 from .formats.numbers import unpacked
 from .formats.octave import read_octave
 from .formats.spreadsheet import read_table
-from .model import Loaded, Options, steps_between, system_from
+from .model import Loaded, Options, require_ends_in_place, steps_between, system_from
 from .names import Names
 from .own_format import MARK, decode
 from .variables import Refusal, Variable, Variables, damage_named
@@ -148,4 +148,5 @@ def on_horizon(system: Any, horizon: tuple[float, float] | None) -> System:
         return system
     if isinstance(system, DiscreteSystem):
         return steps_between(system, horizon)
+    require_ends_in_place(named_ends(system), (system.t0, system.t1), horizon)
     return rebuilt(system, t0=horizon[0], t1=horizon[1])

@@ -63,6 +63,8 @@ def system_from(variables: Variables, options: Options) -> Loaded:
         system = _discrete(matrices, layout, dt, ends, values, options)
     else:
         horizon = options.horizon or _horizon(values, ts, variables)
+        if ts is not None or {"t0", "t1"} <= values.keys():
+            require_ends_in_place(ends, _horizon(values, ts, variables), horizon)
         system = _continuous(matrices, layout, ts, horizon, ends, values, options)
     sources = casting.roles | taken
     ignored = [
@@ -285,7 +287,7 @@ def _discrete(
             k: np.linalg.solve(E, _dense(parts[k], k)) for k in "AB" if k in parts
         }
     steps, horizon = layout.length, options.horizon
-    if horizon is None and steps is None and "steps" in values:
+    if steps is None and "steps" in values:
         steps = round(_scalar(values, "steps"))
     elif horizon is None and steps is None and "t1" in values:
         horizon = (
@@ -297,7 +299,7 @@ def _discrete(
             "It is a constant discrete-time model, with no number of steps. "
             f"{_NO_HORIZON}"
         )
-    if horizon is not None and not layout.tables():
+    if horizon is not None and not layout.tables() and not (steps and ends):
         steps, horizon = steps_in(horizon, dt), None
     system = DiscreteSystem(**dict.fromkeys("BC") | parts, steps=steps, dt=dt, **ends)
     start = _reals(values["t"], "t")[0] if "t" in values else 0.0
@@ -306,6 +308,16 @@ def _discrete(
         if horizon is None
         else steps_between(system, (horizon[0] - start, horizon[1] - start))
     )
+
+
+def require_ends_in_place(ends: Any, own: tuple[float, float], horizon: Any) -> None:
+    """Initial states and final outputs belong to their own times."""
+    for name, old, new in zip(ENDS, own, horizon, strict=True):
+        if name in ends and abs(old - new) > 1e-6 * (own[1] - own[0]):
+            raise Refusal(
+                f"Its {name} are those at t={old:g}, and the horizon would move them "
+                f"to t={new:g}. Keep that end, or build a system without them."
+            )
 
 
 def steps_in(horizon: tuple[float, float], dt: float) -> int:
@@ -323,6 +335,7 @@ def steps_between(
     system: DiscreteSystem, horizon: tuple[float, float]
 ) -> DiscreteSystem:
     """The steps on a horizon. Constant coefficients go on for as long as is asked."""
+    require_ends_in_place(named_ends(system), (0.0, system.t1), horizon)
     first, steps = steps_in((0.0, horizon[0]), system.dt), steps_in(horizon, system.dt)
     parts: dict[str, Any] = {name: getattr(system, name) for name in "ABCD"}
     for name, part in parts.items():

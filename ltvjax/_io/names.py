@@ -239,6 +239,8 @@ def _incomplete(variables: Variables, roles: dict[str, str]) -> str:
             f"It holds no matrix A, but an object ({', '.join(objects)}). "
             f"{EXPORT_ADVICE}"
         )
+    if any(x.is_empty and k.rpartition(".")[2] == "A" for k, x in variables.items()):
+        return "Its A is empty, so it is a static gain, and has no states to reduce."
     missing = next(role for role in "ABC"["M" in roles :] if role not in roles)
     return (
         f"The matrix {missing} is missing. It has {_listed(variables)}. If one "

@@ -1,6 +1,5 @@
 """Sampling coefficients finely enough for a file."""
 
-import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -9,12 +8,15 @@ from scipy.interpolate import CubicSpline
 
 from .._analysis.norms import h2_error, h2_norm
 from .._precision import epsilon, single_precision
-from .._sampling.reading import evaluator, reader
+from .._propagation.dense.grid import subdivide
+from .._sampling.dynamics import edges_of
+from .._sampling.reading import Reading, evaluator, reader
 from .._sampling.tabulation import scattered
 from .._systems.base import named_coefficients
 from .._systems.coefficients import (
     Affine,
     Coefficient,
+    Composite,
     Constant,
     layout_of,
     replace,
@@ -22,10 +24,14 @@ from .._systems.coefficients import (
     tables_in,
 )
 from .._systems.sampled import Sampled
-from .._systems.system import LTVSystem, rebuilt, rounding_slack
+from .._systems.system import LTVSystem, rebuilt, rounding_slack, table_jumps
 from .variables import require_within_limit
 
 _ROUNDS = 14
+# The first samples in a polynomial piece of a function, and in all of its pieces.
+_PER_PIECE, _FEWEST = 4, 128
+# Times that are closer than this share of the horizon count as one.
+_APART = 1e-6
 # A larger matrix is tried as an `Affine`, from a sketch of this size squared.
 _LARGE, _SKETCH = 10_000, 8
 
@@ -45,21 +51,37 @@ def _values(coefficient: Coefficient, ts: np.ndarray, slack: float) -> np.ndarra
     return values
 
 
+def _functions_in(coefficient: Coefficient) -> list[Coefficient]:
+    match coefficient:
+        case Constant() | Sampled():
+            return []
+        case Affine():
+            return _functions_in(coefficient.weights)
+        case Composite():
+            return [x for source in coefficient.sources for x in _functions_in(source)]
+    return [coefficient]
+
+
 def _knots(system: LTVSystem, coefficients: list[Coefficient]) -> np.ndarray:
-    """The knots of any tables or else a uniform grid, with every jump twice."""
-    own = [np.asarray(table.ts, float) for table in tables_in(coefficients)]
-    jumps = [t for ts in own for t in ts[1:][np.diff(ts) == 0]] + [*system.breakpoints]
+    """Times that miss nothing which a norm would see, with every corner twice.
+
+    They are the knots of any tables, and a few in each piece of any function.
+    """
+    t0, t1, tables = system.t0, system.t1, tables_in(coefficients)
+    own = [np.asarray(table.ts, float) for table in tables]
+    reading = Reading(t0, t1, system.breakpoints)
+    for function in (x for each in coefficients for x in _functions_in(each)):
+        require_within_limit("The table to write", [_FEWEST, *shape_of(function)])
+        reading.tabulated(reader(function), "A coefficient")
+    corners = edges_of(system, [*table_jumps(tables), *reading.corners])
     if not all(isinstance(each, Sampled | Constant) for each in coefficients):
-        edges = [system.t0, *system.breakpoints, system.t1]
-        count = max(128 // (len(edges) - 1), 4) + 1
-        own += [np.linspace(*pair, count) for pair in itertools.pairwise(edges)]
-    ts = np.unique(
-        np.clip(
-            np.concatenate([*own, jumps, [system.t0, system.t1]]), system.t0, system.t1
-        )
-    )
-    inner = [t for t in set(jumps) if system.t0 < t < system.t1]
-    return np.sort(np.append(ts, inner))
+        seams = np.unique(np.concatenate([np.linspace(t0, t1, 33), *reading.seams]))
+        # A seam that only just misses a corner, or another seam, adds nothing.
+        apart = np.abs(seams[:, None] - corners).min(axis=1) > _APART * (t1 - t0)
+        seams = seams[apart & (np.diff(seams, append=np.inf) > _APART * (t1 - t0))]
+        own.append(subdivide(np.union1d(seams, corners), _PER_PIECE))
+    ts = np.unique(np.clip(np.concatenate([*own, corners]), t0, t1))
+    return np.sort(np.append(ts, corners[1:-1]))
 
 
 def _bisected(
@@ -117,7 +139,7 @@ def _as_affine(coefficient: Coefficient, name: str, system: LTVSystem) -> Affine
     def sketch(t: float) -> np.ndarray:
         return (left @ (at(t) @ right.T)).ravel()
 
-    ts = np.linspace(system.t0, system.t1, 257)
+    ts = scattered(system.t0, system.t1, 400)
     sketches = np.array([sketch(t) for t in ts])
     if not np.isfinite(sketches).all():
         return None

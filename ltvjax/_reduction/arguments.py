@@ -12,7 +12,7 @@ from .methods.method import Method
 _SMALLEST_RTOL = 1e-9
 
 
-def check_method(system: System, method: Any, initial: Any) -> None:
+def check_method(system: System, method: Any, initial: Any, ts: Any) -> None:
     if not isinstance(method, Method):
         raise TypeError(
             f"method must be an object such as ltvjax.TSIA(), not {method!r}."
@@ -24,6 +24,10 @@ def check_method(system: System, method: Any, initial: Any) -> None:
             raise ValueError(f"{name} does not iterate, so it takes no initial model.")
     if method._keeps_constant:
         require_constant(system, name)
+        if ts is not None:
+            raise ValueError(
+                f"{name} finds a constant model in closed form, and takes no ts."
+            )
         if initial is not None:
             require_constant(initial, f"The initial model of {name}")
 
@@ -38,7 +42,7 @@ def checked_order(
             )
         if traced:
             raise ValueError(
-                "Under jit, vmap or grad, reduce needs a fixed order and a grid: pass "
+                "Under jit or vmap, reduce needs a fixed order and a grid: pass "
                 "order= and ts= instead of rtol."
             )
         if not 0 < rtol < math.inf:

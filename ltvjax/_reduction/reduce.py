@@ -99,7 +99,7 @@ def reduce(
         The model, its measured error and the course of the iteration.
     """
     check_system(system)
-    check_method(system, method, initial)
+    check_method(system, method, initial, ts)
     call = _Call(order, rtol, method, progress, throw, stiffness, mesh)
     known = isinstance(system, LTVSystem) and known_values((system, initial))
     on_own_grid = ts is None and not method._keeps_constant
@@ -153,17 +153,22 @@ def _plain(
     with working_on((), system.order, steps_of(system), call.mesh):
         outcome, stand_in, order = _solved(call, system, initial, ts)
         result = assemble(system, outcome, order, stand_in)
-    return _reported(call, system, initial, result, outcome), outcome, stand_in
+        if (
+            initial is not None
+            and outcome.start is not None
+            and not is_failure(outcome.status)
+        ):
+            start = assemble(
+                system, outcome._replace(model=outcome.start), order, stand_in
+            )
+            result = _or_initial(system, result, replace(start, rom=initial))
+    return _reported(call, result, outcome.status), outcome, stand_in
 
 
-def _reported(
-    call: _Call, system: System, initial: Any, result: Reduction, outcome: Outcome
-) -> Reduction:
-    status, rtol, throw = outcome.status, call.rtol, call.throw
+def _reported(call: _Call, result: Reduction, status: Any) -> Reduction:
+    rtol, throw = call.rtol, call.throw
     if is_failure(status):
         return checked(result, status) if throw else result
-    if initial is not None and outcome.nodes is not None:
-        result = _or_initial(system, result, initial)
     if _beyond_single_precision(result, rtol):
         missed = rtol is not None and result.relative_error > rtol
         result = replace(result, result=RESULTS.inaccurate) if missed else result
@@ -243,16 +248,18 @@ def _guarded(outcome: Outcome, constant: bool) -> Outcome:
     return outcome._replace(**guarded)
 
 
-def _or_initial(system: System, result: Reduction, initial: System) -> Reduction:
-    """The iteration began from a table of `initial`, which may be a little worse."""
-    start = replace(initial, D=system.D)
+def _or_initial(system: System, result: Reduction, first: Reduction) -> Reduction:
+    """The iteration began from a table of `first.rom`, which may be a little worse."""
+    start = replace(first.rom, D=system.D)
     error = float(h2_error(system, start))
     if error >= float(result.error):
         return result
-    tables, scale = tables_in(initial.A), error / float(result.error)
+    tables, scale = tables_in(start.A), error / float(result.error)
     return replace(
         result,
         rom=start,
+        V=first.V,
+        W=first.W,
         ts=tables[0].ts if tables else result.ts,
         error=as_array(error),
         relative_error=as_array(float(result.relative_error) * scale),

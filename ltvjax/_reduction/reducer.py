@@ -42,7 +42,7 @@ class Model(NamedTuple):
 class Outcome(NamedTuple):
     """A model of one order, and its figures. A time-varying one has `nodes`.
 
-    `problem` is then the system on their cells.
+    `problem` is then the system on their cells, and `start` the model begun from.
     """
 
     model: Model
@@ -54,6 +54,7 @@ class Outcome(NamedTuple):
     summed_bound: Callable[[], float]
     nodes: Float[Array, " nodes"] | None = None
     problem: Any = None
+    start: Model | None = None
 
     @property
     def order(self) -> int:

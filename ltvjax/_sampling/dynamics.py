@@ -218,7 +218,7 @@ def edges_of(system: LTVSystem, found: list[float]) -> np.ndarray:
     """The system's ends and breakpoints, and the corners `found` that are new."""
     known = [system.t0, system.t1, *system.breakpoints]
     slack = 100 * rounding_slack(system.t0, system.t1)
-    for t in found:
+    for t in sorted(set(found).difference(known)):
         if system.t0 < t < system.t1 and np.abs(np.subtract(known, t)).min() > slack:
             known.append(t)
     return np.sort(known)

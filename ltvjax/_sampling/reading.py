@@ -37,6 +37,9 @@ _MOST_KINKS = 100
 _SHORT = 17
 # The most knots of a spline that one step can cross and still sample between all.
 _KNOTS_PER_STEP = 12
+# A sample is a pulse if its neighbours are within this share of the table's span, and
+# it lies off their line by this share of the entry's size.
+_NARROW, _BEND = 1 / 128, 0.02
 
 
 class Reading:
@@ -94,6 +97,11 @@ class Reading:
     def _interpolant(self, table: Sampled) -> Table:
         ts, values = to_engine((table.ts, table.values))
         self.mind(ts, table.interpolation)
+        if not has_tracer((ts, values)):
+            self.corners += (
+                spikes := _narrow_features(*map(np.asarray, (ts, values)))
+            ).tolist()
+            self.stops.append(spikes)
         compressed = engine().on_host and few_terms(np.asarray(values))
         if not compressed:
             return through(ts, values, table.interpolation)
@@ -110,8 +118,18 @@ class Reading:
             repeated = known.append(repeated, False) | known.append(False, repeated)
             self.stops.append(known.where(repeated, ts, np.inf))
             self.knots.append(ts[:: min(len(ts) // 16, _KNOTS_PER_STEP)])
-        if interpolation == "linear" and len(ts) <= _MOST_KINKS and known is np:
-            self.corners += ts.tolist()
+        if known is np:
+            kinked = interpolation == "linear" and len(ts) <= _MOST_KINKS
+            every = kinked or interpolation == "hold"
+            self.corners += (ts if every else ts[1:][np.diff(ts) == 0]).tolist()
+
+    def all_knots(self, most: int) -> np.ndarray:
+        """The known knots inside the horizon, or none if they are more than `most`."""
+        knots = np.unique(
+            np.concatenate([[], *(x for x in self.seams if not has_tracer(x))])
+        )
+        knots = knots[(self.t0 < knots) & (knots < self.t1)]
+        return knots if len(knots) <= most else knots[:0]
 
     def all_stops(self) -> Array:
         """Traced ones come first, so that they carry the gradient in a tie."""
@@ -120,6 +138,25 @@ class Reading:
         fixed = np.unique(np.concatenate([self.breakpoints, *fixed]))
         stops = xp.concatenate([*moving, fixed[(self.t0 < fixed) & (fixed < self.t1)]])
         return xp.where((self.t0 < stops) & (stops < self.t1), stops, np.inf)
+
+
+def _narrow_features(ts: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The knots of pulses that stand out, and that a grid would step over."""
+    spans = ts[2:] - ts[:-2]
+    narrow = (spans < _NARROW * (ts[-1] - ts[0])) & (
+        np.diff(ts)[1:] * np.diff(ts)[:-1] > 0
+    )
+    if not narrow.any() or not values[0].size:
+        return np.zeros(0)
+    k, flat = np.flatnonzero(narrow), values.reshape(len(ts), -1)
+    share = ((ts[k + 1] - ts[k]) / spans[k])[:, None]
+    bends = np.abs(flat[k + 1] - (1 - share) * flat[k] - share * flat[k + 2])
+    sizes = np.abs(flat).max(axis=0)
+    bends = (bends / np.maximum(sizes, 1e-9 * sizes.max() + 1e-300)).max(axis=1)
+    # Where more knots bend than could all be corners, the table is merely rough.
+    usual = np.sort(bends)[-_MOST_KINKS // 3] if len(bends) > _MOST_KINKS // 3 else 0.0
+    marked = k[bends > max(_BEND, 3 * usual)]
+    return np.unique(ts[marked[:, None] + np.arange(3)])
 
 
 def _dense(matrix: Any) -> Array:

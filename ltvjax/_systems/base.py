@@ -6,7 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, Inexact
 
 from .arrays import dense, finite_matrix, reshaped
-from .coefficients import Coefficient, matrix_shape
+from .coefficients import Coefficient, Constant, matrix_shape
 
 
 class System(eqx.Module):
@@ -41,7 +41,7 @@ class System(eqx.Module):
 def _parallel(first: System, second: Any, gain: float) -> Any:
     from .connections import weighted_sum
 
-    if not isinstance(second, System):
+    if not isinstance(second, System | Constant):
         return NotImplemented
     return weighted_sum(first, second, gain)
 

@@ -22,6 +22,12 @@ from .arrays import (
 )
 from .function import Function
 from .host_function import HostFunction
+from .python_meaning import (
+    agrees_with_python,
+    changes_between_calls,
+    computes_with_integers,
+    telling_times,
+)
 from .sampled import Sampled
 
 Coefficient = Callable[[Any], Any]
@@ -190,7 +196,8 @@ def as_function(
 ) -> Coefficient:
     """An array, a table, a module or any callable, as a pytree to call.
 
-    One that JAX can't trace is called at `t`, or else believed to have `shape`.
+    One that JAX can't trace, or would misread, is called at `t`,
+    or else believed to have `shape`.
     """
     known = Constant | Affine | Sampled | Function | HostFunction | Composite
     if isinstance(value, known):
@@ -209,6 +216,15 @@ def as_function(
     if function is None:
         return HostFunction.of(value, name, t, shape)
     require_real(function.program.layout, f"{name}(t)")
+    if not isinstance(value, eqx.Module) and function.differs_from(
+        Function(value, name)
+    ):
+        raise changes_between_calls(f"{name}(t)")
+    jaxpr = function.program.jaxpr
+    if computes_with_integers(jaxpr) and not has_tracer(function):
+        times = telling_times(jaxpr, function.closed_over, t)
+        if not agrees_with_python(function, value, times):
+            return HostFunction.of(value, name, t, shape)
     # A module stays itself, so that its gradient has its fields, unless it hides
     # traced values in a closure.
     hides_tracers = has_tracer(function) and not has_tracer(value)

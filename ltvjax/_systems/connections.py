@@ -147,7 +147,7 @@ def _members(first: Any, second: Any) -> tuple[_Member, _Member]:
                 ]
             return _Member(*parts, system=given)
         if isinstance(like, DiscreteSystem):
-            gain = as_steps(given, "The gain", like.steps)
+            gain = as_steps(given, "The gain", like.steps, like.dt)
         else:
             gain = as_coefficient(given, "The gain", inner_time(like.t0, like.t1))
         p, m = shape_of(gain)

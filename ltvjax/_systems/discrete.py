@@ -4,12 +4,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._memory import require_room
-from .._precision import has_tracer
+from .._precision import epsilon, has_tracer
 from .arrays import (
     dense,
     finite_matrix,
@@ -30,7 +31,13 @@ from .coefficients import (
     shape_of,
     zeros,
 )
+from .python_meaning import (
+    agrees_with_python,
+    changes_between_calls,
+    computes_with_integers,
+)
 from .sampled import Sampled
+from .system import require_cover
 
 
 class Stack(Stepwise):
@@ -83,8 +90,9 @@ def _of_step(values: Array, k: Any) -> Array:
 class DiscreteSystem(System):
     """The system `x[k+1] = A[k] x[k] + B[k] u[k]`, `y[k] = C[k] x[k] + D[k] u[k]`.
 
-    Each coefficient is real or complex: a matrix, a stack of them with time first, or
-    a callable of `k`. `A` may be a `Diagonal`, and may be singular. Whatever was
+    Each coefficient is real or complex: a matrix, a stack of them with time first,
+    a callable of `k`, or a `Sampled`, which is read at the times `k·dt`.
+    `A` may be a `Diagonal`, and may be singular. Whatever was
     given, `system.A(k)` and its siblings evaluate it.
 
     Args:
@@ -93,7 +101,7 @@ class DiscreteSystem(System):
         C: The p×n output matrix. A vector is one output, and `None` is none.
         D: The p×m feedthrough, zero by default.
         steps: The number of steps, unless a stack gives it.
-        dt: The sample time, for figures, files and other libraries. No norm uses it.
+        dt: The sample time, for tables, figures and files. No norm uses it.
         initial_states: An n×q matrix, whose columns are values of `x[0]` that matter.
         final_outputs: An s×n matrix that reads `x[steps]`.
 
@@ -124,7 +132,7 @@ class DiscreteSystem(System):
         given = dict(A=A, B=B, C=C, D=None if means_zero(D) else D)
         parts = {k: _stored(v, k) for k, v in given.items() if v is not None}
         self.steps = _step_count(parts, steps)
-        parts = {k: _evaluated(v, k, self.steps) for k, v in parts.items()}
+        parts = {k: _evaluated(v, k, self.steps, self.dt) for k, v in parts.items()}
         shapes = {name: step_shape(part, name) for name, part in parts.items()}
         n = self.order = shapes["A"][0]
         m = self.num_inputs = shapes.get("B", (n, 0))[1]
@@ -161,8 +169,6 @@ def steps_of(system: System) -> int:
 def _stored(value: Any, name: str) -> Coefficient:
     if isinstance(value, Diagonal) and name != "A":
         raise TypeError(f"Only A can be a Diagonal, not {name}.")
-    if isinstance(value, Sampled | Affine):
-        return lambda k: value(k)
     if callable(value):
         return value
     matrix = finite_matrix(value, name)
@@ -194,15 +200,38 @@ def _step_count(parts: dict[str, Coefficient], steps: Any) -> int:
     return count
 
 
-def _evaluated(part: Coefficient, name: str, steps: int) -> Coefficient:
+def _evaluated(part: Coefficient, name: str, steps: int, dt: float) -> Coefficient:
     """A module stays itself, so that its gradient has its fields."""
-    return part if isinstance(part, eqx.Module) else over_steps(part, name, steps)  # pyright: ignore[reportReturnType]
+    if isinstance(part, eqx.Module) and not isinstance(part, Sampled | Affine):
+        return part
+    return as_steps(part, name, steps, dt)
 
 
-def as_steps(value: Any, name: str, steps: int) -> Constant | Stack | Diagonal:
+def as_steps(
+    value: Any, name: str, steps: int, dt: float
+) -> Constant | Stack | Diagonal:
     """Anything that a `DiscreteSystem` takes for a coefficient, as arrays."""
     part = _stored(value, name)
-    return over_steps(part, name, _step_count({name: part}, steps))
+    steps = _step_count({name: part}, steps)
+    if isinstance(part, Sampled | Affine):
+        part = _by_step_number(part, name, steps, dt)
+    return over_steps(part, name, steps)
+
+
+def _by_step_number(part: Any, name: str, steps: int, dt: float) -> Coefficient:
+    """A table is over time, so step `k` reads it at `k·dt`."""
+    if isinstance(part, Affine):
+        return replace(part, weights=_by_step_number(part.weights, name, steps, dt))
+    if not isinstance(part, Sampled):
+        return part
+    require_cover(part, name, 0.0, (steps - 1) * dt)
+    known: Any = jnp if has_tracer(part.ts) else np
+    knots = known.asarray(part.ts) / dt
+    # A held sample must start at its own step, whatever the rounding.
+    on_step = abs(knots - knots.round()) <= 16 * epsilon() * abs(knots)
+    return Sampled(
+        known.where(on_step, knots.round(), knots), part.values, part.interpolation
+    )
 
 
 def over_steps(part: Coefficient, name: str, steps: int) -> Constant | Stack | Diagonal:
@@ -219,6 +248,9 @@ def over_steps(part: Coefficient, name: str, steps: int) -> Constant | Stack | D
         )
         return Stack(reshaped(matrix, matrix_shape(matrix.shape, name)))  # pyright: ignore[reportCallIssue]
 
+    def stored(k: int) -> Array:
+        return at(k).values
+
     try:
         first = jax.eval_shape(at, 0)
     except Exception:
@@ -228,11 +260,35 @@ def over_steps(part: Coefficient, name: str, steps: int) -> Constant | Stack | D
     require_room(
         steps * sample.values.size, f"{name} at every step", "Use fewer steps."
     )
-    if first is None:
-        values = numeric_array([at(k).values for k in range(steps)], f"{name}(k)")
-    else:
-        values = jax.vmap(at)(np.arange(steps)).values
-    return replace(sample, values=finite_matrix(values, f"{name}(k)"))
+
+    def by_tracing() -> Array:
+        return jax.vmap(at)(np.arange(steps)).values
+
+    found = sample.values if first is None else by_tracing()
+    if not (isinstance(part, eqx.Module) or has_tracer(found)):
+        again = stored(0) if first is None else by_tracing()
+        if not np.array_equal(found, again, equal_nan=True):
+            raise changes_between_calls(f"{name}(k)")
+    if first is None or not _means_the_same(part, stored, found):
+        found = numeric_array([stored(k) for k in range(steps)], f"{name}(k)")
+    return replace(sample, values=finite_matrix(found, f"{name}(k)"))
+
+
+def _means_the_same(part: Coefficient, stored: Coefficient, values: Array) -> bool:
+    """Whether the traced `values` are Python's, at both ends and at steps between."""
+    traced = jax.make_jaxpr(stored)(0)
+    if has_tracer(traced.consts) or not computes_with_integers(traced.jaxpr):
+        return True
+    count = len(values)
+    if has_tracer(values):
+        with jax.core.eval_context():
+            values = jax.vmap(stored)(np.arange(count))
+    some = (
+        np.r_[:32, -32:0, np.arange(1, 65) * 0.618034 % 1 * count].astype(int) % count
+    )
+    return agrees_with_python(
+        np.asarray(values).__getitem__, part, np.unique(some).tolist()
+    )
 
 
 def step_shape(part: Coefficient, name: str) -> tuple[int, ...]:

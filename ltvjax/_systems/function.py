@@ -148,6 +148,17 @@ class Function(eqx.Module):
         with running_on(JAX):
             return _evaluators(self.program)[0](self.closed_over, t)
 
+    def differs_from(self, other: "Function") -> bool:
+        """Whether two traces of one function are known to give other values."""
+        if not all(isinstance(each.program.key, bytes) for each in (self, other)):
+            return False
+        pairs = zip(self.closed_over, other.closed_over, strict=False)
+        return self.program != other.program or any(
+            np.asarray(_key_data(a)).tobytes() != np.asarray(_key_data(b)).tobytes()
+            for a, b in pairs
+            if a is not b and not has_tracer((a, b))
+        )
+
     def at_many(self, times: np.ndarray) -> np.ndarray:
         """Dense values at known times, from a program of their own, even in `jit`."""
         with jax.core.eval_context():

@@ -1,5 +1,6 @@
 """Python functions of time that JAX can't trace, and that are simply called."""
 
+import contextlib
 import functools
 import types
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from jaxtyping import ScalarLike
 from .._engine import JAX, running_on
 from .._precision import has_tracer
 from .arrays import Matrix, as_matrix, on_host, require_real
+from .python_meaning import changes_between_calls, wants_arrays
 
 _ADVICE = (
     "JAX can't trace {}(t), which a transformation needs here. Write it with "
@@ -28,7 +30,15 @@ class _Source:
     """A callable that compares by identity, and pickles even if it is a lambda."""
 
     def __init__(self, function: Callable[[float], Any]):
-        self.function = function
+        self.function, self.takes_floats = function, not wants_arrays(function)
+
+    def __call__(self, t: float) -> Any:
+        """With a Python float, or else with NumPy's, which has an array's methods."""
+        if self.takes_floats:
+            with contextlib.suppress(Exception):
+                if not isinstance(value := self.function(float(t)), complex):
+                    return value
+        return self.function(np.float64(t))
 
     def __repr__(self) -> str:
         return "<function of t>"
@@ -61,6 +71,8 @@ class HostFunction(eqx.Module):
         if t is None:
             return cls(source, name, shape, False)
         value = _called(source, name, t)
+        if np.any(abs(value - _called(source, name, t)).sum() > 0):
+            raise changes_between_calls(f"{name}(t)")
         return cls(source, name, value.shape, scipy.sparse.issparse(value))
 
     def on_host(self, t: float) -> Any:
@@ -89,7 +101,7 @@ def any_host_function(tree: Any) -> bool:
 def _called(source: _Source, name: str, t: float) -> Any:
     try:
         with jax.core.eval_context(), running_on(JAX):
-            value = source.function(np.float64(t))
+            value = source(t)
     except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError) as error:
         raise TypeError(_ADVICE.format(name)) from error
     except (ArithmeticError, ValueError) as error:
@@ -106,31 +118,66 @@ def _called(source: _Source, name: str, t: float) -> Any:
     return on_host(value)
 
 
-def as_it_is_now(function: Any, seen: frozenset = frozenset()) -> Any:
-    """A copy that keeps today's variables if they are later assigned again.
+def as_it_is_now(
+    function: Any, seen: frozenset = frozenset(), copies: Any = None
+) -> Any:
+    """A copy that keeps today's variables if they are later assigned or edited.
 
     A traced function does, and a loop that builds systems relies on it.
     """
+    copies = {} if copies is None else copies
     if isinstance(function, functools.partial):
-        inner = as_it_is_now(function.func, seen)
-        return functools.partial(inner, *function.args, **function.keywords)
+        inner = as_it_is_now(function.func, seen, copies)
+        arguments, keywords = _copied((function.args, function.keywords), copies)
+        return functools.partial(inner, *arguments, **keywords)
     if not isinstance(function, types.FunctionType) or function in seen:
         return function
 
     def kept(value: Any) -> Any:
-        own = getattr(value, "__globals__", None) is function.__globals__
-        return as_it_is_now(value, seen | {function}) if own else value
+        if getattr(value, "__globals__", None) is function.__globals__:
+            return as_it_is_now(value, seen | {function}, copies)
+        return _copied(value, copies)
 
     def cell(old: types.CellType) -> types.CellType:
         return old if _is_empty(old) else types.CellType(kept(old.cell_contents))
 
     names = _names_in(function.__code__) | {"__builtins__", "__name__", "__package__"}
-    variables = {k: kept(v) for k, v in function.__globals__.items() if k in names}
+    variables = {
+        k: v if k.startswith("__") else kept(v)
+        for k, v in function.__globals__.items()
+        if k in names
+    }
     closure = tuple(map(cell, function.__closure__ or ()))
     copy = types.FunctionType(
-        function.__code__, variables, None, function.__defaults__, closure
+        function.__code__, variables, None, kept(function.__defaults__), closure
     )
-    copy.__kwdefaults__ = function.__kwdefaults__
+    copy.__kwdefaults__ = kept(function.__kwdefaults__)
+    return copy
+
+
+def _copied(value: Any, copies: dict[int, Any]) -> Any:
+    """Arrays, and plain containers of them. Each is copied once, so views stay views."""
+    if id(value) in copies:
+        return copies[id(value)]
+    if type(value) is np.ndarray:
+        base = value.base
+        if type(base) is np.ndarray and base.flags.forc and value.dtype.kind in "biufc":
+            whole = _copied(base, copies).ravel("K")
+            offset = value.ctypes.data - base.ctypes.data
+            copy = np.ndarray(value.shape, value.dtype, whole, offset, value.strides)
+        else:
+            copy = value.copy("K")
+    elif scipy.sparse.issparse(value):
+        copy = value.copy()
+    elif type(value) in (list, tuple) and value:
+        copies[id(value)] = value
+        copy = type(value)(_copied(each, copies) for each in value)
+    elif type(value) is dict and value:
+        copies[id(value)] = value
+        copy = {key: _copied(each, copies) for key, each in value.items()}
+    else:
+        return value
+    copies[id(value)] = copy
     return copy
 
 

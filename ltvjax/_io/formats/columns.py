@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ _UNIT = re.compile(r"\s*(\[[^\]]*[^\]\d,;_.\s][^\]]*\]|\([^)]*[^)\d,;_.\s][^)]*\
 _ONE, _MANY = re.compile(NUMBER), re.compile(rf"(?:(?>{NUMBER})\|)*+")
 _ERROR = re.compile(r"#[A-ZÄÖÜ/0#]+[!?]?|[+-]?(?i:nan|inf\w*)")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_UNWORKED = "=formula"
 _HEAD, _LONGEST_SHEET = 200, 2**20
 
 Row = tuple[int, list[str]]
@@ -83,27 +84,39 @@ def _from_workbook(
                 f"It unpacks to more than the size limit of {MAX_BYTES:,} bytes."
             )
     found = {}
-    with closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as book:
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()
-            cells = itertools.islice(sheet.iter_rows(values_only=True), _LONGEST_SHEET)
-            rows = enumerate(
-                (["" if x is None else str(x).strip() for x in row] for row in cells), 1
-            )
+    # A formula's cell holds the value last worked out for it, if there is one.
+    books = [
+        openpyxl.load_workbook(path, read_only=True, data_only=x) for x in (True, False)
+    ]
+    with closing(books[0]), closing(books[1]):
+        for sheets in zip(*(book.worksheets for book in books), strict=True):
+            rows = _rows_of(*sheets)
             for _, row in itertools.islice(rows, _HEAD):
                 if kept := kept_of(header := list(map(_label, row))):
-                    padded = (
-                        (k, row + [""] * (len(header) - len(row))) for k, row in rows
+                    body = (
+                        (k, (x + [""] * len(header))[: len(header)]) for k, x in rows
                     )
-                    found[sheet.title] = _parsed(
-                        header, kept, ((k, x[: len(header)]) for k, x in padded), ""
-                    )
+                    found[sheets[0].title] = _parsed(header, kept, body, "")
                     break
     if len(found) > 1:
         raise Refusal(
             f"It has a table on several sheets ({', '.join(found)}); keep one."
         )
     return next(iter(found.values()), None)
+
+
+def _rows_of(values: Any, formulas: Any) -> Iterator[Row]:
+    def text(cell: Any, source: Any) -> str:
+        if cell.value is not None:
+            return str(cell.value).strip()
+        return _UNWORKED if source.data_type == "f" and cell.data_type == "n" else ""
+
+    values.reset_dimensions()
+    formulas.reset_dimensions()
+    rows = itertools.islice(
+        zip(values.rows, formulas.rows, strict=True), _LONGEST_SHEET
+    )
+    return enumerate((list(map(text, *row)) for row in rows), 1)
 
 
 def _from_text(path: Path, kept_of: Callable[[list[str]], list[int]]) -> Columns | None:
@@ -211,6 +224,12 @@ def _parsed(
         if not any(cells) or _is_comment(line, cells, kept):
             continue
         own = [cells[k] if k < len(cells) else "" for k in kept]
+        if _UNWORKED in own:
+            raise Refusal(
+                f"Line {line} has a formula with no stored value, in the column "
+                f"{labels[own.index(_UNWORKED)]}. Open the file in a spreadsheet "
+                "program, and save it again."
+            )
         if not first and _is_units(own):
             continue
         if len(cells) <= last or any(cells[len(header) :]):

@@ -13,6 +13,14 @@ from .columns import Columns, read_columns, write_columns
 from .numbers import MAX_BYTES
 
 _INDICES = r"[\s_]*[\[({]?\s*(\d+)?(?:[\s,;_.\])\[(]+(\d+))?\s*[\])}]?"
+# An entry or a sample time among other words. A bare `D` must come first to count.
+_WITHIN = re.compile(
+    r"(?<![^\W_])(?:"
+    r"(?P<matrix>[A-Ea-e](?=[_(\[{]\d+[\W_]+\d)|[A-E](?=[_(\[{]?\d)|^[DE](?= ))"
+    r"(?:[_(\[{]?\d+(?:[_,;.\])\[( ]+\d+)?[\])}]?)?"
+    r"|(?P<step>^(?:Ts|dt)(?= ))"
+    r")(?![^\W_])"
+)
 # Our own tables are for linear interpolation, and their times' spelling says so.
 _OUR_TIMES = "%.16E"
 
@@ -57,6 +65,7 @@ def read_table(path: Path, names: Names) -> Variables:
             != column_of[label]
         ):
             raise Refusal(f"Two columns name the same entry as {label}.")
+    _require_none_skipped(table, names)
     for name, entries in _cases_merged(matrices).items():
         variables[name] = Variable.of(_matrix(name, entries, table.values))
     time = table.labels[0] if names.get("t") else "t"
@@ -67,6 +76,24 @@ def read_table(path: Path, names: Names) -> Variables:
             origin="ltvjax's export"
         )
     return variables
+
+
+def _require_none_skipped(table: Columns, names: Names) -> None:
+    """A heading with more words may still hold an entry that no other column does."""
+
+    def key(match: re.Match) -> str:
+        return re.sub(r"[\W_]+", "", match[0]).upper()
+
+    read = {key(match) for label in table.labels if (match := _WITHIN.search(label))}
+    for label in table.ignored:
+        match = _WITHIN.search(label)
+        role = match and ("dt" if match["step"] else match["matrix"].upper())
+        if match and key(match) not in read and role not in names:
+            raise Refusal(
+                f"The column {label!r} may or may not be {match[0]!r}. If it is, put "
+                f"the other words in brackets, as in '{match[0]} (note)'. If not, "
+                "rename it."
+            )
 
 
 def _cases_merged(matrices: dict[str, dict]) -> dict[str, dict]:

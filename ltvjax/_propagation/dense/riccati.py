@@ -12,10 +12,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._engine import each, kernel
+from ..._differentiation import with_derivative
+from ..._engine import each, frozen, kernel, xp
 from ..._linalg import beside, inverse, stacked
 from ..._sampling.dynamics import Dynamics
 from ..._sampling.tables import Table
+from ..._sequences.filtering import factor_of, square_root_step
 from ..._sequences.sequence import march
 from .cells import STAGE_TIMES, doubled, runge_kutta, short_steps, work_of
 from .rules import Rule
@@ -54,8 +56,13 @@ class _Map(NamedTuple):
 
 @kernel
 def solve_riccati(
-    hamiltonian: Hamiltonian, first: Float[Array, "n n"], nodes: Array, rule: Rule
-) -> Float[Array, "nodes n n"]:
+    hamiltonian: Hamiltonian,
+    first: Float[Array, "n n"],
+    nodes: Array,
+    rule: Rule,
+    C: Float[Array, "nodes p n"],
+) -> Float[Array, "nodes n p"]:
+    """`P Cᵀ` at the nodes. `P` goes from cell to cell as a square-root factor."""
     n = len(first)
 
     def cross(edges: tuple[Array, Array], hamiltonian: Hamiltonian) -> _Map:
@@ -68,4 +75,17 @@ def solve_riccati(
 
     size = 4 * work_of(hamiltonian.dynamics, rule)
     maps: Any = each(cross, (nodes[:-1], nodes[1:]), size, hamiltonian)
-    return march(lambda P, cell: cell.applied_to(P), first, maps)
+    L, seen = _factors(*frozen((maps, first))), frozen(C)
+    return with_derivative(L @ (seen @ L).mT, _by_covariances, maps, first, C)
+
+
+def _factors(maps: _Map, first: Array) -> Float[Array, "nodes n n"]:
+    def step(L: Array, cell: tuple[Array, ...]) -> Array:
+        return square_root_step(L, *cell, xp.eye(len(L)))[0]
+
+    return march(step, factor_of(first), (maps.F, factor_of(maps.M), factor_of(maps.N)))
+
+
+def _by_covariances(maps: _Map, first: Array, C: Array) -> Array:
+    """The same without factors, which has every derivative."""
+    return march(lambda P, cell: cell.applied_to(P), first, maps) @ C.mT

@@ -52,6 +52,7 @@ class Fit(NamedTuple):
     measured: Measurement
     limit: Scalar
     history: History
+    start: Model
 
     @property
     def norm(self) -> Scalar:
@@ -66,9 +67,10 @@ def fit(problem: Problem, order: int, request: Request, how: Measuring) -> Fit:
     models, bases, records = _candidates(problem, order, request)
     request.progress.advance("measuring the error")
     limit = _limit(problem.sequence, bases, problem.energy)
-    model, measured, first = _better(problem, _continuous(problem, models), how, limit)
+    models = _continuous(problem, models)
+    model, measured, first = _better(problem, models, how, limit)
     history = history_of(first, root(measured.energies[1]), records)
-    return Fit(problem, model, measured, limit, history)
+    return Fit(problem, model, measured, limit, history, models[0])
 
 
 def _candidates(

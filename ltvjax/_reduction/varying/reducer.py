@@ -162,6 +162,7 @@ class GridReducer(Reducer):
             tighter,
             nodes,
             last.problem,
+            last.start,
         )
 
     def measure(self, outcome: Outcome, system: Dense) -> Measurement:
