@@ -32,3 +32,6 @@ class Progress:
 
     def close(self) -> None:
         self._bar.close()
+
+
+SILENT = Progress(enabled=False, traced=False)

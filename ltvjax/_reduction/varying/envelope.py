@@ -27,7 +27,7 @@ from ..._sampling.error_system import state_slices
 from ..._systems.spline import splines_through
 from ..._systems.system import LTVSystem
 from ..iteration import iterate
-from ..progress import Progress
+from ..progress import SILENT
 from ..reducer import Outcome
 from .polish import Polish
 from .problem import dynamics_of
@@ -50,9 +50,7 @@ def plain_gradients(
     """Of the norm and of the error, where every value is known."""
     with working_on((), 0):
         problem, model = to_engine((outcome.problem, outcome.model))
-        model, _ = iterate(
-            Polish(_STEPS, _STEPS, 0.0), problem, model, Progress(False, False)
-        )
+        model, _ = iterate(Polish(_STEPS, _STEPS, 0.0), problem, model, SILENT)
         full = to_engine(found.dense.dynamics)
         parts = full, dynamics_of(model, outcome.nodes, full)
         V, W = splines_through(outcome.nodes, (model.V, model.W))

@@ -16,14 +16,15 @@ from ..._propagation.dense.roughness import resolving
 from ..._propagation.dense.rules import Rule
 from ..._results import Status, all_finite, worst
 from ..._sampling.dynamics import Dynamics
-from ..._sequences.balancing import Bases, truncated
+from ..._sequences.balancing import Bases, balance, truncated
 from ..._sequences.error import excess
 from ..._sequences.sequence import Sequence
+from ..._systems.coefficients import replace
 from ..iteration import Record, history_of, iterate
-from ..progress import Progress
+from ..progress import SILENT, Progress
 from ..reducer import Model, Request
 from ..result import History
-from ..sampled_problem import Start, start_at
+from ..sampled_problem import Start, Sweeps, start_at
 from .polish import Polish
 from .problem import Problem, dynamics_of
 
@@ -31,6 +32,10 @@ from .problem import Problem, dynamics_of
 _NORM_RTOL, _ERROR_RTOL = 1e-3, 3e-2
 # A model with spikes converges unevenly, so its finer value is hardly the better one.
 _ROUGH_RTOL = 4e-3
+# An error this many times what the cells show lies in faster modes: try other starts.
+_MOSTLY_FAST = 1.2
+# Their rates of damping, times the horizon.
+_DAMPINGS = 4, 16, 64
 
 
 class Measuring(NamedTuple):
@@ -110,6 +115,9 @@ def polished(
     iteration, problem = Polish(120, patience, tolerance), last.problem
     progress.restart("Fitting the fast modes", iteration.max_steps)
     final, records = iterate(iteration, problem, last.model, progress)
+    if records.cost.min() > (_MOSTLY_FAST * last.limit) ** 2:
+        other = iterate(iteration, problem, _damped_start(problem, final), progress)
+        final, records = min((final, records), other, key=lambda x: x[1].cost.min())
     rough, cost = last.measured.status == Status.unsettled, records.cost.min()
     if rtol and cost > (rtol * last.norm) ** 2:
         energies = xp.append(last.measured.energies[0], cost)
@@ -124,6 +132,34 @@ def polished(
         history = History(xp.append(last.history.error, added[1:]))
         last = last._replace(model=model, measured=measured, history=history)
     return last, len(records.cost) <= iteration.max_steps
+
+
+def _damped_start(problem: Problem, like: Model) -> Model:
+    """A start that gives fast modes their due, from the system `A − α I`.
+
+    A mode `b c / (s + λ)` has the Hankel value `bc / 2λ` but the norm `bc / √(2λ)`, so
+    balancing underrates the fast ones, and sweeps can't see them. Damping takes that
+    advantage from the slow ones. A few steps from each `α` show the most promising.
+    """
+    order, widths, found = like.A.shape[-1], np.diff(problem.nodes), []
+    for damping in _DAMPINGS:
+        decay = np.exp(-damping * widths / widths.sum())[:, None, None]
+        sequence = problem.sequence._replace(F=problem.sequence.F * decay)
+        directions, energy, _ = balance(sequence, order)
+        damped = replace(
+            problem,
+            sequence=sequence,
+            energy=energy,
+            directions=directions,
+            left_out=directions.sigma[:, order:].max(initial=0.0),
+        )
+        start = Start(*truncated(sequence, directions, order))
+        bases, _ = iterate(Sweeps(2, 1, 1e-2), damped, start, SILENT)
+        model, records = iterate(
+            Polish(6, 3, 0.0), problem, *damped.realised(bases), SILENT
+        )
+        found.append((records.cost.min() if records.cost.min() >= 0 else np.inf, model))
+    return min(found, key=lambda x: x[0])[1]
 
 
 _realised = kernel(Problem.realised)

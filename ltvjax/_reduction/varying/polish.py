@@ -23,8 +23,9 @@ from .projection import KNOTS_PER_CELL, overlap
 _WEAK = 0.2
 # The share of the last change that is made again, and the regrowth of a cut pace.
 _MOMENTUM, _RECOVERY = 0.8, 1.2
-# No cell may grow rougher than this, as the trace formula would not see the harm.
-_ROUGH, _TRIES = 0.3, 4
+# A cell may grow this rough at once, then by a tenth a step up to the second figure.
+# Past that, the trace formula at the nodes no longer sees the harm.
+_ROUGH, _ROUGHEST, _TRIES = 0.3, 1.0, 4
 # What is left of the change at the eight nodes round a cell that grew too rough.
 _BRAKING = 0.25 ** np.array([0.3, 0.7, 1, 1, 1, 1, 0.7, 0.3])
 # The share of each neighbour in a node's change, which damps zigzags.
@@ -90,7 +91,10 @@ def _assessed(
 def _smooth_trial(problem: Problem, state: _State) -> tuple[_Trial | None, np.ndarray]:
     """The next model, braked wherever it would grow rough, and those brakes."""
     last, brakes = state.last, np.minimum(_RECOVERY * state.brakes, 1.0)
-    wanted, allowed = _wanted(problem, state), np.maximum(_ROUGH, 1.1 * last.roughness)
+    wanted = _wanted(problem, state)
+    allowed = np.clip(
+        1.1 * last.roughness, _ROUGH, np.maximum(_ROUGHEST, 1.01 * last.roughness)
+    )
     for _ in range(_TRIES):
         changes = [_blurred(x * brakes[:, None, None], problem.nodes) for x in wanted]
         V, W = last.model.V + changes[0], last.model.W + changes[1]
