@@ -29,6 +29,7 @@ from ._systems.coefficients import Affine
 from ._systems.connections import feedback, parallel, series
 from ._systems.discrete import Diagonal, DiscreteSystem
 from ._systems.linearize import linearize
+from ._systems.lpv import LPVSystem
 from ._systems.sampled import Sampled
 from ._systems.second_order import second_order
 from ._systems.system import LTVSystem
@@ -45,6 +46,7 @@ __all__ = [
     "Diagonal",
     "DiscreteSystem",
     "GradientDescent",
+    "LPVSystem",
     "LTVSystem",
     "RESULTS",
     "Reduction",

@@ -54,6 +54,8 @@ _NORM_RTOL, _BESIDE_RTOL, _ERROR_RTOL = 3e-6, 1e-4, 1e-5
 _GRADIENT_RTOL = 1e-5
 # A projection keeps singular values down to this share of the largest.
 _PROJECTION_RTOL = 1e-7
+# Those for the figures of a reduction, which promise three digits.
+_ROUGH_RTOL = 1e-3, 1e-2
 # On the user's own grid, a gap past this is reported.
 _GRID_RTOL = 1e-3
 
@@ -127,6 +129,13 @@ def lti_h2_error(system: LTVSystem, rom: LTVSystem) -> Scalar:
         return checked(*_size((system, rom), lti=True)[:2])
 
 
+def norm_and_error(system: System, rom: System) -> tuple[float, float, int]:
+    """Both from one plain solve, to three digits. `rom` is not the larger."""
+    with working_on((), system.order, steps_of(system)):
+        found = _size((system, rom), rtol=_ROUGH_RTOL)
+    return float(found.squared[0]) ** 0.5, float(found.value), int(found.status)
+
+
 def _size_of(
     systems: tuple[Any, ...], stiffness: float | None, ts: Any, mesh: Mesh | None
 ) -> Scalar:
@@ -176,6 +185,7 @@ def _size(
     stiffness: float | None = None,
     ts: Any = None,
     lti: bool = False,
+    rtol: Any = None,
 ) -> _Size:
     system, used = systems[0], []
     differs = len(systems) > 1 and _feedthrough_differs(*systems)
@@ -189,7 +199,7 @@ def _size(
         squared, status = found.energies, found.status
     else:
         (squared, used), status = _settled_energies(
-            _by_size(systems), stiffness, ts, lti
+            _by_size(systems), stiffness, ts, lti, rtol
         )
     status = worst(status, Status.overflow.unless(all_finite(squared)))
     value = refused_if(as_array(root(squared[-1])), differs, _OTHER_FEEDTHROUGH)
@@ -232,7 +242,7 @@ def _gradient_rtol(parts: tuple[Dynamics, ...]) -> tuple[float, ...]:
 
 
 def _settled_energies(
-    systems: list[LTVSystem], stiffness: float | None, ts: Any, lti: bool
+    systems: list[LTVSystem], stiffness: float | None, ts: Any, lti: bool, rtol: Any
 ) -> tuple[tuple[Float[Array, " systems"], list[StandIn]], Any]:
     adaptive = engine().traced and ts is None and not all(map(is_constant, systems))
     first, *sources = (
@@ -245,7 +255,7 @@ def _settled_energies(
 
     def evaluate(candidate: StandIn) -> tuple[tuple[Array, list[StandIn]], Any]:
         rivals[:] = [next(new, old) for new, old in zip(sources, rivals, strict=True)]
-        found = measure([each.dense for each in (candidate, *rivals)], ts, lti)
+        found = measure([each.dense for each in (candidate, *rivals)], ts, lti, rtol)
         return (found.energies, [candidate, *rivals]), found.status
 
     def agree(old: tuple, new: tuple) -> bool:
@@ -277,7 +287,9 @@ def _read_now(system: LTVSystem, stiffness: float | None) -> Iterator[StandIn]:
     yield StandIn(dense._replace(status=status))
 
 
-def measure(systems: list[Dense], ts: Any = None, lti: bool = False) -> Measurement:
+def measure(
+    systems: list[Dense], ts: Any = None, lti: bool = False, rtol: Any = None
+) -> Measurement:
     """The squared norm and errors on the dense path, in closed form if possible."""
     parts, stiffness = tuple(each.dynamics for each in systems), stiffest(*systems)
     statuses = [each.status for each in systems]
@@ -287,7 +299,7 @@ def measure(systems: list[Dense], ts: Any = None, lti: bool = False) -> Measurem
         J, status = squared_error(parts, stiffness, _gradient_rtol(parts))
         found = Measurement.of(J[None])._replace(status=status)
     elif ts is None:
-        rtol = [_BESIDE_RTOL, _ERROR_RTOL] if len(parts) > 1 else [_NORM_RTOL]
+        rtol = rtol or ([_BESIDE_RTOL, _ERROR_RTOL] if len(parts) > 1 else [_NORM_RTOL])
         found = to_tolerance(parts, accurate_rule(stiffness), np.array(rtol))
     else:
         edges = np.unique(np.concatenate([each.edges for each in systems]))

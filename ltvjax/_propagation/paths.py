@@ -20,7 +20,7 @@ from .sparse.subspace import StandIn, Subspaces
 _Value = TypeVar("_Value")
 
 _LEVELS = 5
-_SMALL = 64
+SMALL = 64
 # Up to this size the dense path is affordable, and the last resort.
 MODERATE = 400
 _LARGEST_DENSE = 1000
@@ -38,7 +38,7 @@ def stand_ins(
     if engine().traced or n <= MODERATE:
         own = to_dense(system, stiffness)
         mild = is_constant(system) or (own.stiffness or 0) <= _STIFF
-        if engine().traced or n <= _SMALL or mild:
+        if engine().traced or n <= SMALL or mild:
             yield StandIn(own)
             return
     affordable = n <= _LARGEST_DENSE and fits(STEP_MATRICES * n**2)

@@ -33,7 +33,7 @@ def check_method(system: System, method: Any, initial: Any, ts: Any) -> None:
 
 
 def checked_order(
-    system: System, order: Any, rtol: Any, initial: System | None, traced: bool
+    system: Any, order: Any, rtol: Any, initial: System | None, traced: bool
 ) -> int | None:
     if rtol is not None:
         if order is not None or initial is not None:

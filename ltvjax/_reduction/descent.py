@@ -19,7 +19,7 @@ from .optimiser import Cost, Position, begin, descend
 from .reducer import Model
 from .sampled_problem import Gramians, Start
 
-Arrays = tuple[Array, Array, Array, Array, Array]
+Arrays = tuple[Array, ...]
 
 
 class Landscape(eqx.Module):

@@ -31,6 +31,7 @@ from .._systems.base import System
 from .._systems.checks import check_system, optional_grid
 from .._systems.coefficients import replace, tables_in
 from .._systems.discrete import DiscreteSystem, steps_of
+from .._systems.lpv import LPVSystem
 from .._systems.system import LTVSystem, with_traced_modules
 from .arguments import check_method, checked_order
 from .assembly import assemble
@@ -42,6 +43,7 @@ from .order import least_order
 from .progress import Progress
 from .reducer import Outcome, Request, error_floor
 from .result import Reduction
+from .scheduled.entry import reduce_plant
 from .varying.envelope import envelope_holds, plain_gradients
 
 _DEFAULT_METHOD = TSIA()
@@ -62,7 +64,7 @@ _DESCENT_DERIVATIVE = (
 
 
 def reduce(
-    system: System,
+    system: System | LPVSystem,
     order: int | None = None,
     *,
     rtol: float | None = None,
@@ -73,6 +75,8 @@ def reduce(
     throw: bool = True,
     stiffness: float | None = None,
     mesh: Mesh | None = None,
+    schedules: Any = None,
+    validation: Any = None,
 ) -> Reduction:
     """Find a model with few states whose finite-horizon H2 error is least.
 
@@ -94,13 +98,26 @@ def reduce(
             automatically, except under a JAX transformation, where it is needed
             above about 500 for each cell and otherwise only saves time.
         mesh: Devices among which to share out the cells, or the steps.
+        schedules: For an `LPVSystem`, the list of schedules to fit one model on. Each
+            is anything that its `along` takes.
+        validation: More schedules, on which that model is only measured.
 
     Returns:
         The model, its measured error and the course of the iteration.
     """
+    call = _Call(order, rtol, method, progress, throw, stiffness, mesh)
+    if isinstance(system, LPVSystem):
+        unused = dict(initial=initial, ts=ts, stiffness=stiffness, mesh=mesh)
+        for name in (name for name, value in unused.items() if value is not None):
+            raise ValueError(f"The reduction of an LPVSystem takes no {name}.")
+        found = reduce_plant(
+            system, schedules, validation, order, rtol, method, progress
+        )
+        return checked(*found) if throw else found[0]
     check_system(system)
     check_method(system, method, initial, ts)
-    call = _Call(order, rtol, method, progress, throw, stiffness, mesh)
+    if schedules is not None or validation is not None:
+        raise ValueError("schedules and validation are for an LPVSystem.")
     known = isinstance(system, LTVSystem) and known_values((system, initial))
     on_own_grid = ts is None and not method._keeps_constant
     if known and (on_own_grid or is_large(system)):

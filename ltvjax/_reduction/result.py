@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, Inexact, Scalar
 
 from .._precision import as_array, has_tracer
 from .._results import RESULTS
-from .._systems.base import System
 
 
 class History(eqx.Module):
@@ -73,10 +72,14 @@ class Reduction(eqx.Module):
         result: How it ended, as one of `RESULTS`.
         V: The n×r basis as a function of time, or of the step: `x ≈ V @ xr`.
         W: Its partner: `xr ≈ Wᴴ @ E @ x`. States beyond the system's minimal order
-            are zero in both.
+            are zero in both. For a plant, they are the bases that descent began from.
+        validation_error: For a plant, the pooled relative error on the `validation`
+            schedules. Its other figures are pooled over those that were fitted.
+        schedule_errors: For a plant, the relative error under each fitted schedule.
+        validation_errors: Likewise for each of the others.
     """
 
-    rom: System
+    rom: Any
     ts: Float[Array, " knots"]
     error: Scalar
     relative_error: Scalar
@@ -86,11 +89,14 @@ class Reduction(eqx.Module):
     result: RESULTS
     V: Callable[[Any], Inexact[Array, "n r"]]
     W: Callable[[Any], Inexact[Array, "n r"]]
+    validation_error: Scalar | None
+    schedule_errors: Float[Array, " schedules"] | None
+    validation_errors: Float[Array, " unseen"] | None
     _summed_cuts: OnDemand = eqx.field(static=True)
 
     def __init__(
         self,
-        rom: System,
+        rom: Any,
         ts: Array,
         error: Scalar,
         relative_error: Scalar,
@@ -104,6 +110,7 @@ class Reduction(eqx.Module):
         self.rom, self.ts, self.error, self.norm = rom, ts, error, norm
         self.relative_error, self._single_cut = relative_error, lower_bound
         self.history, self.result, self.V, self.W = history, result, V, W
+        self.validation_error = self.schedule_errors = self.validation_errors = None
         self._summed_cuts = OnDemand()
 
     @property
@@ -132,6 +139,8 @@ class Reduction(eqx.Module):
             "relative error": f"{self.relative_error:.4g}",
             "lower bound": f"{bound:.4g}",
         }
+        if self.validation_error is not None:
+            figures["unseen"] = f"{self.validation_error:.4g}, relative"
         if 0 < bound <= error < math.inf:
             room = math.ceil(100 * (1 - bound / error))
             figures["lower bound"] += (

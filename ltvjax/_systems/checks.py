@@ -19,6 +19,8 @@ from .system import LTVSystem, is_constant, is_sparse, rebuilt, rounding_slack
 def check_system(system: Any, name: str = "system") -> None:
     if not isinstance(system, System):
         hint = " Pass its `.rom`." if hasattr(system, "rom") else ""
+        if hasattr(system, "along"):
+            hint = " Choose a schedule first, with its `.along(p)`."
         if isinstance(system, Constant | Sampled | Stepwise):
             hint = " A gain has no states: connect it to a system, as with `series`."
         raise TypeError(

@@ -121,7 +121,7 @@ def _called(source: _Source, name: str, t: float) -> Any:
 def as_it_is_now(
     function: Any, seen: frozenset = frozenset(), copies: Any = None
 ) -> Any:
-    """A copy that keeps today's variables if they are later assigned or edited.
+    """A copy that keeps today's variables, if they are later assigned or edited.
 
     A traced function does, and a loop that builds systems relies on it.
     """

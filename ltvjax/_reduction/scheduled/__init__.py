@@ -1,0 +1,1 @@
+"""Reduction of a parameter-varying plant to one model for all of its schedules."""

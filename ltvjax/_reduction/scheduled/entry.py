@@ -1,0 +1,83 @@
+"""`reduce`, for a plant and its schedules."""
+
+from collections.abc import Sequence
+from contextlib import closing
+from typing import Any
+
+from ..._engine import working_on
+from ..._precision import is_traced
+from ..._systems.lpv import LPVSystem, signals_of
+from ..arguments import checked_order
+from ..descent import Descent
+from ..methods.balanced_truncation import BalancedTruncation
+from ..methods.gradient_descent import GradientDescent
+from ..methods.tsia import TSIA
+from ..order import least_order
+from ..progress import Progress
+from ..result import Reduction
+from .landscape import TermLandscape
+from .reducer import ScheduledReducer
+
+# Descent stops once this many steps have lowered the squared error by less than this.
+_PATIENCE, _TOLERANCE = 5, 3e-3
+
+
+def reduce_plant(
+    plant: LPVSystem,
+    schedules: Any,
+    validation: Any,
+    order: Any,
+    rtol: Any,
+    method: Any,
+    progress: bool,
+) -> tuple[Reduction, Any]:
+    """The result and its status."""
+    if is_traced((plant, schedules, validation)):
+        raise TypeError(
+            "A plant is reduced outside jit, vmap and grad. To train its model, "
+            "differentiate h2_error(plant.along(p), rom.along(p))."
+        )
+    order, descent = checked_order(plant, order, rtol, None, False), _descent(method)
+    fitted = _checked(plant, schedules, "schedules")
+    unseen = None if validation is None else _checked(plant, validation, "validation")
+    with working_on((), 0), closing(Progress(progress, traced=False)) as bar:
+        reducer = ScheduledReducer(
+            plant, fitted, descent, bar, (order or 0, rtol or 1.0)
+        )
+        outcome = least_order(reducer, rtol) if rtol else reducer.reduce(order or 0)
+        return reducer.result(outcome, unseen), outcome.status
+
+
+def _checked(plant: LPVSystem, schedules: Any, name: str) -> list[Any]:
+    listed = isinstance(schedules, Sequence) or len(getattr(schedules, "shape", ())) > 0
+    if not listed or not len(schedules):
+        raise ValueError(
+            f"{name} must be a list of one or more schedules, as in {name}=[p]."
+        )
+    found = []
+    for k, p in enumerate(schedules):
+        try:
+            found.append(signals_of(plant, p))
+        except ValueError as error:
+            raise ValueError(f"In {name}[{k}]: {error}") from None
+    return found
+
+
+def _descent(method: Any) -> Descent | None:
+    """TSIA's bases move with time, so here the default is descent."""
+    if isinstance(method, BalancedTruncation):
+        return None
+    method = GradientDescent() if method == TSIA() else method
+    if not isinstance(method, GradientDescent) or method.constant:
+        raise ValueError(
+            "A plant's model has constant bases, so its method is GradientDescent(), "
+            "which is the default here, or BalancedTruncation()."
+        )
+    settings = (
+        method.max_steps,
+        _PATIENCE,
+        _TOLERANCE,
+        method.optimiser,
+        method.gradient,
+    )
+    return Descent(*settings, TermLandscape)

@@ -1,0 +1,198 @@
+"""Pooled balanced truncation, then descent on the terms, and the errors measured."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._analysis.norms import norm_and_error
+from ..._engine import at, length, working_on
+from ..._linalg import widened
+from ..._precision import as_array
+from ..._propagation.paths import stand_ins
+from ..._results import Status, as_result, is_failure, worst
+from ..._sampling.steps import to_sequence
+from ..._sequences.balancing import balance, balanced
+from ..._sequences.bound import summed_bound
+from ..._sequences.filtering import factor_of
+from ..._systems.coefficients import Constant, replace
+from ..._systems.lpv import LPVSystem, scheduled, seen_by
+from ..descent import Descent
+from ..iteration import iterate
+from ..progress import Progress
+from ..reducer import Model, Outcome, Reducer, error_floor
+from ..result import History, OnDemand, Reduction
+from ..sampled_problem import Start
+from ..varying.bound import bound_on_demand
+from .landscape import Pooled, TermLandscape, pooled_gramians
+from .pool import pool_of
+from .terms import Terms, explicit_terms
+
+_FIRST_CELLS, _MOST_CELLS = 64, 2048
+# How far the error that descent saw on its cells may lie from the one that is measured.
+_CONFIRMED = 0.03
+
+
+class Errors(NamedTuple):
+    """The norm and a model's error under each of some schedules."""
+
+    norms: Float[np.ndarray, " schedules"]
+    errors: Float[np.ndarray, " schedules"]
+    status: Any
+
+    @property
+    def pooled(self) -> tuple[float, float]:
+        return math.hypot(*self.norms), math.hypot(*self.errors)
+
+    @property
+    def relative(self) -> Array:
+        return as_array(self.errors / np.where(self.norms > 0, self.norms, 1.0))
+
+
+def measured(plant: LPVSystem, rom: LPVSystem, schedules: list[Any]) -> Errors:
+    """A model whose response overflows has an infinite error."""
+    found = [norm_and_error(scheduled(plant, p), scheduled(rom, p)) for p in schedules]
+    norms, errors, statuses = (np.array(x) for x in zip(*found, strict=True))
+    return Errors(norms, np.where(is_failure(statuses), np.inf, errors), statuses.max())
+
+
+class ScheduledReducer(Reducer):
+    def __init__(
+        self,
+        plant: LPVSystem,
+        schedules: list[Any],
+        descent: Descent | None,
+        progress: Progress,
+        size: tuple[int, float],
+    ):
+        """`size` is the order or zero, and the tolerance or one."""
+        self.plant, self.schedules, self.descent, self.progress = (
+            plant,
+            schedules,
+            descent,
+            progress,
+        )
+        self.terms, self.left, self.right = explicit_terms(plant, schedules, *size)
+        self.errors: dict[int, Errors] = {}
+        self._sample(_FIRST_CELLS)
+        factors = map(factor_of, pooled_gramians(self.pool, self.sequences))
+        self.bases = balanced(*factors).biorthogonal()
+
+    def _sample(self, cells: int) -> None:
+        self.cells, self.pool = (
+            cells,
+            pool_of(self.plant, self.terms, self.schedules, cells),
+        )
+        self.sequences = [at(self.pool.sequence, k) for k in range(length(self.pool))]
+
+    def bounds(self) -> Float[Array, " n+1"]:
+        """No scheduled model beats the best model of each schedule alone."""
+        each = np.array(
+            [balance(sequence, 1).bounds[1:] for sequence in self.sequences]
+        )
+        return np.sqrt(np.append(self.pool.energy.sum(), (each**2).sum(axis=0)))
+
+    def reduce(self, order: int, rtol: float | None = None) -> Outcome:
+        V, W = (widened(basis[:, :order], order) for basis in self.bases)
+        terms, history = self.terms.projected(V, W), []
+        while True:
+            terms, costs = self._descended(terms)
+            history += np.sqrt(np.abs(costs)).tolist()
+            self.progress.restart("Measuring the error", 1)
+            self.errors[order] = found = measured(
+                self.plant, self.rom(terms), self.schedules
+            )
+            (norm, error), seen = found.pooled, np.sqrt(np.abs(costs.min()))
+            confirmed = abs(seen - error) <= _CONFIRMED * error + error_floor() * norm
+            if (
+                confirmed
+                or self.descent is None
+                or self.plant.steps
+                or self.cells == _MOST_CELLS
+                or not np.isfinite(norm)
+            ):
+                break
+            self._sample(2 * self.cells)
+        status = worst(
+            found.status, Status.inaccurate.unless(confirmed or self.descent is None)
+        )
+        model = Model(*terms, None, None, self.right @ V, self.left @ W)
+        errors = np.array(history) * (error / seen if seen > 0 else 1.0)
+        bound = functools.partial(_pooled_bound, self.plant, self.schedules, order)
+        return Outcome(
+            model, norm, error, status, History(as_array(errors)), 0.0, bound
+        )
+
+    def _descended(self, terms: Terms) -> tuple[Terms, np.ndarray]:
+        """The best terms, and the squared error at each step."""
+        if self.descent is None:
+            runs = (at(self.pool, k) for k in range(length(self.pool)))
+            return terms, np.array([sum(run.error(terms) for run in runs)])
+        self.progress.restart(f"Order {terms.A.shape[-1]}", self.descent.max_steps)
+        problem = jax.device_put(Pooled(self.pool, TermLandscape.of(self.pool, terms)))
+        terms, records = iterate(
+            self.descent, problem, Start(None, None, terms), self.progress
+        )
+        return terms, np.asarray(records.cost)
+
+    def rom(self, terms: Any) -> LPVSystem:
+        """A failure keeps its NaNs, so the model is put together without its checks."""
+        seen = np.concatenate([seen_by(self.plant, p) for p in self.schedules])
+        fitted = tuple(tuple(x.tolist()) for x in (seen.min(axis=0), seen.max(axis=0)))
+        A, B, C = (tuple(map(as_array, np.asarray(x))) for x in terms[:3])
+        return replace(
+            self.plant, A=A, B=B, C=C, E=None, order=len(A[0]), signal_range=fitted
+        )
+
+    def result(self, outcome: Outcome, validation: list[Any] | None) -> Reduction:
+        plant, rom = self.plant, self.rom(outcome.model)
+        ts = [plant.t0, plant.t1] if plant.t0 is not None else []
+        ts = ts if plant.steps is None else plant.dt * np.arange(plant.steps + 1)
+        figures = (
+            ts,
+            outcome.error,
+            outcome.error / (outcome.norm or 1.0),
+            outcome.norm,
+            0.0,
+        )
+        V, W = (Constant(as_array(x)) for x in (outcome.model.V, outcome.model.W))
+        result = Reduction(
+            rom,
+            *map(as_array, figures),
+            outcome.history,
+            as_result(outcome.status),
+            V,
+            W,
+        )
+        more = dict(
+            schedule_errors=self.errors[rom.order].relative,
+            _summed_cuts=OnDemand(outcome.summed_bound, result._single_cut),
+        )
+        if validation is not None:
+            unseen = measured(plant, rom, validation)
+            norm, error = unseen.pooled
+            more |= dict(
+                validation_error=as_array(error / (norm or 1.0)),
+                validation_errors=unseen.relative,
+            )
+        return replace(result, **more)
+
+
+def _pooled_bound(plant: LPVSystem, schedules: list[Any], order: int) -> float:
+    def bound(system: Any) -> float:
+        with working_on((), 0):
+            if plant.steps is not None:
+                return summed_bound(
+                    to_sequence(system), np.arange(plant.steps + 1.0), order
+                )
+            dense = next(stand_ins(system, 1e-4, order)).dense
+        return bound_on_demand(dense, order) if order < dense.dynamics.order else 0.0
+
+    return (
+        0.0
+        if order == plant.order
+        else math.hypot(*(bound(scheduled(plant, p)) for p in schedules))
+    )

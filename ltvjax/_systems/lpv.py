@@ -1,0 +1,293 @@
+"""A plant whose matrices depend on signals that are not known in advance."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._engine import JAX, our_settings, running_on
+from .._memory import require_room
+from .._precision import has_tracer
+from .._results import AccuracyWarning
+from .arrays import (
+    Matrix,
+    dense,
+    finite_matrix,
+    on_host,
+    plain_number,
+    require_real,
+    reshaped,
+    whole_number,
+)
+from .base import System, means_zero
+from .coefficients import Affine, Coefficient, matrix_shape
+from .discrete import DiscreteSystem
+from .factorisation import require_nonsingular
+from .sampled import Sampled
+from .schedule import stepped_signals, timed_signals, values_seen, with_one
+from .system import LTVSystem
+
+# A signal may pass the range that was fitted by this share of it, and nothing is said.
+_MARGIN = 0.1
+
+
+class LPVSystem(eqx.Module):
+    """A linear parameter-varying plant, with each matrix `M(p) = M[0] + Σ p[i] M[i+1]`.
+
+    Pick it over an `LTVSystem` when one reduced model must serve for many schedules
+    `p(t)`. Its terms are the leaves of an equinox module, so they can be trained.
+
+    Example:
+        >>> plant = ltv.LPVSystem([-1.0, -0.5], [1.0], [1.0], t0=0, t1=2)
+        >>> plant.along(lambda t: jnp.sin(t)).order
+        1
+
+    Args:
+        A: The n×n terms, dense or sparse: the fixed one, and one for each signal. A
+            list of one term does not depend on `p`.
+        B: Likewise, n×m.
+        C: Likewise, p×n.
+        D: Likewise, p×m, and zero by default.
+        E: A constant nonsingular mass matrix.
+        t0: The start of the horizon. Without one, a `Sampled` schedule brings its own.
+        t1: Its end.
+        steps: The number of steps, which makes the plant discrete.
+        dt: The sample time of a discrete plant.
+        signal_range: The least and the largest value of each signal for which the plant
+            holds. `along` warns well outside them. `reduce` sets this for its model.
+
+    Attributes:
+        order: The number of states, n.
+        num_inputs: m.
+        num_outputs: p.
+        num_signals: The length of `p`.
+    """
+
+    A: tuple[Matrix, ...]
+    B: tuple[Matrix, ...]
+    C: tuple[Matrix, ...]
+    D: tuple[Matrix, ...]
+    E: Matrix | None
+    t0: float | None = eqx.field(static=True)
+    t1: float | None = eqx.field(static=True)
+    steps: int | None = eqx.field(static=True)
+    dt: float = eqx.field(static=True)
+    signal_range: tuple[tuple[float, ...], tuple[float, ...]] | None = eqx.field(
+        static=True
+    )
+    order: int = eqx.field(static=True)
+    num_inputs: int = eqx.field(static=True)
+    num_outputs: int = eqx.field(static=True)
+    num_signals: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        C: Any,
+        D: Any = None,
+        *,
+        E: Any = None,
+        t0: float | None = None,
+        t1: float | None = None,
+        steps: int | None = None,
+        dt: float = 1.0,
+        signal_range: Any = None,
+    ):
+        self.A, self.B, self.C = (
+            _terms(x, k) for x, k in zip((A, B, C), "ABC", strict=True)
+        )
+        n, m, p = self.A[0].shape[0], self.B[0].shape[1], self.C[0].shape[0]
+        self.order, self.num_inputs, self.num_outputs = n, m, p
+        self.D = _terms([np.zeros((p, m))] if means_zero(D) else D, "D")
+        self.E = None if E is None else _terms([E], "E")[0]
+        self.num_signals = max(len(getattr(self, name)) for name in "ABCD") - 1
+        self.t0, self.t1, self.steps, self.dt = _horizon(t0, t1, steps, dt)
+        self.signal_range = _checked_range(signal_range, self.num_signals)
+        self._check_shapes()
+
+    def _check_shapes(self) -> None:
+        n, m, p = self.order, self.num_inputs, self.num_outputs
+        if not (n and m and p):
+            raise ValueError("A plant needs at least one state, input and output.")
+        wanted = dict(A=(n, n), B=(n, m), C=(p, n), D=(p, m), E=(n, n))
+        for name, terms in named_terms(self).items():
+            if terms[0].shape != wanted[name]:
+                raise ValueError(
+                    f"The terms of {name} have shape {terms[0].shape}, but must be "
+                    f"{wanted[name]} to fit the others."
+                )
+            if len(terms) not in (1, self.num_signals + 1):
+                raise ValueError(
+                    f"{name} has {len(terms)} terms, but needs one, or "
+                    f"{self.num_signals + 1} as the longest list has."
+                )
+        if self.E is not None and not has_tracer(self.E):
+            require_nonsingular(on_host(self.E))
+
+    def along(self, p: Any) -> System:
+        """The `LTVSystem` or `DiscreteSystem` under one schedule.
+
+        Gradients flow to the terms and to `p`, and a sparse plant stays sparse.
+
+        Args:
+            p: A function of time, a `Sampled`, or a vector of constants. For a discrete
+                plant it may also be an array with a row for each step.
+        """
+        signals = signals_of(self, p)
+        if self.signal_range is not None and not has_tracer(signals):
+            _warn_outside(self.signal_range, seen_by(self, signals))
+        return scheduled(self, signals)
+
+    def __repr__(self) -> str:
+        return f"LPVSystem({summary(self)})"
+
+
+def summary(plant: LPVSystem) -> str:
+    counts = dict(
+        state=plant.order,
+        input=plant.num_inputs,
+        output=plant.num_outputs,
+        signal=plant.num_signals,
+    )
+    words = [f"{n} {word}{'s' * (n != 1)}" for word, n in counts.items()]
+    if plant.steps is not None:
+        words.append(f"discrete, {plant.steps} steps of {plant.dt:g}")
+    elif plant.t0 is not None:
+        words.append(f"on [{plant.t0:g}, {plant.t1:g}]")
+    return ", ".join(words)
+
+
+def named_terms(plant: LPVSystem) -> dict[str, tuple[Matrix, ...]]:
+    terms = {name: getattr(plant, name) for name in "ABCD"}
+    return terms if plant.E is None else terms | {"E": (plant.E,)}
+
+
+def signals_of(plant: LPVSystem, p: Any) -> Any:
+    """The schedule, checked: an array if it is constant or discrete, else callable."""
+    if plant.steps is not None:
+        return stepped_signals(p, plant.num_signals, plant.steps, plant.dt)
+    return timed_signals(p, plant.num_signals, *horizon_under(plant, p))
+
+
+def horizon_under(plant: LPVSystem, p: Any) -> tuple[float, float]:
+    if plant.t0 is not None and plant.t1 is not None:
+        return plant.t0, plant.t1
+    if not isinstance(p, Sampled) or has_tracer(p.ts):
+        raise ValueError(
+            "The plant has no horizon. Give it t0 and t1, or give the schedule as a "
+            "Sampled, whose times then span it."
+        )
+    return float(p.ts[0]), float(p.ts[-1])
+
+
+def seen_by(plant: LPVSystem, signals: Any) -> Float[np.ndarray, "times signals"]:
+    if not callable(signals):
+        return np.atleast_2d(np.asarray(signals, float))
+    return values_seen(signals, *horizon_under(plant, signals))
+
+
+def scheduled(plant: LPVSystem, signals: Any) -> System:
+    """`along`, for signals that have been checked."""
+    weights = with_one(signals)
+    with running_on(JAX), our_settings():
+        parts = {name: _weighted(getattr(plant, name), weights) for name in "ABCD"}
+        if plant.steps is None:
+            t0, t1 = horizon_under(plant, signals)
+            return LTVSystem(**parts, E=plant.E, t0=t0, t1=t1)
+        if plant.E is not None:
+            solve = (jnp if has_tracer((plant, signals)) else np).linalg.solve
+            parts |= {k: solve(dense(plant.E), dense(parts[k])) for k in "AB"}
+        return DiscreteSystem(**parts, steps=plant.steps, dt=plant.dt)
+
+
+def _weighted(terms: tuple[Matrix, ...], weights: Coefficient | Array) -> Any:
+    if len(terms) == 1:
+        return terms[0]
+    if callable(weights):
+        return Affine(terms, weights)
+    if has_tracer((terms, weights)):
+        if weights.ndim == 1:
+            return Affine(terms, weights)(0.0)
+        return jnp.tensordot(weights, jnp.stack([dense(x) for x in terms]), 1)
+    known, matrices = np.asarray(weights), [on_host(x) for x in terms]
+    if known.ndim == 1:
+        return sum(
+            (w * x for w, x in zip(known[1:], matrices[1:], strict=True)),
+            start=matrices[0],
+        )
+    require_room(
+        len(known) * math.prod(terms[0].shape),
+        "A matrix at every step",
+        "Use fewer steps.",
+    )
+    return np.tensordot(known, np.stack([dense(x) for x in matrices]), 1)
+
+
+def _terms(given: Any, name: str) -> tuple[Matrix, ...]:
+    """One matrix stands for a list of one, and a stack for the list of its rows."""
+    if not isinstance(given, Sequence) and len(getattr(given, "shape", ())) < 3:
+        given = [given]
+    terms = []
+    for k, term in enumerate(given):
+        require_real(matrix := finite_matrix(term, f"Term {k} of {name}"), name)
+        shape = matrix_shape(matrix.shape, name)
+        terms.append(matrix if matrix.shape == shape else reshaped(matrix, shape))
+    shapes = sorted({term.shape for term in terms})
+    if len(shapes) != 1 or len(shapes[0]) != 2:
+        raise ValueError(
+            f"{name} must be a list of matrices of one shape, not of {shapes}."
+        )
+    return tuple(terms)
+
+
+def _horizon(t0: Any, t1: Any, steps: Any, dt: Any) -> tuple[Any, Any, Any, float]:
+    dt = plain_number(dt, "dt")
+    if steps is not None:
+        if t0 is not None or t1 is not None:
+            raise ValueError("Give steps for a discrete plant or t0 and t1, not both.")
+        if (steps := whole_number(steps, "steps")) < 1 or dt <= 0:
+            raise ValueError(f"steps and dt must be positive, not {steps} and {dt:g}.")
+        return None, None, steps, dt
+    if dt != 1:
+        raise ValueError(
+            "dt is the sample time of a discrete plant, so give steps too."
+        )
+    if t0 is None and t1 is None:
+        return None, None, None, dt
+    if t0 is None or t1 is None or plain_number(t1, "t1") <= plain_number(t0, "t0"):
+        raise ValueError(
+            f"The horizon needs both ends, with t0 < t1, not {t0} and {t1}."
+        )
+    return float(t0), float(t1), None, dt
+
+
+def _checked_range(given: Any, signals: int) -> Any:
+    if given is None:
+        return None
+    both = np.asarray(given, float)
+    if both.shape != (2, signals) or not (both[0] <= both[1]).all():
+        raise ValueError(
+            f"signal_range must hold the least values of the {signals} signals, and "
+            "then the largest."
+        )
+    return tuple(map(tuple, both.tolist()))
+
+
+def _warn_outside(signal_range: Any, seen: Float[np.ndarray, "times signals"]) -> None:
+    low, high = np.array(signal_range)
+    margin = _MARGIN * (high - low) + 1e-6 * np.maximum(abs(low), abs(high))
+    beyond = np.maximum(low - seen, seen - high) - margin
+    for k in np.flatnonzero((beyond > 0).any(axis=0))[:1]:
+        warnings.warn(
+            f"Signal p[{k}] reaches {seen[beyond[:, k].argmax(), k]:g}, outside the "
+            f"range [{low[k]:g}, {high[k]:g}] that the model was fitted on. Measure "
+            "its error there with h2_error, or fit on wider schedules.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
