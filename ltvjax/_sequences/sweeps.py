@@ -67,8 +67,12 @@ def lined_up(own: Bases, cost: Scalar, directions: Bases) -> Race:
     """
     order = own.W.shape[-1]
     spare = directions.W[..., order:]
-    trades = range(1, min(spare.shape[-1], order) + 1)
-    rivals = [beside(directions.W[..., : order - k], spare[..., :k]) for k in trades]
+    rivals = [
+        beside(
+            directions.W[..., : max(order - k, 0)], spare[..., max(k - order, 0) : k]
+        )
+        for k in range(1, spare.shape[-1] + 1)
+    ]
     count = 1 + len(rivals)
     costs = xp.where(np.arange(count) == 0, cost, np.inf)
     V, W = xp.stack([own.V] * count, axis=1), xp.stack([own.W, *rivals], axis=1)

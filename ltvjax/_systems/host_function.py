@@ -121,7 +121,7 @@ def _called(source: _Source, name: str, t: float) -> Any:
 def as_it_is_now(
     function: Any, seen: frozenset = frozenset(), copies: Any = None
 ) -> Any:
-    """A copy that keeps today's variables, if they are later assigned or edited.
+    """A copy that keeps today's variables, whatever is later assigned or edited.
 
     A traced function does, and a loop that builds systems relies on it.
     """
@@ -156,7 +156,7 @@ def as_it_is_now(
 
 
 def _copied(value: Any, copies: dict[int, Any]) -> Any:
-    """Arrays, and plain containers of them. Each is copied once, so views stay views."""
+    """Arrays, and plain containers of them. Views of one array stay its views."""
     if id(value) in copies:
         return copies[id(value)]
     if type(value) is np.ndarray:

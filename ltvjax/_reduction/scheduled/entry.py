@@ -18,8 +18,9 @@ from ..result import Reduction
 from .landscape import TermLandscape
 from .reducer import ScheduledReducer
 
-# Descent stops once this many steps have lowered the squared error by less than this.
-_PATIENCE, _TOLERANCE = 5, 3e-3
+# Descent stops once so many steps have lowered the squared error by less than a share.
+# By default that leaves a few per cent, most of which unseen schedules would not share.
+_BY_DEFAULT, _ON_REQUEST = (5, 2e-2), (25, 1e-3)
 
 
 def reduce_plant(
@@ -67,17 +68,14 @@ def _descent(method: Any) -> Descent | None:
     """TSIA's bases move with time, so here the default is descent."""
     if isinstance(method, BalancedTruncation):
         return None
-    method = GradientDescent() if method == TSIA() else method
+    stopping = _ON_REQUEST
+    if method == TSIA():
+        method, stopping = GradientDescent(), _BY_DEFAULT
     if not isinstance(method, GradientDescent) or method.constant:
         raise ValueError(
             "A plant's model has constant bases, so its method is GradientDescent(), "
             "which is the default here, or BalancedTruncation()."
         )
-    settings = (
-        method.max_steps,
-        _PATIENCE,
-        _TOLERANCE,
-        method.optimiser,
-        method.gradient,
+    return Descent(
+        method.max_steps, *stopping, method.optimiser, method.gradient, TermLandscape
     )
-    return Descent(*settings, TermLandscape)

@@ -36,6 +36,8 @@ _ROUGH_RTOL = 4e-3
 _MOSTLY_FAST = 1.2
 # Their rates of damping, times the horizon.
 _DAMPINGS = 4, 16, 64
+# Such a start goes on if a few steps bring its squared error within this factor.
+_PROMISING = 1.25
 
 
 class Measuring(NamedTuple):
@@ -50,11 +52,13 @@ class Measuring(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """A measured model. `limit` estimates its error on an endlessly fine grid."""
+    """A measured model. `sampled` is the error of its bases in discrete time, and
+    `limit` estimates what both errors would be on an endlessly fine grid."""
 
     problem: Problem
     model: Model
     measured: Measurement
+    sampled: Scalar
     limit: Scalar
     history: History
     start: Model
@@ -71,11 +75,11 @@ class Fit(NamedTuple):
 def fit(problem: Problem, order: int, request: Request, how: Measuring) -> Fit:
     models, bases, records = _candidates(problem, order, request)
     request.progress.advance("measuring the error")
-    limit = _limit(problem.sequence, bases, problem.energy)
+    sampled, limit = _limit(problem.sequence, bases, problem.energy)
     models = _continuous(problem, models)
     model, measured, first = _better(problem, models, how, limit)
     history = history_of(first, root(measured.energies[1]), records)
-    return Fit(problem, model, measured, limit, history, models[0])
+    return Fit(problem, model, measured, sampled, limit, history, models[0])
 
 
 def _candidates(
@@ -116,8 +120,10 @@ def polished(
     progress.restart("Fitting the fast modes", iteration.max_steps)
     final, records = iterate(iteration, problem, last.model, progress)
     if records.cost.min() > (_MOSTLY_FAST * last.limit) ** 2:
-        other = iterate(iteration, problem, _damped_start(problem, final), progress)
-        final, records = min((final, records), other, key=lambda x: x[1].cost.min())
+        promise, start = _damped_start(problem, final)
+        if promise < _PROMISING * records.cost.min():
+            other = iterate(iteration, problem, start, progress)
+            final, records = min((final, records), other, key=lambda x: x[1].cost.min())
     rough, cost = last.measured.status == Status.unsettled, records.cost.min()
     if rtol and cost > (rtol * last.norm) ** 2:
         energies = xp.append(last.measured.energies[0], cost)
@@ -134,7 +140,7 @@ def polished(
     return last, len(records.cost) <= iteration.max_steps
 
 
-def _damped_start(problem: Problem, like: Model) -> Model:
+def _damped_start(problem: Problem, like: Model) -> tuple[float, Model]:
     """A start that gives fast modes their due, from the system `A − α I`.
 
     A mode `b c / (s + λ)` has the Hankel value `bc / 2λ` but the norm `bc / √(2λ)`, so
@@ -159,7 +165,7 @@ def _damped_start(problem: Problem, like: Model) -> Model:
             Polish(6, 3, 0.0), problem, *damped.realised(bases), SILENT
         )
         found.append((records.cost.min() if records.cost.min() >= 0 else np.inf, model))
-    return min(found, key=lambda x: x[0])[1]
+    return min(found, key=lambda x: x[0])
 
 
 _realised = kernel(Problem.realised)
@@ -232,8 +238,8 @@ def _better(
 
 
 @kernel
-def _limit(sequence: Sequence, bases: Bases, energy: Scalar) -> Scalar:
-    """Estimate the error that these bases tend to as the cells shrink.
+def _limit(sequence: Sequence, bases: Bases, energy: Scalar) -> tuple[Scalar, Scalar]:
+    """The sampled error of these bases, and what it tends to as the cells shrink.
 
     A model squeezed only at the nodes has too low an error, at first order in the
     step. Squeezing it at every second and every fourth node gives the slope, and
@@ -251,4 +257,4 @@ def _limit(sequence: Sequence, bases: Bases, energy: Scalar) -> Scalar:
     fine, middle, coarse = errors
     growth = xp.clip(ratio(middle - coarse, fine - middle), 1, 4)
     limit = fine + (fine - middle) * (growth + 1) / (2 * growth - 1)
-    return root(xp.clip(limit, fine / 1.1, 2 * fine))
+    return root(fine), root(xp.clip(limit, fine / 1.1, 2 * fine))

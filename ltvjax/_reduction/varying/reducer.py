@@ -33,6 +33,9 @@ _SMALL_ERROR = 3e-4
 _AIM, _AIM_ON_GIVEN_GRID = 1.02, 1.05
 # With few states and few cells so far, a finer grid is cheap, so the aim is higher.
 _AIM_IF_CHEAP, _SMALL, _FEW_CELLS = 1.005, 16, 200
+# In discrete time a subspace may jump at no cost, and sweeps can settle on such a jump.
+# A limit this far above the sampled error shows it, and a finer grid undoes it.
+_JUMPING = 1.06
 # An error this far above its limit, or this much inside cells, is one the cells miss.
 _UNEXPLAINED, _HIDDEN = 1.2, 0.25
 
@@ -61,7 +64,8 @@ def next_move(last: Fit, before: Fit | None, rtol: float | None) -> Move:
     )
     aim = _AIM_IF_CHEAP if small and not rtol else _AIM
     if is_near_its_limit(last, aim) or error <= (rtol or 0) * last.norm:
-        return Move.accept
+        jumping = limit > _JUMPING * last.sampled and error > error_floor() * last.norm
+        return Move.refine if jumping and small and not rtol else Move.accept
     if rtol and limit > 1.1 * rtol * last.norm:
         return Move.give_up
     change = np.inf if before is None else abs(error / float(before.error) - 1)
