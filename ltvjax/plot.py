@@ -16,7 +16,7 @@ from ._analysis.simulation import simulate
 from ._analysis.transition import impulse_responses
 from ._reduction.result import Reduction
 from ._systems.base import System
-from ._systems.checks import check_rival, check_system
+from ._systems.checks import check_comparable, check_system
 from ._systems.discrete import DiscreteSystem
 from ._systems.sampled import Sampled
 from ._systems.system import is_constant
@@ -29,6 +29,7 @@ __all__ = [
     "impulse_response_error",
     "overview",
     "responses",
+    "schedule_errors",
     "worst_input",
 ]
 
@@ -130,6 +131,26 @@ def convergence(
     return _finish(axes, xlabel="iteration", ylabel="relative $H_2$ error")
 
 
+def schedule_errors(reduction: Reduction, *, ax: Axes | None = None) -> Axes:
+    """A plant's relative error under each schedule, fitted and unseen, and pooled."""
+    if reduction.schedule_errors is None:
+        raise ValueError("This figure is for the reduction of an LPVSystem.")
+    axes, first = _axes(ax), 0
+    for name, colour, errors, pooled in (
+        ("fitted", "C0", reduction.schedule_errors, reduction.relative_error),
+        ("unseen", "C1", reduction.validation_errors, reduction.validation_error),
+    ):
+        if errors is not None:
+            places = first + np.arange(len(errors))
+            axes.bar(places, errors, color=colour, label=f"{name}, pooled {pooled:.3g}")
+            axes.hlines(
+                pooled, first - 0.5, places[-1] + 0.5, "k", "dashed", linewidth=1
+            )
+            first += len(errors)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return _finish(axes, xlabel="schedule", ylabel="relative $H_2$ error")
+
+
 def responses(
     system: System, rom: System, u: Any = None, ts: Any = None, *, ax: Any = None
 ) -> Any:
@@ -138,7 +159,7 @@ def responses(
     The input `u` is a unit step on all inputs by default. Up to six outputs show, and
     of complex ones the real parts.
     """
-    check_rival(system, rom)
+    check_comparable(system, rom)
     ts, axes = _times(system, ts, 401), _axes(ax, 2)
     signal = np.ones(system.num_inputs) if u is None else u
     # With no input to step, each model is released from its first initial state.
@@ -165,7 +186,7 @@ def impulse_response_error(
     system: System, rom: System, *, ax: Axes | None = None
 ) -> Axes:
     """`‖h(t, τ) − hr(t, τ)‖` over the times of the response and of the impulse."""
-    check_rival(system, rom)
+    check_comparable(system, rom)
     ts, axes = _times(system, None, 97), _axes(ax)
     difference = impulse_responses(system, ts) - impulse_responses(rom, ts)
     errors = np.linalg.norm(difference, axis=(2, 3)).T

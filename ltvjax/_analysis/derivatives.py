@@ -4,56 +4,25 @@ from typing import Any
 
 from jaxtyping import Array, Inexact
 
-from .._engine import working_on, xp
-from .._linalg import adjoint
-from .._memory import require_fit
-from .._precision import as_array
-from .._reporting import checked
-from .._results import Status, all_finite, worst
-from .._sampling.dynamics import Dynamics
+from .._base.engine import working_on, xp
+from .._base.linalg import adjoint
+from .._base.memory import require_fit
+from .._base.precision import as_array
+from .._base.reporting import checked
+from .._base.results import Status, all_finite, worst
+from .._propagation.dense.theorem_one import theorem_one
 from .._sampling.steps import to_sequence
-from .._sequences.sequence import Sequence, moved
+from .._sequences.error import stepped_theorem_one
 from .._systems.base import System
-from .._systems.checks import check_rival, steps_within, times_within
+from .._systems.checks import check_comparable, steps_within, times_within
 from .._systems.discrete import DiscreteSystem, steps_of
-from .gramians import dense_parts, joint_gramians, stepped_gramians
+from .gramians import dense_parts, joint_gramians
 
 Derivatives = tuple[
     Inexact[Array, "times r r"],
     Inexact[Array, "times r m"],
     Inexact[Array, "times p r"],
 ]
-
-
-def theorem_one(
-    full: Dynamics,
-    reduced: Dynamics,
-    ts: Array,
-    X: Array,
-    Y: Array,
-    Pr: Array,
-    Qr: Array,
-) -> Derivatives:
-    B, C, Br, Cr = (
-        f(ts[:, None])[:, 0] for f in (full.B, full.C, reduced.B, reduced.C)
-    )
-    return 2 * (Qr @ Pr - Y.mT @ X), 2 * (Qr @ Br - Y.mT @ B), 2 * (Cr @ Pr - C @ X)
-
-
-def stepped_theorem_one(full: Sequence, reduced: Sequence) -> Sequence:
-    """The derivatives in each array of `reduced`, from the Gramians beside it."""
-    (X, Y), (Pr, Qr) = (
-        stepped_gramians(full, reduced),
-        stepped_gramians(reduced, reduced),
-    )
-    halves = (
-        Qr[1:] @ moved(reduced.F, Pr[:-1]) - adjoint(Y[1:]) @ moved(full.F, X[:-1]),
-        Qr[1:] @ reduced.G - adjoint(Y[1:]) @ full.G,
-        Pr[:-1] @ reduced.H - adjoint(X[:-1]) @ full.H,
-        Qr[0] @ reduced.start - adjoint(Y[0]) @ full.start,
-        Pr[-1] @ reduced.end - adjoint(X[-1]) @ full.end,
-    )
-    return Sequence(*(2 * half for half in halves))
 
 
 def functional_derivatives(system: System, rom: System, ts: Any = None) -> Derivatives:
@@ -66,7 +35,7 @@ def functional_derivatives(system: System, rom: System, ts: Any = None) -> Deriv
     For discrete systems `ts` holds step numbers, by default all, and the change is
     `Σ Re tr(∂J/∂Ar[k]ᴴ ΔAr[k])`. For complex ones, `jax.grad` gives the conjugates.
     """
-    check_rival(system, rom)
+    check_comparable(system, rom)
     with working_on((system, rom, ts), system.order, steps_of(system)):
         (A, B, C), status = _derivatives(system, rom, ts)
         found = A, B[..., : rom.num_inputs], C[:, : rom.num_outputs]

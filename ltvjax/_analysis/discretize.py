@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from .._engine import to_engine, working_on, xp
-from .._linalg import beside
-from .._memory import STEP_MATRICES, require_fit
-from .._precision import epsilon, has_tracer
+from .._base.engine import to_engine, working_on, xp
+from .._base.linalg import beside
+from .._base.memory import STEP_MATRICES, require_fit
+from .._base.precision import epsilon, has_tracer
+from .._base.reporting import checked
+from .._base.results import Status, all_finite, worst
 from .._propagation.dense.doubling import exponential, levels_for
 from .._propagation.dense.equations import Transitions, stiff_rule
 from .._propagation.dense.stepping import integrate
-from .._reporting import checked
-from .._results import Status, all_finite, worst
 from .._sampling.dynamics import to_dense
 from .._sampling.reading import values_at
 from .._systems.checks import continuous, times_within

@@ -10,8 +10,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Scalar
 
-from .._differentiation import with_derivative, without_derivative
-from .._engine import (
+from .._base.differentiation import with_derivative, without_derivative
+from .._base.engine import (
     assigned,
     each,
     engine,
@@ -22,16 +22,16 @@ from .._engine import (
     working_on,
     xp,
 )
-from .._linalg import adjoint, eigh, ratio, root, squares, stacked, widened
-from .._memory import fits
-from .._precision import as_array
+from .._base.linalg import adjoint, eigh, ratio, root, squares, stacked, widened
+from .._base.memory import fits
+from .._base.precision import as_array
+from .._base.reporting import checked
+from .._base.results import Status, all_finite, worst
 from .._propagation.dense.cells import cross, work_of
 from .._propagation.dense.grid import even_grid, given_grid, subdivide
 from .._propagation.dense.rules import GAUSS, Rule, depth_for, orthonormal
-from .._propagation.paths import close, settled, stand_ins
-from .._propagation.sparse.subspace import StandIn
-from .._reporting import checked
-from .._results import Status, all_finite, worst
+from .._propagation.paths import close, projections_of, settled
+from .._propagation.sparse.subspace import Projection
 from .._sampling.cellwise import following_jumps
 from .._sampling.dynamics import Dense, Dynamics
 from .._sampling.reading import Reading
@@ -159,7 +159,7 @@ def _timed(
     reading = Reading(system.t0, system.t1, system.breakpoints)
     D = reading.table(system.D, "D")
 
-    def evaluate(candidate: StandIn) -> tuple[tuple[Scalar, Sampled], Any]:
+    def evaluate(candidate: Projection) -> tuple[tuple[Scalar, Sampled], Any]:
         dense = candidate.dense
         edges = np.union1d(
             dense.edges, [t for t in reading.corners if system.t0 < t < system.t1]
@@ -174,7 +174,7 @@ def _timed(
             )
         return _refined(dense, D, edges, _about_the_peak(D, reading))
 
-    candidates = stand_ins(system, 1e-6, stiffness=stiffness)
+    candidates = projections_of(system, 1e-6, stiffness=stiffness)
     return settled(candidates, evaluate, lambda a, b: close(a[0], b[0], 5 * _RTOL))
 
 

@@ -10,19 +10,19 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 from numpy.polynomial import legendre
 
-from .._engine import compiled, working_on, xp
-from .._precision import epsilon, is_traced
+from .._base.engine import compiled, working_on, xp
+from .._base.precision import epsilon, is_traced
+from .._base.reporting import checked
 from .._propagation.dense.grid import minded_times, subdivide
 from .._propagation.dense.measuring import accurate_rule, to_tolerance
 from .._propagation.dense.rules import Rule
-from .._reporting import checked
 from .._sampling.dynamics import Dynamics, stiffest, with_shared_shapes
 from .._sampling.steps import to_sequence
 from .._sampling.tables import Table
 from .._sequences.error import energies
 from .._sequences.sequence import Sequence, full
 from .._systems.base import System
-from .._systems.checks import check_rival
+from .._systems.checks import check_comparable
 from .._systems.coefficients import replace
 from .._systems.discrete import DiscreteSystem
 from .derivatives import functional_derivatives
@@ -93,7 +93,7 @@ def check_gradients(system: System, rom: System, *, seed: int = 0) -> GradientCh
         rom: The reduced model at which to differentiate.
         seed: Chooses the directions.
     """
-    check_rival(system, rom)
+    check_comparable(system, rom)
     if is_traced((system, rom)):
         raise TypeError(
             "check_gradients prints a report: call it outside jit and grad."

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._differentiation import with_derivative
-from .._engine import compiled, engine, frozen, kernel, scan, working_on, xp
-from .._linalg import beside, block_diagonal, stacked
-from .._memory import STEP_MATRICES, require_fit
-from .._precision import as_array, single_precision
+from .._base.differentiation import with_derivative
+from .._base.engine import compiled, engine, frozen, kernel, scan, working_on, xp
+from .._base.linalg import beside, block_diagonal, stacked
+from .._base.memory import STEP_MATRICES, require_fit
+from .._base.precision import as_array, single_precision
+from .._base.reporting import checked
+from .._base.results import Status, all_finite, worst
 from .._propagation.dense.closed_form import joint_matrices
 from .._propagation.dense.doubling import doubled, doubled_gramians, levels_for
 from .._propagation.dense.equations import Factors, Gramians
@@ -19,15 +21,13 @@ from .._propagation.dense.measuring import accurate_rule
 from .._propagation.dense.rules import Rule
 from .._propagation.dense.solver import solve, status_of
 from .._propagation.dense.stepping import Run, integrate
-from .._reporting import checked
-from .._results import Status, all_finite, worst
 from .._sampling.cellwise import following_jumps
 from .._sampling.dynamics import Dense, Dynamics, stiffest, to_dense, with_shared_shapes
 from .._sampling.steps import to_sequence
-from .._sequences.gramians import cross_gramian
-from .._sequences.sequence import Sequence, narrowed
+from .._sequences.gramians import stepped_gramians
+from .._sequences.sequence import narrowed
 from .._systems.base import System
-from .._systems.checks import check_rival, check_system, steps_within, times_within
+from .._systems.checks import check_comparable, check_system, steps_within, times_within
 from .._systems.discrete import DiscreteSystem, steps_of
 
 _RTOL = 3e-8
@@ -101,7 +101,7 @@ def cross_gramians(
     `X' = A X + X Arᵀ + B Brᵀ` forwards from `t0`, and `-Y' = Aᵀ Y + Y Ar + Cᵀ Cr`
     backwards from `t1`.
     """
-    check_rival(system, rom)
+    check_comparable(system, rom)
     with working_on((system, rom, ts), system.order, steps_of(system)):
         stepping = _Stepping(solver, stepsize_controller, adjoint)
         return checked(*_crossed((system, rom), ts, stepping))
@@ -126,13 +126,6 @@ def _crossed(systems: tuple[Any, ...], ts: Any, stepping: _Stepping) -> tuple[An
         found = tuple(each[:, :n, -r:] for each in both)
     overflow = Status.overflow.unless(all_finite(found))
     return tuple(map(as_array, found)), worst(status, overflow)
-
-
-@kernel
-def stepped_gramians(first: Sequence, second: Sequence) -> tuple[Array, Array]:
-    first, second = first.promoted(second), second.promoted(first)
-    Y = cross_gramian(first.dual(), second.dual())
-    return cross_gramian(first, second), Y[::-1]
 
 
 def dense_parts(systems: tuple[Any, ...], times: int) -> list[Dense]:

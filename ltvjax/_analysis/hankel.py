@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._engine import HOST, running_on, working_on
-from .._linalg import widened
-from .._memory import STEP_MATRICES, require_fit
-from .._precision import as_array
-from .._propagation.paths import close, settled, stand_ins
-from .._propagation.sparse.subspace import StandIn
-from .._reporting import checked
-from .._results import Status, all_finite, worst
+from .._base.engine import HOST, running_on, working_on
+from .._base.linalg import widened
+from .._base.memory import STEP_MATRICES, require_fit
+from .._base.precision import as_array
+from .._base.reporting import checked
+from .._base.results import Status, all_finite, worst
+from .._propagation.paths import close, projections_of, settled
+from .._propagation.sparse.subspace import Projection
 from .._sampling.steps import to_sequence
 from .._sequences.balancing import singular_values, tail_norms
 from .._sequences.gramians import both_factors
@@ -44,7 +44,7 @@ def _singular_values(system: Any, ts: Any) -> tuple[Array, Any]:
         return singular_values(L[steps], R[steps]), Status.successful
     ts = times_within(system, ts)
 
-    def evaluate(candidate: StandIn) -> tuple[Array, Any]:
+    def evaluate(candidate: Projection) -> tuple[Array, Any]:
         require_fit(candidate.dense.dynamics.order, STEP_MATRICES + 5 * len(ts))
         factors, status = joint_factors([candidate.dense], ts)
         return singular_values(*factors), status
@@ -52,7 +52,7 @@ def _singular_values(system: Any, ts: Any) -> tuple[Array, Any]:
     def agree(old: Array, new: Array) -> bool:
         return close(widened(old, new.shape[1]), widened(new, old.shape[1]), 1e-5)
 
-    return settled(stand_ins(system, 1e-7), evaluate, agree)
+    return settled(projections_of(system, 1e-7), evaluate, agree)
 
 
 def some_times(system: System, count: int) -> np.ndarray:

@@ -10,10 +10,12 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Scalar
 
-from .._differentiation import known_values, moving_like, with_gradient
-from .._engine import engine, frozen, to_engine, working_on, xp
-from .._linalg import ratio, root
-from .._precision import as_array, epsilon, has_tracer
+from .._base.differentiation import known_values, moving_like, with_gradient
+from .._base.engine import engine, frozen, to_engine, working_on, xp
+from .._base.linalg import ratio, root
+from .._base.precision import as_array, epsilon, has_tracer
+from .._base.reporting import checked, refused_if
+from .._base.results import Status, all_finite, worst
 from .._propagation.dense.closed_form import in_closed_form
 from .._propagation.dense.doubling import levels_for
 from .._propagation.dense.grid import given_grid
@@ -24,25 +26,27 @@ from .._propagation.dense.measuring import (
     to_tolerance,
 )
 from .._propagation.dense.output_energy import knots_to_mind
-from .._propagation.dense.traced_gradient import squared_error
-from .._propagation.paths import close, settled, stand_ins
+from .._propagation.paths import close, projections_of, settled
 from .._propagation.plain_gradient import (
     add_theorem_one,
     has_constant_bases,
     pull_back_to,
     share_of_part,
 )
-from .._propagation.sparse.shadow import is_large, on_constant_bases, shadows
-from .._propagation.sparse.subspace import StandIn
-from .._reporting import checked, refused_if
-from .._results import Status, all_finite, worst
+from .._propagation.sparse.subspace import Projection
+from .._propagation.sparse.traced import is_large, on_constant_bases, traced_projections
 from .._sampling.cellwise import on_cells
 from .._sampling.dynamics import Dense, Dynamics, stiffest
 from .._sampling.reading import values_at
 from .._sampling.steps import stack_of, to_sequence
 from .._sequences.error import energies
 from .._systems.base import System
-from .._systems.checks import check_rival, check_system, optional_grid, require_constant
+from .._systems.checks import (
+    check_comparable,
+    check_system,
+    optional_grid,
+    require_constant,
+)
 from .._systems.coefficients import tables_in
 from .._systems.discrete import DiscreteSystem, steps_of
 from .._systems.system import LTVSystem, is_constant, with_traced_modules
@@ -105,7 +109,7 @@ def h2_error(
         ts: Likewise.
         mesh: Likewise.
     """
-    check_rival(system, rom)
+    check_comparable(system, rom)
     return _size_of((system, rom), stiffness, ts, mesh)
 
 
@@ -122,7 +126,7 @@ def lti_h2_norm(system: LTVSystem) -> Scalar:
 
 def lti_h2_error(system: LTVSystem, rom: LTVSystem) -> Scalar:
     """The `lti_h2_norm` of the difference of two constant systems."""
-    check_rival(system, rom)
+    check_comparable(system, rom)
     for each in (system, rom):
         require_constant(each, "lti_h2_error")
     with working_on((system, rom), system.order):
@@ -143,8 +147,8 @@ def _size_of(
     if not isinstance(systems[0], LTVSystem) or not (known := known_values(systems)):
         return _value(systems, stiffness, ts, mesh)
 
-    def through_shadows(systems: tuple[Any, ...]) -> Scalar:
-        small, fastest = shadows(systems, known)
+    def on_traced_projections(systems: tuple[Any, ...]) -> Scalar:
+        small, fastest = traced_projections(systems, known)
         return _value(small, stiffness or fastest, ts, mesh)
 
     large = any(map(is_large, systems))
@@ -153,7 +157,7 @@ def _size_of(
         if not large:
             return _value(systems, stiffness, ts, mesh)
         plain = _value(known, stiffness, frozen(ts), mesh)
-        return moving_like(plain, through_shadows(systems))
+        return moving_like(plain, on_traced_projections(systems))
     with working_on(known, systems[0].order, mesh=mesh):
         found = _size(known, stiffness, frozen(ts))
     gradient = functools.partial(_plain_gradient, found)
@@ -161,7 +165,7 @@ def _size_of(
         checked(found.value, found.status),
         tuple(map(with_traced_modules, systems)),
     )
-    return with_gradient(value, gradient, systems, through_shadows)
+    return with_gradient(value, gradient, systems, on_traced_projections)
 
 
 def _value(
@@ -177,7 +181,7 @@ class _Size(NamedTuple):
     value: Scalar
     status: Any
     squared: Float[Array, " systems"]
-    projections: list[StandIn]
+    projections: list[Projection]
 
 
 def _size(
@@ -243,20 +247,20 @@ def _gradient_rtol(parts: tuple[Dynamics, ...]) -> tuple[float, ...]:
 
 def _settled_energies(
     systems: list[LTVSystem], stiffness: float | None, ts: Any, lti: bool, rtol: Any
-) -> tuple[tuple[Float[Array, " systems"], list[StandIn]], Any]:
+) -> tuple[tuple[Float[Array, " systems"], list[Projection]], Any]:
     adaptive = engine().traced and ts is None and not all(map(is_constant, systems))
     first, *sources = (
         _read_now(each, stiffness)
         if adaptive and not has_tracer(each)
-        else stand_ins(each, _PROJECTION_RTOL, stiffness=stiffness)
+        else projections_of(each, _PROJECTION_RTOL, stiffness=stiffness)
         for each in systems
     )
-    rivals: list[Any] = [None] * len(sources)
+    roms: list[Any] = [None] * len(sources)
 
-    def evaluate(candidate: StandIn) -> tuple[tuple[Array, list[StandIn]], Any]:
-        rivals[:] = [next(new, old) for new, old in zip(sources, rivals, strict=True)]
-        found = measure([each.dense for each in (candidate, *rivals)], ts, lti, rtol)
-        return (found.energies, [candidate, *rivals]), found.status
+    def evaluate(candidate: Projection) -> tuple[tuple[Array, list[Projection]], Any]:
+        roms[:] = [next(new, old) for new, old in zip(sources, roms, strict=True)]
+        found = measure([each.dense for each in (candidate, *roms)], ts, lti, rtol)
+        return (found.energies, [candidate, *roms]), found.status
 
     def agree(old: tuple, new: tuple) -> bool:
         (norm, *before), (new_norm, *after) = np.sqrt(old[0]), np.sqrt(new[0])
@@ -267,24 +271,24 @@ def _settled_energies(
     return settled(first, evaluate, agree)
 
 
-def _read_now(system: LTVSystem, stiffness: float | None) -> Iterator[StandIn]:
+def _read_now(system: LTVSystem, stiffness: float | None) -> Iterator[Projection]:
     """A system that a traced function closes over, read and projected while tracing.
 
     A training loop then pays once for the full model, however large or stiff.
     """
 
-    def evaluate(candidate: StandIn) -> tuple[tuple[Any, Dense], Any]:
+    def evaluate(candidate: Projection) -> tuple[tuple[Any, Dense], Any]:
         if candidate.right is None:
             return (np.nan, candidate.dense), Status.successful
         found = measure([candidate.dense])
         return (found.energies, candidate.dense), found.status
 
     with jax.core.eval_context(), working_on((), 0):
-        candidates = stand_ins(system, _PROJECTION_RTOL, stiffness=stiffness)
+        candidates = projections_of(system, _PROJECTION_RTOL, stiffness=stiffness)
         (_, dense), status = settled(
             candidates, evaluate, lambda a, b: close(a[0], b[0], 2e-6)
         )
-    yield StandIn(dense._replace(status=status))
+    yield Projection(dense._replace(status=status))
 
 
 def measure(
@@ -296,6 +300,9 @@ def measure(
     if all(each.is_constant for each in systems):
         found = in_closed_form(parts, levels_for(stiffness), lti)
     elif ts is None and engine().traced:
+        with jax.core.eval_context():
+            # Plain calls need no diffrax, which is slow to import.
+            from .._propagation.dense.traced_gradient import squared_error
         J, status = squared_error(parts, stiffness, _gradient_rtol(parts))
         found = Measurement.of(J[None])._replace(status=status)
     elif ts is None:

@@ -7,16 +7,16 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._differentiation import with_derivative
-from .._engine import engine, frozen, kernel, scan, to_engine, working_on, xp
-from .._linalg import adjoint, eigh, inverse, ratio, root
-from .._memory import fits, require_fit
-from .._precision import as_array, epsilon
+from .._base.differentiation import with_derivative
+from .._base.engine import engine, frozen, kernel, scan, to_engine, working_on, xp
+from .._base.linalg import adjoint, eigh, inverse, ratio, root
+from .._base.memory import fits, require_fit
+from .._base.precision import as_array, epsilon
+from .._base.reporting import checked, refused_if
+from .._base.results import Status, all_finite, worst
 from .._propagation.dense.grid import beside_jumps, given_grid, layered_grid, split
 from .._propagation.dense.riccati import Hamiltonian, solve_riccati
 from .._propagation.dense.rules import Rule, depth_for
-from .._reporting import checked, refused_if
-from .._results import Status, all_finite, worst
 from .._sampling.cellwise import following_jumps
 from .._sampling.dynamics import edges_of, to_dense
 from .._sampling.reading import Reading
@@ -317,16 +317,18 @@ def _refined(
         gaps = xp.abs(through(xp.asarray(nodes), coarse)(times) - exact).max(
             axis=(1, 2)
         )
-        misses = ratio(gaps, sizes + 1e-2 * xp.median(sizes))
+        residuals = ratio(gaps, sizes + 1e-2 * xp.median(sizes))
         # Next to the start, the rounding of time itself decides the gain.
-        misses = misses * (
+        residuals = residuals * (
             finer - edges[0] > min(resolution / _RTOL, 1e-3 * np.ptp(edges))
         )
         if fixed:
-            return finer, L, Status.unsettled.unless(misses.max() <= _GRID_RTOL)
-        if not (misses := misses / max(_RTOL, 100 * epsilon())).max() > 1:
+            return finer, L, Status.unsettled.unless(residuals.max() <= _GRID_RTOL)
+        if not (residuals := residuals / max(_RTOL, 100 * epsilon())).max() > 1:
             return finer, L, Status.successful
-        worst_in_cell = np.maximum.reduceat(misses, np.searchsorted(finer, nodes[:-1]))
+        worst_in_cell = np.maximum.reduceat(
+            residuals, np.searchsorted(finer, nodes[:-1])
+        )
         parts = np.clip(np.ceil((2 * worst_in_cell) ** 0.25), 1, 6) * (
             np.diff(nodes) > 0
         )

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._engine import kernel, to_engine, working_on, xp
-from .._linalg import adjoint, widened
-from .._precision import as_array, has_tracer
+from .._base.engine import kernel, to_engine, working_on, xp
+from .._base.linalg import adjoint, widened
+from .._base.precision import as_array, has_tracer
+from .._base.reporting import checked
+from .._base.results import Status, all_finite, worst
 from .._propagation.dense.equations import states_equation
 from .._propagation.dense.stepping import Run, integrate
-from .._propagation.paths import close, settled, stand_ins
-from .._propagation.sparse.subspace import StandIn
-from .._reporting import checked
-from .._results import Status, all_finite, worst
+from .._propagation.paths import close, projections_of, settled
+from .._propagation.sparse.subspace import Projection
 from .._sampling.dynamics import Dense, forced
 from .._sampling.reading import Reading, values_at
 from .._sampling.steps import stack_of, to_sequence
@@ -131,13 +131,13 @@ def _timed_response(
     signal = reading.table(u, "u") if system.num_inputs else None
     times = to_engine(ts)
 
-    def evaluate(candidate: StandIn) -> tuple[Array, Any]:
+    def evaluate(candidate: Projection) -> tuple[Array, Any]:
         states, status = states_at(candidate.dense, signal, reading, times)
         if candidate.right is not None:
             return candidate.dense.dynamics.C(times) @ states, status
         return values_at(system.C, ts, "C") @ states, status
 
-    candidates = stand_ins(system, 1e-7, stiffness=stiffness)
+    candidates = projections_of(system, 1e-7, stiffness=stiffness)
     outputs, status = settled(candidates, evaluate, lambda a, b: close(a, b, 1e-5))
     direct = values_at(system.D, ts, "D") @ values_at(u, ts, "u")
     return (outputs + direct)[..., 0], status

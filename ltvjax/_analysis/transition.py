@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Scalar, ScalarLike
 
-from .._engine import scan, to_engine, working_on, xp
-from .._precision import as_array
+from .._base.engine import scan, to_engine, working_on, xp
+from .._base.precision import as_array
+from .._base.reporting import checked, refused_if
+from .._base.results import Status, all_finite, worst
 from .._propagation.dense.cells import sample, sampling_rule
 from .._propagation.dense.equations import states_equation
 from .._propagation.dense.grid import subdivide
 from .._propagation.dense.rules import depth_for
 from .._propagation.dense.stepping import integrate
-from .._propagation.paths import stand_ins
-from .._reporting import checked, refused_if
-from .._results import Status, all_finite, worst
+from .._propagation.paths import projections_of
 from .._sampling.dynamics import to_dense
 from .._sampling.steps import stack_of, to_sequence
 from .._sampling.tables import Fixed, Table
@@ -120,7 +120,7 @@ def impulse_responses(system: Any, ts: np.ndarray) -> Inexact[np.ndarray, "t tau
             F, B, C = (stack_of(system, name) for name in "ABC")
             nodes, delay = np.arange(system.steps), 1
         else:
-            dense = next(stand_ins(system, 1e-8)).dense
+            dense = next(projections_of(system, 1e-8)).dense
             nodes, delay = np.union1d(subdivide(ts, 4), dense.edges), 0  # pyright: ignore[reportArgumentType]
             depth = depth_for(dense.stiffness, len(nodes) / 4)
             F = sample(

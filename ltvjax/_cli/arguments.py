@@ -2,11 +2,10 @@
 
 import argparse
 import re
-from collections.abc import Callable
-from importlib.metadata import version
 from typing import Any
 
-from . import commands
+from .. import __version__
+from .methods import METHODS, method_name
 
 
 def parser() -> argparse.ArgumentParser:
@@ -15,12 +14,10 @@ def parser() -> argparse.ArgumentParser:
         description="Reduce linear time-varying systems over a finite horizon.",
         allow_abbrev=False,
     )
-    top.add_argument(
-        "--version", action="version", version=f"ltvjax {version('ltvjax')}"
-    )
+    top.add_argument("--version", action="version", version=f"ltvjax {__version__}")
     group = top.add_subparsers(title="commands", required=True, metavar="COMMAND")
 
-    reduce = _command(group, commands.reduce, "find a model with few states")
+    reduce = _command(group, "reduce", "find a model with few states")
     size = reduce.add_mutually_exclusive_group(required=True)
     size.add_argument("--order", type=int, metavar="R", help="the number of states")
     size.add_argument(
@@ -28,24 +25,33 @@ def parser() -> argparse.ArgumentParser:
     )
     reduce.add_argument(
         "--method",
-        type=commands.method_name,
-        choices=commands.METHODS,
+        type=method_name,
+        choices=METHODS,
         default="tsia",
         help="tl- methods give a constant model of a constant system (default: tsia)",
     )
+    for flag, purpose in (
+        ("--schedules", "to fit it on"),
+        ("--validation", "to judge it on"),
+    ):
+        reduce.add_argument(
+            flag,
+            nargs="+",
+            action="extend",
+            metavar="FILE",
+            help=f"for an LPV plant: CSV files of t, p1, p2, ... {purpose}",
+        )
     reduce.add_argument("--output", metavar="FILE", help="save to .npz, .mat or .csv")
     reduce.add_argument("--plot", metavar="FILE", help="draw to .png, .pdf or .svg")
 
-    _command(
-        group, commands.info, "show what was read, the norm and bounds on the error"
-    )
+    _command(group, "info", "show what was read, the norm and bounds on the error")
 
     compare = _command(
-        group, commands.compare, "measure a reduced model's H2 and worst-case errors"
+        group, "compare", "measure a reduced model's H2 and worst-case errors"
     )
     compare.add_argument("rom", metavar="ROM", help="the reduced model")
 
-    simulate = _command(group, commands.simulate, "print the response as CSV")
+    simulate = _command(group, "simulate", "print the response as CSV")
     simulate.add_argument(
         "--input",
         metavar="FILE",
@@ -69,13 +75,13 @@ def _name(text: str) -> tuple[str, str | None]:
     return role, name or None
 
 
-def _command(group: Any, function: Callable[..., Any], summary: str) -> Any:
+def _command(group: Any, name: str, summary: str) -> Any:
     command = group.add_parser(
-        function.__name__, help=summary, description=summary, allow_abbrev=False
+        name, help=summary, description=summary, allow_abbrev=False
     )
     # argparse takes -1e-3 for an option unless told that it is a number.
     command._negative_number_matcher = re.compile(r"^-\.?\d")
-    command.set_defaults(command=function)
+    command.set_defaults(command=name)
     command.add_argument(
         "model",
         metavar="MODEL",

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+import ltvjax
+
 from .. import examples
 from .._analysis.gain import l2_gain
-from .._analysis.hankel import lower_bounds
 from .._analysis.norms import h2_error, h2_norm
 from .._analysis.simulation import simulate as simulate_system
 from .._io.formats.columns import read_columns, write_columns
@@ -19,35 +20,17 @@ from .._io.loading import loaded, on_horizon
 from .._io.model import Loaded, Options
 from .._io.saving import checked_destination, replacing, require_holdable, save
 from .._io.variables import damage_named
-from .._reduction.methods.balanced_truncation import BalancedTruncation
-from .._reduction.methods.gradient_descent import GradientDescent
-from .._reduction.methods.time_limited import TimeLimitedBT, TimeLimitedTSIA
-from .._reduction.methods.tsia import TSIA
 from .._reduction.reduce import reduce as reduce_system
+from .._systems import lpv
 from .._systems.base import System, summary
 from .._systems.discrete import DiscreteSystem
+from .._systems.lpv import LPVSystem
 from .._systems.sampled import Sampled
+from .methods import METHODS
 
 Answer = tuple[dict[str, Any], str]
 
-METHODS = {
-    "tsia": TSIA(),
-    "bt": BalancedTruncation(),
-    "descent": GradientDescent(),
-    "tl-bt": TimeLimitedBT(),
-    "tl-tsia": TimeLimitedTSIA(),
-    "tl-descent": GradientDescent(constant=True),
-}
 _MOST_POINTS = 1_000_000
-
-
-def method_name(text: str) -> str:
-    """Our name for a method that is spelled as its class, or in any letter case."""
-    letters = re.sub(r"[-_]", "", text.lower())
-    for name, method in METHODS.items():
-        if letters in (name.replace("-", ""), type(method).__name__.lower()):
-            return name
-    return text
 
 
 def _open(name: str, options: Options) -> Loaded:
@@ -71,8 +54,18 @@ def _model(arguments: Namespace) -> Loaded:
     return _open(arguments.model, Options(*how, dict(arguments.name)))
 
 
-def _heading(name: str, system: System) -> str:
-    return f"{name}: {summary(system)}"
+def _heading(name: str, system: System | LPVSystem) -> str:
+    words = lpv.summary(system) if isinstance(system, LPVSystem) else summary(system)
+    return f"{name}: {words}"
+
+
+def _require_schedule_free(system: Any, name: str) -> Any:
+    if isinstance(system, LPVSystem):
+        raise ValueError(
+            f"{_heading(name, system)}. This command needs a system without signals; "
+            "only reduce takes a plant, with --schedules."
+        )
+    return system
 
 
 def reduce(arguments: Namespace) -> Answer:
@@ -83,11 +76,20 @@ def reduce(arguments: Namespace) -> Answer:
     system = _model(arguments).system
     if output:
         require_holdable(output, system)
+    kind, keywords = METHODS[arguments.method]
+    schedules, validation = (
+        files and [_table(Path(file), "p") for file in files]
+        for files in (arguments.schedules, arguments.validation)
+    )
+    if isinstance(system, LPVSystem) and not schedules:
+        raise ValueError(f"{_heading(arguments.model, system)}. Give it --schedules.")
     result = reduce_system(
         system,
         arguments.order,
         rtol=arguments.rtol,
-        method=METHODS[arguments.method],
+        method=getattr(ltvjax, kind)(**keywords),
+        schedules=schedules,
+        validation=validation,
         progress=sys.stderr.isatty() or not arguments.json,
     )
     lines = [_heading(arguments.model, system), str(result)]
@@ -99,18 +101,25 @@ def reduce(arguments: Namespace) -> Answer:
 
         from .. import plot
 
-        page = Figure(figsize=(11, 10), layout="constrained")
-        plot.overview(system, result, ax=page.subplots(3, 2))
+        page = Figure(figsize=(8, 4) if schedules else (11, 10), layout="constrained")
+        if isinstance(system, LPVSystem):
+            plot.schedule_errors(result, ax=page.subplots())
+        else:
+            plot.overview(system, result, ax=page.subplots(3, 2))
         with replacing(picture) as file:
             page.savefig(file, format=picture.suffix[1:].lower())
         lines.append(f"Drew the overview in {picture}.")
     names = "norm", "error", "relative_error", "lower_bound"
+    names += ("validation_error",) if validation else ()
     figures = {name: float(getattr(result, name)) for name in names}
     return {"order": result.rom.order, **figures}, "\n".join(lines)
 
 
 def info(arguments: Namespace) -> Answer:
+    from .._analysis.hankel import lower_bounds
+
     system, sources, ignored = _model(arguments)
+    _require_schedule_free(system, arguments.model)
     norm, bounds = float(h2_norm(system)), lower_bounds(system)[1:].tolist()
     lines = [_heading(arguments.model, system)]
     if sources:
@@ -134,8 +143,9 @@ def info(arguments: Namespace) -> Answer:
 
 
 def compare(arguments: Namespace) -> Answer:
-    system = _model(arguments).system
+    system = _require_schedule_free(_model(arguments).system, arguments.model)
     rom = _open(arguments.rom, Options((system.t0, system.t1))).system
+    _require_schedule_free(rom, arguments.rom)
     error, norm = float(h2_error(system, rom)), float(h2_norm(system))
     figures = dict(
         order=rom.order, norm=norm, error=error, relative_error=error / (norm or 1)
@@ -154,9 +164,9 @@ def simulate(arguments: Namespace) -> Answer:
     output = arguments.output and checked_destination(arguments.output, (".csv",))
     if not 2 <= arguments.points <= _MOST_POINTS:
         raise ValueError(f"--points must be between 2 and {_MOST_POINTS:,}.")
-    system = _model(arguments).system
+    system = _require_schedule_free(_model(arguments).system, arguments.model)
     u: Any = (
-        _signal(Path(arguments.input))
+        _table(Path(arguments.input), "u")
         if arguments.input
         else np.ones(system.num_inputs)
     )
@@ -179,20 +189,21 @@ def simulate(arguments: Namespace) -> Answer:
     return {"t": ts.tolist(), "y": ys.tolist()}, report.rstrip()
 
 
-def _signal(path: Path) -> Sampled:
-    pattern = re.compile(r"u[_(\[ ]?(\d*)[)\]]?", re.IGNORECASE)
+def _table(path: Path, letter: str) -> Sampled:
+    """The columns `u1`, `u2`, ... of inputs, or those of a schedule's signals `p`."""
+    pattern = re.compile(rf"{letter}[_(\[ ]?(\d*)[)\]]?", re.IGNORECASE)
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     try:
         with damage_named("a table"):
-            labels, values, *_ = read_columns(path, pattern.fullmatch, "u1")
+            labels, values, *_ = read_columns(path, pattern.fullmatch, f"{letter}1")
         numbers = [int(re.sub(r"\D", "", label) or 1) for label in labels[1:]]
         first = min(*numbers, 1)
         if missing := set(range(first, first + len(numbers))) - set(numbers):
             raise ValueError(
                 f"It has the columns {', '.join(labels[1:])}, but none for "
-                f"u{min(missing)}. "
-                "Every input needs one, zeros too."
+                f"{letter}{min(missing)}. "
+                f"Every {'input' if letter == 'u' else 'signal'} needs one, zeros too."
             )
         return Sampled(values[:, 0], values[:, 1 + np.argsort(numbers)], "linear")
     except ValueError as error:

@@ -7,20 +7,21 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-import jax
-
-from .._results import AccuracyWarning
 from .arguments import parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exits with 0 on success, 1 on a problem with the input and 2 on bad usage."""
     arguments = parser().parse_args(argv)
+    # These bring in JAX, which `--help` has done without.
+    from .._base.results import AccuracyWarning
+    from . import commands
+
     _configure_jax()
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
-            figures, report = arguments.command(arguments)
+            figures, report = getattr(commands, arguments.command)(arguments)
         for warning in caught:
             if issubclass(warning.category, AccuracyWarning):
                 print(f"ltvjax: warning: {warning.message}", file=sys.stderr)
@@ -38,6 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _configure_jax() -> None:
     """Float64 and a compilation cache, unless JAX's own variables say otherwise."""
+    import jax
+
     if "JAX_ENABLE_X64" not in os.environ:
         jax.config.update("jax_enable_x64", True)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from .._engine import HOST, running_on, working_on
+from .._base.engine import HOST, running_on, working_on
 from .._sampling.dynamics import to_dense
 from .._sampling.reading import reader
 from .._sampling.steps import stack_of
@@ -19,9 +19,13 @@ from .._systems.base import System, named_coefficients
 from .._systems.checks import check_system
 from .._systems.coefficients import Constant
 from .._systems.discrete import Diagonal, DiscreteSystem, Stack
+from .._systems.lpv import LPVSystem
 from .._systems.sampled import Interpolation, Sampled
 from .model import Options, steps_in, system_from
 from .variables import Variable
+
+# A matrix is affine in the parameters if it misses the plane by no more than rounding.
+_AFFINE = 1e-11
 
 
 def _optional(module: str, extra: str) -> ModuleType:
@@ -95,12 +99,16 @@ def from_pymor(
     interpolation: Interpolation = "cubic",
     steps: int | None = None,
     mu: Any = None,
-) -> System:
+) -> Any:
     """A system from a pyMOR `LTIModel`, or a list of them. See `from_control`.
 
-    A parametric model needs its parameter values, `mu`, in any form that pyMOR takes.
+    With parameter values `mu`, in any form that pyMOR takes, a parametric model gives
+    the system there. Without, one that is affine in its parameters gives an
+    `LPVSystem`, whose signals are their entries, with the names in alphabetical order.
     """
     LTIModel = _optional("pymor.models.iosys", "pymor").LTIModel
+    if isinstance(model, LTIModel) and model.parametric and mu is None and ts is None:
+        return _affine_plant(model, t0, t1, steps)
 
     def matrices(one: Any) -> dict[str, Any]:
         if not isinstance(one, LTIModel):
@@ -117,6 +125,52 @@ def from_pymor(
         }
 
     return _gathered(model, matrices, (t0, t1), ts, interpolation, steps)
+
+
+def _affine_plant(model: Any, t0: Any, t1: Any, steps: int | None) -> LPVSystem:
+    """The terms are differences of the model's matrices, confirmed at other values."""
+    count, dt = model.parameters.dim, float(model.sampling_time)
+    advice = (
+        f"Pass the values of its parameters ({', '.join(model.parameters)}) as mu=."
+    )
+
+    def matrices(values: np.ndarray) -> dict[str, Any]:
+        found = zip(
+            "ABCDE",
+            model.to_abcde_matrices(mu=model.parameters.parse(values)),
+            strict=True,
+        )
+        return {name: matrix for name, matrix in found if matrix is not None}
+
+    # Parameters are often positive by nature, so none is set to zero.
+    terms, centre = {}, matrices(np.ones(count))
+    shifted = [matrices(1 + unit) for unit in np.eye(count)]
+    trials = [
+        (p, matrices(p)) for p in 0.1 + 3 * np.random.default_rng(0).random((2, count))
+    ]
+    for name, own in centre.items():
+        slopes = [each[name] - own for each in shifted]
+        varies = any(abs(slope).max() > 0 for slope in slopes)
+        if name == "E" and varies:
+            raise ValueError(
+                f"The model is parametric in E, which a plant can't be. {advice}"
+            )
+        terms[name] = [own - sum(slopes), *slopes] if varies else [own]
+        for p, true in trials:
+            guess = own + sum(
+                (x - 1) * slope for x, slope in zip(p, slopes, strict=True)
+            )
+            if not abs(guess - true[name]).max() <= _AFFINE * abs(true[name]).max():
+                raise ValueError(
+                    f"The model is parametric, and {name} is not affine. {advice}"
+                )
+    (E,) = terms.pop("E", [None])
+    if dt and steps is None:
+        steps = steps_in(_stepped_horizon(None, dt, (t0, t1), None, "", None), dt)
+    horizon: Any = dict(steps=steps, dt=dt) if dt else dict(t0=t0, t1=t1)
+    if steps is not None and not dt:
+        raise ValueError("The model is continuous, so it takes t0 and t1, not steps.")
+    return LPVSystem(**terms, E=E, **horizon)
 
 
 def _gathered(

@@ -7,10 +7,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._systems.base import System, named_ends
+from .._systems.base import named_ends
 from .._systems.discrete import DiscreteSystem
+from .._systems.lpv import LPVSystem, named_terms
 from .._systems.sampled import Interpolation
 from .._systems.system import rebuilt
+from . import plants
 from .formats.archive import read_archive
 from .formats.hdf5 import read_hdf5
 from .formats.matlab5 import read_version_4, read_version_5
@@ -24,6 +26,7 @@ from .own_format import MARK, decode
 from .variables import Refusal, Variable, Variables, damage_named
 
 _TABLES = ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm"
+_ONLY_A_HORIZON = "It holds an LPV plant, to which only a horizon can be given."
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
@@ -34,11 +37,11 @@ def load(
     interpolation: Interpolation | None = None,
     time_axis: Literal["first", "last"] | None = None,
     names: Names | None = None,
-) -> System:
+) -> Any:
     """Read a system from a .mat, .npz, .csv or .xlsx file, or a Matrix Market folder.
 
     A file with a sample time gives a `DiscreteSystem`, and one with `M` and `K` in
-    place of `A` the system of `second_order`.
+    place of `A` the system of `second_order`. One with `A_terms` gives an `LPVSystem`.
 
     Args:
         path: The file or folder.
@@ -76,9 +79,10 @@ def loaded(path: str | os.PathLike[str], options: Options) -> Loaded:
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             variables = _variables(path, options)
-            if MARK not in variables:
-                return system_from(variables, options)
-            return _ours(variables, options)
+            if MARK in variables:
+                return _ours(variables, options)
+            read = _plant if plants.holds_plant(variables) else system_from
+            return read(variables, options)
     except (ValueError, TypeError, OverflowError, MemoryError) as error:
         raise ValueError(f"Can't read {path}. {error}") from error
 
@@ -128,6 +132,13 @@ def _reader(path: Path, options: Options) -> tuple[str, Any]:
     return "a MATLAB file", read_version_4
 
 
+def _plant(variables: Variables, options: Options) -> Loaded:
+    if any(options[1:]):
+        raise Refusal(_ONLY_A_HORIZON)
+    plant, used = plants.from_variables(variables, options.horizon)
+    return Loaded(plant, {x: x for x in used}, [x for x in variables if x not in used])
+
+
 def _ours(variables: Variables, options: Options) -> Loaded:
     if options.time_axis == "last" or options.names:
         raise Refusal(
@@ -136,6 +147,8 @@ def _ours(variables: Variables, options: Options) -> Loaded:
     system = decode(
         {name: each.load() for name, each in variables.items()}, options.interpolation
     )
+    if isinstance(system, LPVSystem) and options.interpolation:
+        raise Refusal(_ONLY_A_HORIZON)
     if isinstance(system, DiscreteSystem) and options.interpolation:
         raise Refusal("It is a discrete model, to which interpolation does not apply.")
     return Loaded(
@@ -143,9 +156,14 @@ def _ours(variables: Variables, options: Options) -> Loaded:
     )
 
 
-def on_horizon(system: Any, horizon: tuple[float, float] | None) -> System:
+def on_horizon(system: Any, horizon: tuple[float, float] | None) -> Any:
     if horizon is None:
         return system
+    if isinstance(system, LPVSystem):
+        terms = {name: list(each) for name, each in named_terms(system).items()}
+        return plants.plant_from(
+            terms, plants.on_horizon(plants.settings_of(system), horizon)
+        )
     if isinstance(system, DiscreteSystem):
         return steps_between(system, horizon)
     require_ends_in_place(named_ends(system), (system.t0, system.t1), horizon)

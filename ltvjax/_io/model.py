@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from .._systems.arrays import dense, require_real
-from .._systems.base import System, named_ends
+from .._systems.base import named_ends
 from .._systems.coefficients import Affine
 from .._systems.discrete import DiscreteSystem
 from .._systems.factorisation import require_nonsingular
@@ -30,7 +30,7 @@ class Options(NamedTuple):
 class Loaded(NamedTuple):
     """A system, the variable that each part of it came from, and those left over."""
 
-    system: System
+    system: Any
     sources: dict[str, str]
     ignored: list[str]
 
@@ -178,8 +178,8 @@ def _doubts_resolved(
         if variable.shape is None:
             fits = named and variable.kind == "a function handle"
         else:
-            stand_in = np.broadcast_to(0, variable.shape)
-            fits = variable.kind == "samples" or layout.would_fit(role, stand_in)
+            placeholder = np.broadcast_to(0, variable.shape)
+            fits = variable.kind == "samples" or layout.would_fit(role, placeholder)
         if (
             not fits
             or role in taken

@@ -1,4 +1,4 @@
-"""Our exact .npz format. Version 2 is written only for what version 1 can't hold."""
+"""Our exact .npz format. Each model is written in the oldest version that holds it."""
 
 from typing import Any
 
@@ -9,16 +9,43 @@ from .._systems.arrays import on_host
 from .._systems.base import System, named_coefficients, named_ends
 from .._systems.coefficients import Affine, Coefficient, Constant
 from .._systems.discrete import Diagonal, DiscreteSystem, Stack, over_steps
+from .._systems.lpv import LPVSystem, named_terms
 from .._systems.sampled import Sampled, has_fixed_knots
 from .._systems.system import LTVSystem
 from .names import ENDS, MATRICES
+from .plants import plant_from, settings_of
 from .tabulation import as_stored
 from .variables import Refusal, require_sparse_shape, require_within_limit
 
-MARK, NEWEST = "ltvjax_format", 2
+MARK, NEWEST = "ltvjax_format", 3
 
 
 def encode(system: Any) -> dict[str, np.ndarray]:
+    arrays = (
+        _encode_plant(system)
+        if isinstance(system, LPVSystem)
+        else _encode_system(system)
+    )
+    for name, array in arrays.items():
+        require_within_limit(name, np.shape(array))
+    return {name: np.asarray(array) for name, array in arrays.items()}
+
+
+def _encode_plant(plant: LPVSystem) -> dict[str, Any]:
+    arrays = {MARK: 3, "signals": plant.num_signals, **settings_of(plant)}
+    for name, terms in named_terms(plant).items():
+        arrays |= _encode_terms(name, terms)
+    return arrays
+
+
+def _encode_terms(name: str, terms: tuple[Any, ...]) -> dict[str, Any]:
+    arrays: dict[str, Any] = {f"{name}_terms": len(terms)}
+    for k, term in enumerate(terms):
+        arrays |= _encode_matrix(f"{name}_term{k}", term)
+    return arrays
+
+
+def _encode_system(system: Any) -> dict[str, Any]:
     discrete, ends = isinstance(system, DiscreteSystem), named_ends(system)
     arrays: dict[str, Any] = {MARK: 2 if discrete or ends else 1, **ends}
     if discrete:
@@ -41,9 +68,7 @@ def encode(system: Any) -> dict[str, np.ndarray]:
         :1
     ]:
         arrays["t"] = knots
-    for name, array in arrays.items():
-        require_within_limit(name, np.shape(array))
-    return {name: np.asarray(array) for name, array in arrays.items()}
+    return arrays
 
 
 def _encode(name: str, part: Coefficient) -> dict[str, Any]:
@@ -55,10 +80,9 @@ def _encode(name: str, part: Coefficient) -> dict[str, Any]:
         case Diagonal():
             return {f"{name}_diagonal": part.values}
         case Affine():
-            arrays = _encode(f"{name}_weights", part.weights)
-            for k, term in enumerate(part.terms):
-                arrays |= _encode_matrix(f"{name}_term{k}", term)
-            return arrays | {f"{name}_terms": len(part.terms)}
+            return _encode(f"{name}_weights", part.weights) | _encode_terms(
+                name, part.terms
+            )
     assert isinstance(part, Sampled)
     arrays = {
         name: part.values,
@@ -79,7 +103,9 @@ def _encode_matrix(name: str, matrix: Any) -> dict[str, Any]:
     }
 
 
-def decode(arrays: dict[str, np.ndarray], interpolation: Any = None) -> System:
+def decode(
+    arrays: dict[str, np.ndarray], interpolation: Any = None
+) -> System | LPVSystem:
     """With `interpolation`, every table is read that way instead of its own."""
     if (version := arrays[MARK].tolist()) not in range(1, NEWEST + 1):
         raise Refusal(
@@ -88,6 +114,9 @@ def decode(arrays: dict[str, np.ndarray], interpolation: Any = None) -> System:
         )
     present = {name.split("_")[0] for name in arrays} | set("ABCD")
     try:
+        if version > 2 and "signals" in arrays:
+            terms = {x: _decode_terms(x, arrays) for x in MATRICES if x in present}
+            return plant_from(terms, arrays)
         parts = {x: _decode(x, arrays, interpolation) for x in MATRICES if x in present}
         parts |= {name: arrays[name] for name in ENDS if name in arrays}
         if version > 1 and "dt" in arrays:
@@ -100,10 +129,14 @@ def decode(arrays: dict[str, np.ndarray], interpolation: Any = None) -> System:
     return LTVSystem(**parts, **horizon)
 
 
+def _decode_terms(name: str, arrays: dict[str, np.ndarray]) -> list[Any]:
+    count = arrays[f"{name}_terms"].item()
+    return [_decode(f"{name}_term{k}", arrays, None) for k in range(count)]
+
+
 def _decode(name: str, arrays: dict[str, np.ndarray], interpolation: Any) -> Any:
     if f"{name}_terms" in arrays:
-        count = arrays[f"{name}_terms"].item()
-        terms = [_decode(f"{name}_term{k}", arrays, None) for k in range(count)]
+        terms = _decode_terms(name, arrays)
         return Affine(terms, _decode(f"{name}_weights", arrays, interpolation))
     if f"{name}_t" in arrays:
         kind = interpolation or arrays[f"{name}_interpolation"].item()

@@ -11,8 +11,8 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 
-from .._engine import working_on
-from .._precision import has_tracer
+from .._base.engine import working_on
+from .._base.precision import has_tracer
 from .._reduction.result import Reduction
 from .._sampling.steps import stack_of
 from .._sequences.sequence import full
@@ -21,8 +21,10 @@ from .._systems.base import System, named_coefficients, named_ends
 from .._systems.checks import check_system, revalidated
 from .._systems.coefficients import Constant
 from .._systems.discrete import DiscreteSystem
+from .._systems.lpv import LPVSystem, named_terms
 from .formats.spreadsheet import write_table
 from .own_format import decode, encode
+from .plants import matlab_variables, plant_from, settings_of
 from .tabulation import for_linear_lookup
 from .variables import require_within_limit
 
@@ -31,7 +33,7 @@ _DEFAULT_RTOL = 1e-6
 
 def save(
     path: str | os.PathLike[str],
-    system: System | Reduction,
+    system: System | LPVSystem | Reduction,
     *,
     rtol: float | None = None,
 ) -> None:
@@ -40,7 +42,7 @@ def save(
     A .npz file holds constants, tables and `Affine` terms exactly, and a callable as
     a cubic table good to about nine digits. The other two hold a discrete system
     exactly, and a continuous one as tables made for linear interpolation, as lookup
-    tables read them.
+    tables read them. An `LPVSystem` goes exactly into .npz or .mat.
 
     Args:
         path: The file. Its extension chooses the format.
@@ -56,8 +58,13 @@ def save(
     if isinstance(system, Reduction):
         rtol = rtol or float(np.clip(0.01 * np.max(system.relative_error), 1e-7, 1e-5))
         system = system.rom
-    check_system(system)
-    system = revalidated(system)
+    if isinstance(system, LPVSystem):
+        system = plant_from(
+            {k: list(x) for k, x in named_terms(system).items()}, settings_of(system)
+        )
+    else:
+        check_system(system)
+        system = revalidated(system)
     require_holdable(path, system)
     if rtol is not None and not rtol > 0:
         raise ValueError(f"rtol must be a positive number, not {rtol}.")
@@ -93,9 +100,13 @@ def _draft_of(path: Path) -> Path:
     return path.resolve().with_name(f".ltvjax.{secrets.token_hex(4)}")
 
 
-def require_holdable(path: Path, system: System) -> None:
+def require_holdable(path: Path, system: System | LPVSystem) -> None:
     if path.suffix.lower() != ".csv":
         return
+    if isinstance(system, LPVSystem):
+        raise ValueError(
+            f"Can't write {path}: a table holds no terms. Use .npz or .mat."
+        )
     leaves = (
         np.iscomplexobj(getattr(x, "values", getattr(x, "value", 0)))
         for x in named_coefficients(system).values()
@@ -123,7 +134,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def _write_archive(file: IO[bytes], system: System, rtol: float) -> None:
+def _write_archive(file: IO[bytes], system: Any, rtol: float) -> None:
     decode(arrays := encode(system))
     np.savez(file, allow_pickle=False, **arrays)
 
@@ -140,6 +151,14 @@ def _tables(system: Any, rtol: float) -> tuple[np.ndarray, dict[str, np.ndarray]
 
 
 def _write_matlab(file: IO[bytes], system: Any, rtol: float) -> None:
+    is_plant = isinstance(system, LPVSystem)
+    variables = (
+        matlab_variables(system) if is_plant else _system_variables(system, rtol)
+    )
+    scipy.io.savemat(file, variables, do_compression=True)
+
+
+def _system_variables(system: Any, rtol: float) -> dict[str, Any]:
     parts, variables = (
         named_coefficients(system),
         {k: on_host(v) for k, v in named_ends(system).items()},
@@ -160,7 +179,7 @@ def _write_matlab(file: IO[bytes], system: Any, rtol: float) -> None:
         variables |= {"time_axis": "last"} | (
             {} if discrete else {"t": ts, "interpolation": "linear"}
         )
-    scipy.io.savemat(file, variables, do_compression=True)
+    return variables
 
 
 def _write_csv(file: IO[bytes], system: Any, rtol: float) -> None:

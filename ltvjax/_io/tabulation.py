@@ -7,7 +7,7 @@ import scipy.linalg
 from scipy.interpolate import CubicSpline
 
 from .._analysis.norms import h2_error, h2_norm
-from .._precision import epsilon, single_precision
+from .._base.precision import epsilon, single_precision
 from .._propagation.dense.grid import subdivide
 from .._sampling.dynamics import edges_of
 from .._sampling.reading import Reading, evaluator, reader
@@ -44,8 +44,8 @@ def _values(coefficient: Coefficient, ts: np.ndarray, slack: float) -> np.ndarra
         np.diff(ts) == 0,
         any(x.interpolation == "hold" for x in tables_in(coefficient)),
     )
-    nudged = ts - slack * np.append(repeated, ends) + slack * np.append(0, repeated)
-    values = reader(coefficient)(nudged)
+    beside = ts - slack * np.append(repeated, ends) + slack * np.append(0, repeated)
+    values = reader(coefficient)(beside)
     for t in ts[~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))][:1]:
         raise ValueError(f"A coefficient is NaN or infinite at t={t:g}.")
     return values
@@ -85,24 +85,24 @@ def _knots(system: LTVSystem, coefficients: list[Coefficient]) -> np.ndarray:
 
 
 def _bisected(
-    ts: np.ndarray, misses: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    ts: np.ndarray, residuals: Callable[[np.ndarray, np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """Halve the intervals that `misses(ts, middles)` marks, until it marks none."""
+    """Halve the intervals that `residuals(ts, middles)` marks, until it marks none."""
     for _ in range(_ROUNDS):
         middles = ((ts[:-1] + ts[1:]) / 2)[
             np.diff(ts) > 1e3 * epsilon() * np.abs(ts).max()
         ]
-        if not (bad := misses(ts, middles)).any():
+        if not (bad := residuals(ts, middles)).any():
             break
         ts = np.sort(np.append(ts, middles[bad]))
     return ts
 
 
-def _exceeds(miss: np.ndarray, values: np.ndarray, rtol: float) -> np.ndarray:
+def _exceeds(residual: np.ndarray, values: np.ndarray, rtol: float) -> np.ndarray:
     """Each entry is judged against its own typical size, so that units don't matter."""
     sizes = np.abs(values).mean(axis=0)
     allowed = rtol * np.maximum(sizes, 1e-9 * sizes.max(initial=0))
-    return (np.abs(miss) > allowed).any(axis=tuple(range(1, miss.ndim)))
+    return (np.abs(residual) > allowed).any(axis=tuple(range(1, residual.ndim)))
 
 
 def as_stored(coefficient: Coefficient, name: str, system: LTVSystem) -> Coefficient:
@@ -162,7 +162,7 @@ def _as_affine(coefficient: Coefficient, name: str, system: LTVSystem) -> Affine
 def _as_table(coefficient: Coefficient, system: LTVSystem) -> Sampled:
     slack = rounding_slack(system.t0, system.t1)
 
-    def misses(ts: np.ndarray, middles: np.ndarray) -> np.ndarray:
+    def residuals(ts: np.ndarray, middles: np.ndarray) -> np.ndarray:
         values, cuts = (
             _values(coefficient, ts, slack),
             np.flatnonzero(np.diff(ts) == 0) + 1,
@@ -174,10 +174,10 @@ def _as_table(coefficient: Coefficient, system: LTVSystem) -> Sampled:
             strict=True,
         )
         guesses = np.concatenate([CubicSpline(t, v)(at) for t, v, at in pieces])
-        miss = guesses - _values(coefficient, middles, slack)
-        return _exceeds(miss, values, max(1e-8, 100 * epsilon()))
+        residual = guesses - _values(coefficient, middles, slack)
+        return _exceeds(residual, values, max(1e-8, 100 * epsilon()))
 
-    ts = _bisected(_knots(system, [coefficient]), misses)
+    ts = _bisected(_knots(system, [coefficient]), residuals)
     return Sampled(ts, _values(coefficient, ts, slack))
 
 
@@ -197,21 +197,21 @@ def for_linear_lookup(
         100 * rtol,
     )
 
-    def misses(ts: np.ndarray, middles: np.ndarray) -> np.ndarray:
+    def residuals(ts: np.ndarray, middles: np.ndarray) -> np.ndarray:
         right = np.searchsorted(ts, middles)
         found = np.zeros(len(middles), bool)
         for name, part in parts.items():
             values = _values(part, ts, slack)
-            miss = (values[right - 1] + values[right]) / 2 - _values(
+            residual = (values[right - 1] + values[right]) / 2 - _values(
                 part, middles, slack
             )
             found |= _exceeds(
-                miss, values, min(pointwise, 1e-5) if name == "D" else pointwise
+                residual, values, min(pointwise, 1e-5) if name == "D" else pointwise
             )
         return found
 
     for _ in range(6):
-        ts = _bisected(ts, misses)
+        ts = _bisected(ts, residuals)
         tables = {name: _values(part, ts, slack) for name, part in parts.items()}
         linear = {
             name: Sampled(ts, values, "linear") for name, values in tables.items()

@@ -1,4 +1,4 @@
-"""The seam: whether a system is worked on itself, or through a small stand-in.
+"""The seam: whether a system is worked on itself, or through a small projection.
 
 Everything past this module sees a dense system of modest size, and never needs to
 know which it was given.
@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._engine import engine
-from .._memory import STEP_MATRICES, fits
-from .._precision import single_precision
-from .._results import Status, worst
+from .._base.engine import engine
+from .._base.memory import STEP_MATRICES, fits
+from .._base.precision import single_precision
+from .._base.results import Status, worst
 from .._sampling.dynamics import to_dense
 from .._systems.system import LTVSystem, is_constant
-from .sparse.subspace import StandIn, Subspaces
+from .sparse.subspace import Projection, Subspaces
 
 _Value = TypeVar("_Value")
 
@@ -27,10 +27,10 @@ _LARGEST_DENSE = 1000
 _STIFF = 3000.0
 
 
-def stand_ins(
+def projections_of(
     system: LTVSystem, rtol: float, order: int = 0, stiffness: float | None = None
-) -> Iterator[StandIn]:
-    """Ever better stand-ins, ending with the system itself if that is affordable.
+) -> Iterator[Projection]:
+    """Ever better projections, ending with the system itself if that is affordable.
 
     Large systems get them, and stiff ones: most of their modes die unseen.
     """
@@ -39,28 +39,28 @@ def stand_ins(
         own = to_dense(system, stiffness)
         mild = is_constant(system) or (own.stiffness or 0) <= _STIFF
         if engine().traced or n <= SMALL or mild:
-            yield StandIn(own)
+            yield Projection(own)
             return
     affordable = n <= _LARGEST_DENSE and fits(STEP_MATRICES * n**2)
     rtol = max(rtol, 1e-4) if single_precision() else rtol
     subspaces, found = Subspaces(system, own, rtol, order), False
     for level in range(_LEVELS):
-        if (candidate := subspaces.stand_in(level)) is None:
+        if (candidate := subspaces.projection(level)) is None:
             continue
         if affordable and candidate.dense.dynamics.order > 0.7 * n:
             break
         found = True
         yield candidate
     if affordable or not found:
-        yield StandIn(own or to_dense(system, stiffness))
+        yield Projection(own or to_dense(system, stiffness))
 
 
 def settled(
-    candidates: Iterator[StandIn],
-    evaluate: Callable[[StandIn], tuple[_Value, Any]],
+    candidates: Iterator[Projection],
+    evaluate: Callable[[Projection], tuple[_Value, Any]],
     agree: Callable[[_Value, _Value], bool],
 ) -> tuple[_Value, Any]:
-    """A value and its status, on stand-ins until two in a row agree."""
+    """A value and its status, on projections until two in a row agree."""
     values, status = [], Status.successful
     for candidate in candidates:
         value, status = evaluate(candidate)

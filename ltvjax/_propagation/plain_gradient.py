@@ -17,7 +17,7 @@ from .._systems.system import LTVSystem
 from .dense.output_energy import OutputEnergy
 from .dense.stretches import gramians_backwards
 from .dense.theorem_one import Sensitivity, gauss_terms
-from .sparse.subspace import StandIn
+from .sparse.subspace import Projection
 
 # In units of the resolution of time: how far a table's jump may lie from the true one.
 _BESIDE = 16
@@ -36,7 +36,7 @@ class Share(NamedTuple):
     ends: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def pull_back_to(system: LTVSystem, wanted: LTVSystem, found: StandIn) -> PullBack:
+def pull_back_to(system: LTVSystem, wanted: LTVSystem, found: Projection) -> PullBack:
     dynamics = found.dense.dynamics
     if found.left is None or found.right is None:
         return PullBack(system, wanted, dynamics, (None, None), system.E)
@@ -44,7 +44,7 @@ def pull_back_to(system: LTVSystem, wanted: LTVSystem, found: StandIn) -> PullBa
     return PullBack(system, wanted, dynamics, (left, right), found.mass)
 
 
-def has_constant_bases(found: StandIn) -> bool:
+def has_constant_bases(found: Projection) -> bool:
     """A gradient needs them: a moving subspace leaves out what is only seen."""
     return found.right is None or isinstance(found.right, Constant)
 

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from .._precision import single_precision
+from .._base.precision import single_precision
 from .._systems.arrays import whole_number
 from .._systems.base import System
-from .._systems.checks import check_rival, require_constant
+from .._systems.checks import check_comparable, require_constant
 from .methods.method import Method
 
 _SMALLEST_RTOL = 1e-9
@@ -19,7 +19,7 @@ def check_method(system: System, method: Any, initial: Any, ts: Any) -> None:
         )
     name = type(method).__name__
     if initial is not None:
-        check_rival(system, initial, "initial")
+        check_comparable(system, initial, "initial")
         if method._iteration(system) is None:
             raise ValueError(f"{name} does not iterate, so it takes no initial model.")
     if method._keeps_constant:

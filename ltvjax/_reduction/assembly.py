@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
-from .._engine import JAX, engine, frozen, our_settings, running_on
-from .._linalg import inverse
-from .._precision import as_array, has_tracer
+from .._base.engine import JAX, engine, frozen, our_settings, running_on
+from .._base.linalg import inverse
+from .._base.precision import as_array, has_tracer
+from .._base.results import as_result
 from .._propagation.dense.grid import subdivide
-from .._propagation.sparse.subspace import StandIn
-from .._results import as_result
+from .._propagation.sparse.subspace import Projection
 from .._systems.arrays import dense
 from .._systems.base import System
 from .._systems.coefficients import Coefficient, Constant, replace
@@ -26,7 +26,7 @@ from .varying.projection import KNOTS_PER_CELL, overlap
 
 
 class Basis(eqx.Module):
-    """`V(t)`, or with a `partner` `W(t)`, lifted from a stand-in to the full state."""
+    """`V(t)`, or with a `partner` `W(t)`, lifted from a subspace to the full state."""
 
     own: Coefficient
     lift: Coefficient | None = None
@@ -44,7 +44,7 @@ class Basis(eqx.Module):
 
 
 def assemble(
-    system: Any, outcome: Outcome, order: int, stand_in: StandIn | None
+    system: Any, outcome: Outcome, order: int, projection: Projection | None
 ) -> Reduction:
     """A failure keeps its NaNs, so the model is put together without its checks."""
     known: Any = jnp if engine().traced else np
@@ -55,14 +55,14 @@ def assemble(
         if system.final_outputs is None
         else as_array(model.end.conj().T),
     )
-    if stand_in is None:
+    if projection is None:
         A, B, C, V, W = (Stack(as_array(x)) for x in (*model[:3], model.V, model.W))  # pyright: ignore[reportCallIssue]
         rom, ts = (
             replace(system, A=A, B=B, C=C),
             system.dt * np.arange(system.steps + 1),
         )
     else:
-        rom, ts, V, W = _continuous(system, model, outcome.nodes, stand_in)
+        rom, ts, V, W = _continuous(system, model, outcome.nodes, projection)
     norm, error = known.asarray(outcome.norm), known.asarray(outcome.error)
     figures = ts, error, error / known.where(norm == 0, 1.0, norm), norm, outcome.bound
     result = Reduction(
@@ -97,7 +97,7 @@ def _cut_to(model: Model, system: System, order: int, known: Any) -> Model:
 
 
 def _continuous(
-    system: LTVSystem, model: Model, nodes: Any, stand_in: StandIn
+    system: LTVSystem, model: Model, nodes: Any, projection: Projection
 ) -> tuple[LTVSystem, Any, Basis, Basis]:
     def coefficient(ts: Any, values: Array) -> Coefficient:
         if ts is None:
@@ -111,10 +111,12 @@ def _continuous(
     A, B, C = (coefficient(knots, values) for values in model[:3])
     V, W = coefficient(nodes, model.V), coefficient(nodes, model.W)
     jumps = (
-        () if nodes is None else {*stand_in.dense.edges[1:-1].tolist(), *table_jumps(A)}
+        ()
+        if nodes is None
+        else {*projection.dense.edges[1:-1].tolist(), *table_jumps(A)}
     )
     rom = replace(system, A=A, B=B, C=C, E=None, breakpoints=tuple(sorted(jumps)))
-    right, left = stand_in.right, stand_in.left
-    E = system.E if left is None else stand_in.mass
+    right, left = projection.right, projection.left
+    E = system.E if left is None else projection.mass
     ts = A.ts if isinstance(A, Sampled) else [system.t0, system.t1]
     return rom, ts, Basis(V, right), Basis(W, left, V, E)

@@ -1,36 +1,36 @@
-"""Reducing a continuous system through its stand-ins, each confirmed by the next."""
+"""Reducing a continuous system through its projections, each confirmed by the next."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from .._propagation.sparse.subspace import StandIn
-from .._results import Status, is_failure, worst
+from .._base.results import Status, is_failure, worst
+from .._propagation.sparse.subspace import Projection
 from .._systems.coefficients import replace
 from .constant.reducer import ConstantReducer
 from .order import least_order
 from .reducer import Outcome, Request, error_floor
 from .varying.reducer import GridReducer
 
-# How closely a richer stand-in must give the same error. Its own figure is the one
+# How closely a richer projection must give the same error. Its own figure is the one
 # reported, and is some ten times closer still.
 _CONFIRMED = 1e-2
 
 
-def reduce_stand_ins(
-    candidates: Iterator[StandIn],
+def reduce_projections(
+    candidates: Iterator[Projection],
     request: Request,
     constant: bool,
     order: int | None,
     rtol: float | None,
-) -> tuple[Outcome, StandIn]:
-    """Reduce a stand-in, until the next and better one confirms the error."""
+) -> tuple[Outcome, Projection]:
+    """Reduce a projection, until the next and better one confirms the error."""
     candidate, kind = next(candidates), ConstantReducer if constant else GridReducer
     outcome = None
     while True:
         n, initial = candidate.dense.dynamics.order, request.initial
-        # A stand-in with fewer states than are wanted is kept whole.
+        # A projection with fewer states than are wanted is kept whole.
         fits = initial is None or initial.dynamics.order <= n
         reducer = kind(
             candidate.dense,
@@ -38,7 +38,7 @@ def reduce_stand_ins(
             outcome,
         )
         if rtol:
-            # A cruder stand-in lacks states, so what missed there will miss here.
+            # A cruder projection lacks states, so what missed there will miss here.
             fewest = (
                 1 if outcome is None or is_failure(outcome.status) else outcome.order
             )

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PyTree, Scalar
 
-from .._analysis.derivatives import stepped_theorem_one
-from .._engine import frozen
-from .._linalg import adjoint, eigh, ratio, root, symmetric_power
-from .._precision import epsilon
-from .._sequences.error import excess
+from .._base.engine import frozen
+from .._base.linalg import adjoint, eigh, ratio, root, symmetric_power
+from .._base.precision import epsilon
+from .._sequences.error import excess, stepped_theorem_one
 from .discrete import model_of, sequence_of
 from .iteration import Iteration, Record
 from .optimiser import Cost, Position, begin, descend

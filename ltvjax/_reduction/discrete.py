@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._engine import HOST, kernel, running_on, select, to_engine, xp
-from .._linalg import adjoint, root
-from .._memory import require_fit
-from .._results import Status, all_finite, worst
+from .._base.engine import HOST, kernel, running_on, select, to_engine, xp
+from .._base.linalg import adjoint, root
+from .._base.memory import require_fit
+from .._base.results import Status, all_finite, worst
 from .._sequences.balancing import Bases, balance, truncated
 from .._sequences.bound import summed_bound
 from .._sequences.error import energies

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from .._engine import (
+from .._base.engine import (
     at,
     compiled,
     engine,
@@ -20,7 +20,7 @@ from .._engine import (
     unless_done,
     xp,
 )
-from .._linalg import ratio, root
+from .._base.linalg import ratio, root
 from .progress import Progress
 from .result import History
 

@@ -1,11 +1,13 @@
 """One step of any optax optimiser, with or without a line search."""
 
+import importlib
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
-import optax
 from jaxtyping import PyTree, Scalar
 
 Cost = Callable[[PyTree], Scalar]
@@ -15,13 +17,19 @@ class Position(NamedTuple):
     parameters: PyTree
     value: Scalar
     gradient: PyTree
-    memory: optax.OptState
+    memory: PyTree
 
 
-def _or_default(optimiser: Any) -> optax.GradientTransformationExtraArgs:
+def _optax() -> ModuleType:
+    """Only descent needs it, and it is slow to import."""
+    with jax.core.eval_context():
+        return importlib.import_module("optax")
+
+
+def _or_default(optimiser: Any) -> Any:
     if optimiser is None:
-        return optax.lbfgs(memory_size=20)
-    return optax.with_extra_args_support(optimiser)
+        return _optax().lbfgs(memory_size=20)
+    return _optax().with_extra_args_support(optimiser)
 
 
 def begin(optimiser: Any, cost: Cost, parameters: PyTree) -> Position:
@@ -40,8 +48,8 @@ def descend(optimiser: Any, cost: Cost, at: Position) -> Position:
         grad=at.gradient,
         value_fn=cost,
     )
-    parameters = optax.apply_updates(at.parameters, updates)
+    parameters = _optax().apply_updates(at.parameters, updates)
     last = memory[-1] if isinstance(memory, tuple) and memory else None
-    if isinstance(last, optax.ScaleByZoomLinesearchState):
+    if isinstance(last, _optax().ScaleByZoomLinesearchState):
         return Position(parameters, jnp.asarray(last.value), last.grad, memory)
     return Position(parameters, *jax.value_and_grad(cost)(parameters), memory)

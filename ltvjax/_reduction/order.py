@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._results import Status, is_failure, worst
+from .._base.results import Status, is_failure, worst
 from .reducer import Outcome, Reducer
 
 # The best error is typically this many times its lower bound.

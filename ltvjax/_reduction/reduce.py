@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._analysis.norms import h2_error
-from .._differentiation import (
+from .._base.differentiation import (
     known_values,
     moving_like,
     refuse_second,
@@ -18,13 +18,13 @@ from .._differentiation import (
     with_gradient,
     without_derivative,
 )
-from .._engine import engine, frozen, working_on, xp
-from .._precision import as_array, single_precision
-from .._propagation.paths import stand_ins
+from .._base.engine import engine, frozen, working_on, xp
+from .._base.precision import as_array, single_precision
+from .._base.reporting import checked
+from .._base.results import RESULTS, AccuracyWarning, Status, is_failure
+from .._propagation.paths import projections_of
 from .._propagation.plain_gradient import has_constant_bases
-from .._propagation.sparse.shadow import is_large, shadows
-from .._reporting import checked
-from .._results import RESULTS, AccuracyWarning, Status, is_failure
+from .._propagation.sparse.traced import is_large, traced_projections
 from .._sampling.dynamics import to_dense
 from .._sampling.steps import to_sequence
 from .._systems.base import System
@@ -35,7 +35,7 @@ from .._systems.lpv import LPVSystem
 from .._systems.system import LTVSystem, with_traced_modules
 from .arguments import check_method, checked_order
 from .assembly import assemble
-from .continuous import reduce_stand_ins
+from .continuous import reduce_projections
 from .discrete import DiscreteReducer
 from .methods.method import Method
 from .methods.tsia import TSIA
@@ -47,7 +47,7 @@ from .scheduled.entry import reduce_plant
 from .varying.envelope import envelope_holds, plain_gradients
 
 _DEFAULT_METHOD = TSIA()
-# A stand-in keeps singular values down to this share of those that the model drops.
+# A projection keeps singular values down to this share of those that the model drops.
 _MARGIN = 1e-4
 _LARGE_DERIVATIVE = (
     "The reduction of a large sparse system has derivatives of its error, relative "
@@ -150,15 +150,15 @@ def _solved(
     iteration = call.method._iteration(system)
     with closing(Progress(call.progress, traced)) as bar:
         request = Request(iteration, initial, ts, call.stiffness, bar)
-        outcome, stand_in = _reduced(system, request, constant, order, target)
+        outcome, projection = _reduced(system, request, constant, order, target)
     if iteration is not None and iteration.uses_autodiff:
         outcome = _guarded(outcome, constant)
-    return outcome, stand_in, order or outcome.order
+    return outcome, projection, order or outcome.order
 
 
 def _traced(call: _Call, system: Any, initial: Any, ts: Any) -> Reduction:
-    outcome, stand_in, order = _solved(call, system, initial, ts)
-    result = assemble(system, outcome, order, stand_in)
+    outcome, projection, order = _solved(call, system, initial, ts)
+    result = assemble(system, outcome, order, projection)
     # Only what the result's own status might not be noticed to say is raised.
     serious = xp.where(outcome.status >= int(Status.ill_conditioned), outcome.status, 0)
     return checked(result, serious) if call.throw else result
@@ -168,18 +168,18 @@ def _plain(
     call: _Call, system: Any, initial: Any, ts: Any
 ) -> tuple[Reduction, Outcome, Any]:
     with working_on((), system.order, steps_of(system), call.mesh):
-        outcome, stand_in, order = _solved(call, system, initial, ts)
-        result = assemble(system, outcome, order, stand_in)
+        outcome, projection, order = _solved(call, system, initial, ts)
+        result = assemble(system, outcome, order, projection)
         if (
             initial is not None
             and outcome.start is not None
             and not is_failure(outcome.status)
         ):
             start = assemble(
-                system, outcome._replace(model=outcome.start), order, stand_in
+                system, outcome._replace(model=outcome.start), order, projection
             )
             result = _or_initial(system, result, replace(start, rom=initial))
-    return _reported(call, result, outcome.status), outcome, stand_in
+    return _reported(call, result, outcome.status), outcome, projection
 
 
 def _reported(call: _Call, result: Reduction, status: Any) -> Reduction:
@@ -213,7 +213,7 @@ def _differentiated(
         )
     else:
         # The same reduction again, traced, on the grid and subspace that were found.
-        (small,), stiffness = shadows((system,), known[:1])
+        (small,), stiffness = traced_projections((system,), known[:1])
         stiffness = call.stiffness or stiffness or found.dense.stiffness
         order = min(plain.rom.order, small.order)
         again = call._replace(
@@ -221,8 +221,8 @@ def _differentiated(
         )
         nodes = None if outcome.nodes is None else np.unique(outcome.nodes)
         with working_on((small, initial), small.order, mesh=call.mesh):
-            twin = _traced(again, small, initial, nodes)
-        norm, error = map(moving_like, figures, (twin.norm, twin.error))
+            traced = _traced(again, small, initial, nodes)
+        norm, error = map(moving_like, figures, (traced.norm, traced.error))
     reason = _LARGE_DERIVATIVE if is_large(system) else _MODEL_DERIVATIVE
     rom, V, W = refusing_derivative((plain.rom, plain.V, plain.W), error, reason)
     figures = dict(
@@ -252,8 +252,10 @@ def _reduced(
             "ts=np.linspace(t0, t1, 201), or other nodes."
         )
     request = request._replace(initial=initial and to_dense(initial), ts=ts)
-    candidates = stand_ins(system, _MARGIN * (rtol or 1), order or 0, request.stiffness)
-    return reduce_stand_ins(candidates, request, constant, order, rtol)
+    candidates = projections_of(
+        system, _MARGIN * (rtol or 1), order or 0, request.stiffness
+    )
+    return reduce_projections(candidates, request, constant, order, rtol)
 
 
 def _guarded(outcome: Outcome, constant: bool) -> Outcome:

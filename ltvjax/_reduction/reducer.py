@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float, Inexact, Int, Scalar
 
-from .._precision import single_precision
+from .._base.precision import single_precision
 from .iteration import Iteration
 from .progress import Progress
 from .result import History

@@ -9,8 +9,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Scalar
 
-from .._precision import as_array, has_tracer
-from .._results import RESULTS
+from .._base.precision import as_array, has_tracer
+from .._base.results import RESULTS
 
 
 class History(eqx.Module):

@@ -6,13 +6,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Inexact, Scalar
 
-from .._engine import frozen, rounding, xp
-from .._linalg import symmetric_power
+from .._base.engine import frozen, rounding, xp
+from .._base.linalg import symmetric_power
 from .._sequences.balancing import Bases, balanced
 from .._sequences.error import excess
 from .._sequences.gramians import cross_gramian
 from .._sequences.sequence import Sequence
-from .._sequences.sweeps import Race, lined_up, sweep
+from .._sequences.sweeps import Multistart, first_starts, sweep
 from .iteration import Iteration, Record
 
 
@@ -78,27 +78,29 @@ def start_at(sequence: Sequence, reduced: Sequence) -> tuple[Start, Gramians]:
 
 
 class _State(NamedTuple):
-    race: Race
+    starts: Multistart
     record: Record
 
 
 class Sweeps(Iteration):
-    """Sweeps from the start and from its rivals, side by side."""
+    """Sweeps from the start and from the others, side by side."""
 
     needs_model: ClassVar[bool] = False
 
     def init(self, problem: SampledProblem, start: Start) -> _State:
         cost = frozen(problem.energy + start.excess)
-        return _State(lined_up(start.bases, cost, problem.directions), Record(cost, {}))
+        return _State(
+            first_starts(start.bases, cost, problem.directions), Record(cost, {})
+        )
 
     def step(self, problem: SampledProblem, state: _State) -> _State:
-        race = sweep(problem.sequence, problem.energy, state.race, self.tolerance)
-        return _State(race, Record(race.costs[race.best], {}))
+        starts = sweep(problem.sequence, problem.energy, state.starts, self.tolerance)
+        return _State(starts, Record(starts.costs[starts.best], {}))
 
     def finish(self, problem: SampledProblem, state: _State) -> Bases:
-        return state.race.leader
+        return state.starts.best_bases
 
     def worth_going_on(self, state: _State, milestone: Scalar) -> Array:
-        """Whether any start can still hope to end `tolerance` below the best so far."""
+        """Whether any start is forecast to end `tolerance` below the best so far."""
         cost = state.record.cost
-        return (state.race.hopes.min() < (1 - self.tolerance) * cost) & (cost > 0)
+        return (state.starts.forecasts.min() < (1 - self.tolerance) * cost) & (cost > 0)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._engine import frozen, our_settings
-from .._linalg import ratio
-from .._reporting import refused_if
-from .._results import Status, worst
+from .._base.engine import frozen, our_settings
+from .._base.linalg import ratio
+from .._base.reporting import refused_if
+from .._base.results import Status, worst
 from .._systems.spline import Pieces
 from .dynamics import Dynamics
 from .tables import Live, replaced

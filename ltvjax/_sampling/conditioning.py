@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
-from .._engine import engine, rounding, scan, xp
-from .._linalg import ratio, squares
-from .._results import Status, worst
+from .._base.engine import engine, rounding, scan, xp
+from .._base.linalg import ratio, squares
+from .._base.results import Status, worst
 
 _TRACED_LEVELS = 32
 # A response this far below its coefficients' size is zero by design, as in `a - a`.

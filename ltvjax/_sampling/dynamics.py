@@ -7,11 +7,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
-from .._engine import HOST, at, engine, frozen, kernel, running_on, to_engine, xp
-from .._linalg import beside, inverse, stacked
-from .._memory import STEP_MATRICES, require_fit
-from .._precision import epsilon, float_type
-from .._results import Status, all_finite, worst
+from .._base.engine import HOST, at, engine, frozen, kernel, running_on, to_engine, xp
+from .._base.linalg import beside, inverse, stacked
+from .._base.memory import STEP_MATRICES, require_fit
+from .._base.precision import epsilon, float_type
+from .._base.results import Status, all_finite, worst
 from .._systems.algebra import Inverse, Product
 from .._systems.coefficients import Layout, replace
 from .._systems.factorisation import require_nonsingular_along
@@ -20,7 +20,14 @@ from .conditioning import conditioning, rounding_noise
 from .mass_matrix import is_singular_somewhere
 from .reading import Reading
 from .scales import Scales, scales_of
-from .tables import Adjoint, Fixed, Table, on_ladder, padded_to_ladder, times_table
+from .tables import (
+    Adjoint,
+    Fixed,
+    Table,
+    in_shared_shapes,
+    padded_to_power_of_two,
+    times_table,
+)
 from .tabulation import scattered
 
 _PROBES, _MOST_SEAMS = 21, 128
@@ -225,11 +232,13 @@ def edges_of(system: LTVSystem, found: list[float]) -> np.ndarray:
 
 
 def with_shared_shapes(dynamics: Dynamics) -> Dynamics:
-    """The same dynamics in shapes from a short ladder, for code that is compiled."""
-    A, B, C = map(on_ladder, (dynamics.A, dynamics.B, dynamics.C))
-    stops = padded_to_ladder(np.append(dynamics.stops, np.inf), constant_values=np.inf)
+    """The same dynamics padded to powers of two, for code that is compiled."""
+    A, B, C = map(in_shared_shapes, (dynamics.A, dynamics.B, dynamics.C))
+    stops = padded_to_power_of_two(
+        np.append(dynamics.stops, np.inf), constant_values=np.inf
+    )
     knots = tuple(
-        padded_to_ladder(np.asarray(ts), mode="edge") for ts in dynamics.knots
+        padded_to_power_of_two(np.asarray(ts), mode="edge") for ts in dynamics.knots
     )
     return replace(dynamics, A=A, B=B, C=C, stops=stops, knots=knots)
 

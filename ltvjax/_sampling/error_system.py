@@ -4,8 +4,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._engine import xp
-from .._linalg import beside, block_diagonal, stacked
+from .._base.engine import xp
+from .._base.linalg import beside, block_diagonal, stacked
 from .._systems.coefficients import replace
 from .dynamics import Dynamics
 from .tables import Table

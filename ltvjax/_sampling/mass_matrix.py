@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Scalar
 
-from .._linalg import inverse
-from .._precision import epsilon
+from .._base.linalg import inverse
+from .._base.precision import epsilon
 from .tables import Table
 
 _INTERVALS = 32

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, Scalar
 
-from .._engine import compiled
-from .._precision import as_array, has_tracer
+from .._base.engine import compiled
+from .._base.precision import as_array, has_tracer
 from .._systems.algebra import projected
 from .._systems.arrays import on_host
 from .._systems.coefficients import (

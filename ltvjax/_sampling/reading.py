@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
-from .._engine import HOST, JAX, engine, running_on, to_engine, xp
-from .._precision import has_tracer
+from .._base.engine import HOST, JAX, engine, running_on, to_engine, xp
+from .._base.precision import has_tracer
 from .._systems.arrays import dense, on_host
 from .._systems.coefficients import (
     Affine,

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float, Scalar
 
-from .._engine import engine, repeat, xp
-from .._linalg import ratio, squares
+from .._base.engine import engine, repeat, xp
+from .._base.linalg import ratio, squares
 
 # Power iteration approaches the fastest rate from below.
 _RATE_MARGIN = 1.15

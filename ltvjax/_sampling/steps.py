@@ -2,10 +2,10 @@
 
 from jaxtyping import Array, Inexact
 
-from .._engine import to_engine, xp
-from .._linalg import adjoint, widened
-from .._memory import require_room
-from .._precision import has_tracer
+from .._base.engine import to_engine, xp
+from .._base.linalg import adjoint, widened
+from .._base.memory import require_room
+from .._base.precision import has_tracer
 from .._sequences.sequence import Sequence
 from .._systems.arrays import dense, on_host
 from .._systems.coefficients import Constant

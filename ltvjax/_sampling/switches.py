@@ -14,9 +14,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array, Float
 
-from .._engine import frozen
-from .._linalg import ratio
-from .._precision import float_type, has_tracer
+from .._base.engine import frozen
+from .._base.linalg import ratio
+from .._base.precision import float_type, has_tracer
 from .._systems.function import Function
 
 _PROBES = 257

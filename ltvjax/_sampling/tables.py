@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._engine import engine, xp
+from .._base.engine import engine, xp
 from .._systems.algebra import Product
 from .._systems.arrays import dense
 from .._systems.coefficients import Layout, replace
@@ -103,7 +103,7 @@ def replaced(tree: Any, kind: Any, change: Callable[[Any], Any]) -> Any:
     )
 
 
-def padded_to_ladder(array: np.ndarray, axis: int = 0, **how: Any) -> np.ndarray:
+def padded_to_power_of_two(array: np.ndarray, axis: int = 0, **how: Any) -> np.ndarray:
     """`array` grown along one axis to a power of two."""
     size = array.shape[axis]
     margins = [(0, 0)] * array.ndim
@@ -111,20 +111,22 @@ def padded_to_ladder(array: np.ndarray, axis: int = 0, **how: Any) -> np.ndarray
     return np.pad(array, margins, **how)
 
 
-def on_ladder(table: Table) -> Table:
+def in_shared_shapes(table: Table) -> Table:
     """The same table in shapes that other models share, and so share compiled code."""
 
     def roomy(node: Pieces | Weighted) -> Table:
         if isinstance(node, Pieces):
-            coefficients = padded_to_ladder(np.asarray(node.coefficients), mode="edge")
+            coefficients = padded_to_power_of_two(
+                np.asarray(node.coefficients), mode="edge"
+            )
             spare = len(coefficients) - len(node.coefficients)
             edges = np.pad(node.edges, (0, spare), mode="edge")
             return replace(node, edges=edges, coefficients=coefficients)
-        weights = on_ladder(node.weights)
+        weights = in_shared_shapes(node.weights)
         if not isinstance(weights, Pieces) or weights.coefficients.ndim != 3:
             return replace(node, weights=weights)
-        wider = padded_to_ladder(np.asarray(weights.coefficients), axis=2)
-        terms = padded_to_ladder(np.asarray(node.terms))
+        wider = padded_to_power_of_two(np.asarray(weights.coefficients), axis=2)
+        terms = padded_to_power_of_two(np.asarray(node.terms))
         return Weighted(replace(weights, coefficients=wider), terms)  # pyright: ignore[reportArgumentType]
 
     return replaced(table, Pieces | Weighted, roomy)

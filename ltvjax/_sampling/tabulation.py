@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.polynomial import chebyshev
 
-from .._memory import require_room
-from .._precision import epsilon
+from .._base.memory import require_room
+from .._base.precision import epsilon
 from .._systems.spline import Pieces
 from .compression import few_terms
 from .tables import Fixed, Table, Weighted
@@ -52,13 +52,13 @@ STRICT = Demands()
 class _Piece(NamedTuple):
     """The `values` of those `entries` that differ here from the first sample.
 
-    `miss` is the size of their last Chebyshev coefficients, against what is allowed.
+    `residual` is the size of their last Chebyshev coefficients, over what is allowed.
     """
 
     end: float
     entries: Int[np.ndarray, " k"]
     values: Float[np.ndarray, "points k"]
-    miss: float
+    residual: float
 
 
 @functools.cache
@@ -87,22 +87,22 @@ class _Fitter:
             (t1 - t0) / _FEWEST_PIECES / demands.share,
         )
         self.slack = demands.slack
-        self.nudge = 4 * epsilon() * max(abs(t0), abs(t1))
-        self.instant = 16 * self.nudge
+        self.margin = 4 * epsilon() * max(abs(t0), abs(t1))
+        self.instant = 16 * self.margin
         first = self.values(scattered(t0, t1, POINTS))
         self.first, self.shape = first[0].ravel().copy(), first.shape[1:]
         self.sizes = np.nan_to_num(np.abs(first), posinf=0.0).max(axis=0).ravel()
         self.largest = self.sizes.max(initial=0)
         # Rounding the times is noise too, on a horizon far from zero.
-        self.noise = max(50 * epsilon(), self.nudge / self.longest)
+        self.noise = max(50 * epsilon(), self.margin / self.longest)
 
     def values(self, times: np.ndarray) -> np.ndarray:
         return np.asarray(self.read(times))
 
     def fit(self, start: float, end: float) -> _Piece:
         points, series, _ = interpolation(POINTS)
-        width, nudge = end - start, min(self.nudge, (end - start) / 2)
-        times = np.clip(start + width * points, start + nudge, end - nudge)
+        width, margin = end - start, min(self.margin, (end - start) / 2)
+        times = np.clip(start + width * points, start + margin, end - margin)
         flat = self.values(times).reshape(POINTS, -1)
         entries = np.flatnonzero((flat != self.first).any(axis=0))
         flat = flat if len(entries) == len(self.first) else flat[:, entries]
@@ -110,7 +110,7 @@ class _Fitter:
         if not np.isfinite(largest := sizes.max(initial=0)):
             t = times[~np.isfinite(flat).all(axis=1)][0]
             raise ValueError(f"{self.name}(t) is NaN or infinite at t={t:g}.")
-        shortness = (self.longest / max(width, self.nudge)) ** 2
+        shortness = (self.longest / max(width, self.margin)) ** 2
         tolerance = max(min(_TOLERANCE * shortness, _LOOSEST), self.noise)
         # An entry that all but vanishes here needs no digits of its own.
         share = (
@@ -120,29 +120,29 @@ class _Fitter:
         floor += epsilon() * (4 * largest + 1e-5 * self.largest)
         floor += self.slack * min(shortness, 100) * self.largest
         tail = np.abs(series[-3:] @ flat).max(axis=0)
-        miss = float((tail / (tolerance * sizes + floor)).max(initial=0))
-        if miss <= 1 and 8 * width >= self.longest:
+        residual = float((tail / (tolerance * sizes + floor)).max(initial=0))
+        if residual <= 1 and 8 * width >= self.longest:
             self.sizes[entries] = np.maximum(self.sizes[entries], sizes)
             self.largest = max(self.largest, largest)
-        return _Piece(end, entries, flat, miss)
+        return _Piece(end, entries, flat, residual)
 
     def longest_piece(self, start: float, end: float) -> _Piece:
         """The piece up to `end`, or one that stops just where the function turns bad.
 
-        On a smooth function the miss grows steadily with the length, and the search
+        On a smooth function the residual grows steadily with the length, and the search
         ends at once. At a corner it leaps, and the search closes in on that.
         """
         bad, good = self.fit(start, end), None
-        if bad.miss <= 1:
+        if bad.residual <= 1:
             return bad
         low = start
         while bad.end - low > self.instant / 16:
             piece = self.fit(start, (low + bad.end) / 2)
-            if piece.miss > 1:
+            if piece.residual > 1:
                 bad = piece
                 continue
             good, low = piece, piece.end
-            if bad.miss < 2.0**POINTS * good.miss and good.miss > 0.02:
+            if bad.residual < 2.0**POINTS * good.residual and good.residual > 0.02:
                 return good
         if good is not None and low - start > self.instant:
             return good._replace(end=bad.end)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Scalar
 
-from .._engine import each, frozen, kernel, rounding, together, xp
-from .._linalg import adjoint, ratio, root, span, squares, svd
+from .._base.engine import each, frozen, kernel, rounding, together, xp
+from .._base.linalg import adjoint, ratio, root, span, squares, svd
 from .error import excess
 from .gramians import factors
 from .sequence import Sequence, narrowed

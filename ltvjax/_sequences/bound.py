@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import linprog
 
-from .._engine import at
+from .._base.engine import at
 from .balancing import leading_directions, tail_norms
 from .gramians import both_factors
 from .sequence import Sequence

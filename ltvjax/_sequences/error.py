@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Scalar
 
-from .._differentiation import with_derivative
-from .._engine import at, by_depth, each, engine, frozen, kernel, scan, xp
-from .._linalg import adjoint, beside, compress, squares, stacked
-from .gramians import cross_gramian
+from .._base.differentiation import with_derivative
+from .._base.engine import at, by_depth, each, engine, frozen, kernel, scan, xp
+from .._base.linalg import adjoint, beside, compress, squares, stacked
+from .gramians import cross_gramian, stepped_gramians
 from .sequence import Sequence, Steps, moved, square
 
 # Up to this many columns, batches of small QRs beat Python's loop.
@@ -115,3 +115,22 @@ def _trace(left: Array, X: Inexact[Array, "... n r"], right: Array) -> Scalar:
 def excess(sequence: Sequence, reduced: Sequence) -> Scalar:
     """The squared error less the squared norm, by the trace formula."""
     return overlap(reduced, reduced) - 2 * overlap(sequence, reduced)
+
+
+def stepped_theorem_one(full: Sequence, reduced: Sequence) -> Sequence:
+    """The derivatives of `J` in each array of `reduced`: Theorem 1 in discrete time.
+
+    `∂J/∂Fr[k] = 2 (Qr[k+1] Fr Pr[k] − Y[k+1]ᴴ F X[k])`, and likewise for the ports.
+    """
+    (X, Y), (Pr, Qr) = (
+        stepped_gramians(full, reduced),
+        stepped_gramians(reduced, reduced),
+    )
+    halves = (
+        Qr[1:] @ moved(reduced.F, Pr[:-1]) - adjoint(Y[1:]) @ moved(full.F, X[:-1]),
+        Qr[1:] @ reduced.G - adjoint(Y[1:]) @ full.G,
+        Pr[:-1] @ reduced.H - adjoint(X[:-1]) @ full.H,
+        Qr[0] @ reduced.start - adjoint(Y[0]) @ full.start,
+        Pr[-1] @ reduced.end - adjoint(X[-1]) @ full.end,
+    )
+    return Sequence(*(2 * half for half in halves))

@@ -5,8 +5,8 @@ Source: Kailath, Sayed and Hassibi, "Linear Estimation", 2000, chapter 12.
 
 from jaxtyping import Array, Inexact
 
-from .._engine import xp
-from .._linalg import (
+from .._base.engine import xp
+from .._base.linalg import (
     adjoint,
     beside,
     compress,

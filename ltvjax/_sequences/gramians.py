@@ -9,8 +9,8 @@ from typing import Any
 
 from jaxtyping import Array, Inexact
 
-from .._engine import by_depth, each, engine, kernel, together, xp
-from .._linalg import adjoint, beside, compress, widened
+from .._base.engine import by_depth, each, engine, kernel, together, xp
+from .._base.linalg import adjoint, beside, compress, widened
 from .sequence import Sequence, Steps, march, moved, narrowed, square
 
 # Up to this size a product of transitions costs less than a turn of Python's loop.
@@ -111,3 +111,11 @@ def cross_gramian(sequence: Sequence, other: Sequence) -> Inexact[Array, "nodes 
     if engine().on_host:
         return _sums_in_turn(*arrays)
     return by_depth(_sums_in_turn, _sums_in_parallel, *arrays)
+
+
+@kernel
+def stepped_gramians(first: Sequence, second: Sequence) -> tuple[Array, Array]:
+    """The paper's `X` and `Y` at every node, with `second` as the reduced model."""
+    first, second = first.promoted(second), second.promoted(first)
+    Y = cross_gramian(first.dual(), second.dual())
+    return cross_gramian(first, second), Y[::-1]

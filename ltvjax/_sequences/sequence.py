@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Inexact, Scalar
 
-from .._engine import at, each, joined, scan, xp
-from .._linalg import (
+from .._base.engine import at, each, joined, scan, xp
+from .._base.linalg import (
     adjoint,
     beside,
     compress,
@@ -103,13 +103,13 @@ class Sequence(NamedTuple):
         return Sequence(F, self.H[::-1], self.G[::-1], self.end, self.start)
 
     def projected(self, V: Array, W: Array) -> "Sequence":
-        """The model that is squeezed onto these bases at every node."""
+        """The model that is projected onto these bases at every node."""
 
-        def squeeze(cell: tuple[Steps, Array, Array]) -> Steps:
+        def project(cell: tuple[Steps, Array, Array]) -> Steps:
             (F, G, H), V, W = cell
             return Steps(adjoint(W) @ moved(F, V), adjoint(W) @ G, adjoint(V) @ H)
 
-        steps = each(squeeze, (self.steps, V[:-1], W[1:]), V[0].size)
+        steps = each(project, (self.steps, V[:-1], W[1:]), V[0].size)
         return steps.between(adjoint(W[0]) @ self.start, adjoint(V[-1]) @ self.end)
 
     def merged(self) -> tuple["Sequence", Scalar]:

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
-from .._engine import HOST, JAX, running_on, xp
-from .._linalg import inverse
-from .._precision import has_tracer
+from .._base.engine import HOST, JAX, running_on, xp
+from .._base.linalg import inverse
+from .._base.precision import has_tracer
 from .arrays import as_matrix, as_sparse, dense, on_host
 from .coefficients import (
     Affine,

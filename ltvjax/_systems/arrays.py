@@ -12,7 +12,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array
 
-from .._precision import as_array, concrete, has_tracer
+from .._base.precision import as_array, concrete, has_tracer
 
 Matrix = Array | BCOO
 

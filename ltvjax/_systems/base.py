@@ -1,12 +1,13 @@
 """What continuous and discrete systems have in common."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array, Inexact
 
 from .arrays import dense, finite_matrix, reshaped
-from .coefficients import Coefficient, Constant, matrix_shape
+from .coefficients import Coefficient, matrix_shape
 
 
 class System(eqx.Module):
@@ -25,10 +26,10 @@ class System(eqx.Module):
     t1: eqx.AbstractVar[float]
 
     def __add__(self, other: "System") -> "System":
-        return _parallel(self, other, 1.0)
+        return in_parallel(other, self, 1.0)
 
     def __sub__(self, other: "System") -> "System":
-        return _parallel(self, other, -1.0)
+        return in_parallel(other, self, -1.0)
 
     def _describe(self) -> str:
         """The kind of system and its horizon, in a few words."""
@@ -38,12 +39,10 @@ class System(eqx.Module):
         return f"{type(self).__name__}({summary(self)})"
 
 
-def _parallel(first: System, second: Any, gain: float) -> Any:
-    from .connections import weighted_sum
-
-    if not isinstance(second, System | Constant):
-        return NotImplemented
-    return weighted_sum(first, second, gain)
+@functools.singledispatch
+def in_parallel(second: Any, first: System, gain: float) -> Any:
+    """`first + gain · second`, for the kinds that `connections` registers."""
+    return NotImplemented
 
 
 def summary(system: System) -> str:

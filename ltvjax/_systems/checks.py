@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._memory import STEP_MATRICES, SUBSPACE_MATRICES, fits, require_fit
-from .._precision import as_array, has_tracer
+from .._base.memory import STEP_MATRICES, SUBSPACE_MATRICES, fits, require_fit
+from .._base.precision import as_array, has_tracer
 from .arrays import finite_matrix
 from .base import System, named_coefficients, named_ends
 from .coefficients import Affine, Constant, Stepwise
@@ -101,7 +101,7 @@ def end_counts(system: System) -> tuple[int, int]:
     return 0 if X0 is None else X0.shape[1], 0 if F is None else F.shape[0]
 
 
-def check_rival(system: System, rom: Any, name: str = "rom") -> None:
+def check_comparable(system: System, rom: Any, name: str = "rom") -> None:
     """Check that `rom` can stand in for `system`."""
     check_system(system)
     require_same_horizon(system, rom, name)

@@ -11,7 +11,7 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, ScalarLike
 
-from .._precision import as_array, has_tracer
+from .._base.precision import as_array, has_tracer
 from .arrays import (
     Matrix,
     as_sparse,

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine import JAX, our_settings, running_on
-from .._precision import has_tracer, is_traced
+from .._base.engine import JAX, our_settings, running_on
+from .._base.precision import has_tracer, is_traced
 from .algebra import blocks, identity, inverted, is_zero, product
 from .arrays import on_host
-from .base import System
+from .base import System, in_parallel
 from .checks import check_system, end_counts, require_same_horizon
 from .coefficients import Coefficient, Constant, as_coefficient, shape_of, zeros
 from .discrete import Diagonal, DiscreteSystem, as_steps, over_steps
@@ -65,10 +65,12 @@ def parallel(a: System, b: System) -> System:
     It is `a + b`. They share their initial states and final outputs in the same way,
     so that `h2_norm(system - rom)` is `h2_error(system, rom)`.
     """
-    return weighted_sum(a, b, 1.0)
+    return _weighted_sum(b, a, 1.0)
 
 
-def weighted_sum(first: System, second: System, gain: float) -> System:
+@in_parallel.register(System)
+@in_parallel.register(Constant)
+def _weighted_sum(second: Any, first: System, gain: float) -> System:
     a, b = members = _members(first, second)
     (n, m, p), (r, *ports) = a.sizes, b.sizes
     _require_ports(m, ports[0], "the first has {} inputs, but the second {}")

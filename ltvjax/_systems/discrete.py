@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._memory import require_room
-from .._precision import epsilon, has_tracer
+from .._base.memory import require_room
+from .._base.precision import epsilon, has_tracer
 from .arrays import (
     dense,
     finite_matrix,

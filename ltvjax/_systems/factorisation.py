@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from .._precision import epsilon
+from .._base.precision import epsilon
 
 _SINGULAR = 1e-14
 _INTERVALS, _CROWDED = 32, 200

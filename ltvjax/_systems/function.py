@@ -22,8 +22,8 @@ from jax.core import eval_jaxpr
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array, ScalarLike
 
-from .._engine import JAX, compiler_options, running_on
-from .._precision import concrete, float_type, has_tracer
+from .._base.engine import JAX, compiler_options, running_on
+from .._base.precision import concrete, float_type, has_tracer
 from .arrays import Matrix, as_matrix
 
 

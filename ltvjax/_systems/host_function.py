@@ -14,8 +14,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import ScalarLike
 
-from .._engine import JAX, running_on
-from .._precision import has_tracer
+from .._base.engine import JAX, running_on
+from .._base.precision import has_tracer
 from .arrays import Matrix, as_matrix, on_host, require_real
 from .python_meaning import changes_between_calls, wants_arrays
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ScalarLike
 
-from .._precision import has_tracer
+from .._base.precision import has_tracer
 from .coefficients import Coefficient, as_function, shape_of
 from .sampled import Sampled
 from .system import LTVSystem, inner_time, require_cover, rounding_slack, table_jumps

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._engine import JAX, our_settings, running_on
-from .._memory import require_room
-from .._precision import has_tracer
-from .._results import AccuracyWarning
+from .._base.engine import JAX, our_settings, running_on
+from .._base.memory import require_room
+from .._base.precision import has_tracer
+from .._base.results import AccuracyWarning
 from .arrays import (
     Matrix,
     dense,

@@ -16,7 +16,7 @@ import jax.core
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
-from .._precision import epsilon, has_tracer
+from .._base.precision import epsilon, has_tracer
 from .arrays import as_matrix, on_host
 
 # The constants of a function near which it is compared, if it has so many.

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
-from .._engine import HOST, JAX, our_settings, running_on, to_engine
-from .._linalg import ratio
-from .._precision import as_array, float_type, has_tracer
+from .._base.engine import HOST, JAX, our_settings, running_on, to_engine
+from .._base.linalg import ratio
+from .._base.precision import as_array, float_type, has_tracer
 from .arrays import real_array
 from .spline import Pieces, locate, through
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._engine import xp
-from .._precision import as_array, has_tracer
+from .._base.engine import xp
+from .._base.precision import as_array, has_tracer
 from .arrays import dense, finite_matrix, require_real, reshaped
 from .coefficients import (
     Coefficient,

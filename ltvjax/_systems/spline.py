@@ -12,8 +12,8 @@ import scipy.linalg
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from .._engine import engine, our_settings, xp
-from .._linalg import one_at_a_time, ratio
+from .._base.engine import engine, our_settings, xp
+from .._base.linalg import one_at_a_time, ratio
 
 # Up to this many knots, comparing with all of them beats a search in compiled code.
 _FEW = 4096

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._precision import epsilon, has_tracer
+from .._base.precision import epsilon, has_tracer
 from .arrays import on_host, plain_number, require_real
 from .base import (
     System,

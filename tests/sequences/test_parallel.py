@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from ltvjax._deferring import deferred
-from ltvjax._engine import HOST, running_on
+from ltvjax._base.deferring import deferred
+from ltvjax._base.engine import HOST, running_on
 from ltvjax._sequences import error, gramians
 from ltvjax._sequences.sequence import Sequence
 from tests.helpers import stacks

@@ -16,23 +16,44 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import diffrax
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._engine import assigned, each, engine, kernel, rounding, scan, xp
-from ..._linalg import beside, mix, plus_at_right, plus_identity, widened
+from ..._base.engine import assigned, each, engine, kernel, rounding, scan, xp
+from ..._base.linalg import beside, mix, plus_at_right, plus_identity, widened
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.sequence import Sequence, Steps
 from .rules import Rule, bands_at, halves, merging, orthonormal
 
 _Family = TypeVar("_Family")
 
-_TABLEAU = diffrax.Tsit5.tableau
-STAGE_TIMES = np.append(0.0, _TABLEAU.c)[:6]
-_STAGE_WEIGHTS = np.asarray(_TABLEAU.b_sol)[:6]
-_COUPLING = np.array([np.pad(a, (0, 6 - len(a))) for a in ([], *_TABLEAU.a_lower[:5])])
+# Tsitouras's fifth-order pair (2011), which is diffrax's `Tsit5`.
+STAGE_TIMES = np.array([0.0, 0.161, 0.327, 0.9, 0.9800255409045097, 1.0])
+_ROWS = [
+    [],
+    [0.161],
+    [-0.008480655492356989, 0.335480655492357],
+    [2.8971530571054935, -6.359448489975075, 4.3622954328695815],
+    [5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525],
+    [
+        5.86145544294642,
+        -12.92096931784711,
+        8.159367898576159,
+        -0.071584973281401,
+        -0.028269050394068383,
+    ],
+    [
+        0.09646076681806523,
+        0.01,
+        0.4798896504144996,
+        1.379008574103742,
+        -3.290069515436081,
+        2.324710524099774,
+    ],
+]
+_COUPLING = np.array([row + [0.0] * (6 - len(row)) for row in _ROWS[:6]])
+_STAGE_WEIGHTS = np.array(_ROWS[6])
 
 
 class Crossing(NamedTuple):

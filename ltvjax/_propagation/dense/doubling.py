@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial.legendre import leggauss
 
-from ..._engine import repeat, scan, xp
-from ..._linalg import beside, compress, root
+from ..._base.engine import repeat, scan, xp
+from ..._base.linalg import beside, compress, root
 from ..._sequences.sequence import square
 
 _POINTS, _WEIGHTS = (leggauss(3)[0] + 1) / 2, leggauss(3)[1] / 2

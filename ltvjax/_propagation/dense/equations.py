@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from ..._engine import engine, rounding, xp
-from ..._linalg import (
+from ..._base.engine import engine, rounding, xp
+from ..._base.linalg import (
     beside,
     block_diagonal,
     compress,
@@ -54,7 +54,7 @@ class Equation(eqx.Module):
     def advance(self, y: Any, piece: Any) -> Any:
         """The state after a piece. Both may have a batch axis."""
 
-    def miss(self, rough: Any, fine: Any) -> Float[Array, "*batch"]:
+    def residual(self, rough: Any, fine: Any) -> Float[Array, "*batch"]:
         """How far two results of a step differ, as a share of the tolerance."""
         raise NotImplementedError
 
@@ -105,7 +105,7 @@ class States(Equation):
     def advance(self, y: Array, piece: tuple[Array, ...]) -> Array:
         return piece[0] @ y + piece[1]
 
-    def miss(self, rough: Array, fine: Array) -> Array:
+    def residual(self, rough: Array, fine: Array) -> Array:
         scales, length = self.parts[0].scales, self.parts[0].length
         gap, size = (
             xp.abs(scales.weights[:, None] * x).max(axis=(-2, -1))
@@ -154,7 +154,7 @@ class Transitions(States):
     def advance(self, y: Array, piece: tuple[Array, ...]) -> Array:
         return super().advance(xp.where(piece[2], np.eye(*y.shape[-2:]), y), piece)  # pyright: ignore[reportArgumentType, reportCallIssue]
 
-    def miss(self, rough: Array, fine: Array) -> Array:
+    def residual(self, rough: Array, fine: Array) -> Array:
         weights = self.parts[0].scales.weights
         gap, size = (
             xp.abs(weights[:, None] * x).max(axis=-2) for x in (rough - fine, fine)
@@ -238,12 +238,12 @@ class Factors(_Joint):
         sizes = [squares(x, -1).max(axis=-1) for x in self._weighted(L)]
         return xp.maximum(before.peaks, xp.stack(sizes, axis=-1))
 
-    def miss(self, rough: Factor, fine: Factor) -> Array:
+    def residual(self, rough: Factor, fine: Factor) -> Array:
         sizes = xp.maximum(fine.energies, self.floors)
         # Rounding blurs an error at a fixed share of the norm, however small it is.
         blur = xp.maximum((1e2 * rounding() / self.rtol) ** 2, 1e-14)
         sizes = xp.maximum(sizes, blur * sizes[..., :1])
-        misses = ratio(xp.abs(rough.energies - fine.energies), self.rtol * sizes)
+        residuals = ratio(xp.abs(rough.energies - fine.energies), self.rtol * sizes)
         pairs = zip(self._weighted(rough.L), self._weighted(fine.L), strict=True)
         gaps = [xp.abs(a @ a.mT - b @ b.mT).max(axis=(-2, -1)) for a, b in pairs]
         drift = ratio(xp.stack(gaps, axis=-1), fine.peaks).max(axis=-1)
@@ -251,7 +251,7 @@ class Factors(_Joint):
         shares = xp.sqrt(ratio(sizes, sizes[..., :1]))
         allowed = 10 * xp.min(self.rtol * xp.where(shares > 0, shares, 1.0), axis=-1)
         allowed = xp.maximum(allowed, max(1e-10, 100 * rounding()))
-        return xp.maximum(misses.max(axis=-1), drift / allowed)
+        return xp.maximum(residuals.max(axis=-1), drift / allowed)
 
     def read(self, y: Factor) -> Array:
         return y.L

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Scalar
 from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 
-from ..._engine import xp
-from ..._precision import has_tracer
+from ..._base.engine import xp
+from ..._base.precision import has_tracer
 from ..._sampling.dynamics import Dynamics
 from ..._systems.system import rounding_slack
 

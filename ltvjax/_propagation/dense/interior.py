@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import roots_sh_jacobi
 
-from ..._engine import at, xp
-from ..._linalg import mix, stacked
+from ..._base.engine import at, xp
+from ..._base.linalg import mix, stacked
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.error import gaps
 from ..._sequences.sequence import Steps

@@ -1,4 +1,4 @@
-"""The norm of a dense system, and its errors against rivals that share its ports."""
+"""The norm of a dense system, and its errors against models that share its ports."""
 
 import functools
 from typing import Any, NamedTuple
@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._differentiation import with_derivative
-from ..._engine import at, each, engine, frozen, joined, kernel, rounding, xp
-from ..._linalg import ratio
-from ..._memory import fits
-from ..._results import Status, worst
+from ..._base.differentiation import with_derivative
+from ..._base.engine import at, each, engine, frozen, joined, kernel, rounding, xp
+from ..._base.linalg import ratio
+from ..._base.memory import fits
+from ..._base.results import Status, worst
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.error import energies
 from ..._sequences.sequence import Steps
@@ -26,7 +26,7 @@ _MOST_PARTS = 8
 
 
 class Measurement(NamedTuple):
-    """The squared norm of a system, then the squared error of each of its rivals.
+    """The squared norm of a system, then the squared error of each reduced model.
 
     On a grid, `gaps` are their relative changes from cells twice as long, and `inside`
     the shares of them that lie within single cells.
@@ -126,19 +126,19 @@ def to_tolerance(
     rule: Rule,
     rtol: np.ndarray,
     grids: tuple[Grid, Grid] | None = None,
-    hopeless: float = np.inf,
+    ceiling: float = np.inf,
 ) -> Measurement:
     """On ever finer grids while that is quick, and else by adaptive steps.
 
     `rtol` bounds the gaps to cells twice as long, and values are 30 times better.
     `grids` are the first two, the second with cells half as long. Once the last energy
-    is clearly above `hopeless`, it is left `unsettled`. A deep rule is stable on any
+    is clearly above `ceiling`, it is left `unsettled`. A deep rule is stable on any
     grid, so there the first one can tell.
     """
     if grids is None and not engine().on_host:
         return by_steps(parts, rule, rtol / 10)
     check, grid = grids or (first := Grid(minded_times(parts)), first.halved())
-    # Rivals whose errors have settled drop out, and keep what they have.
+    # Models whose errors have settled drop out, and keep what they have.
     best = Measurement.of(xp.zeros(len(parts)), gaps=np.inf)
     open_, coarse, growth = np.arange(len(parts)), None, 1
     while growth <= _MOST_PARTS and fits(
@@ -147,7 +147,7 @@ def to_tolerance(
         some = tuple(parts[k] for k in open_)
         if coarse is None:
             coarse, inside = _energies(some, check, rule, rough=True)
-            if growth == 1 and rule.depth >= DEEP and coarse[-1] > 2 * hopeless:
+            if growth == 1 and rule.depth >= DEEP and coarse[-1] > 2 * ceiling:
                 shares = ratio(inside, coarse)
                 return Measurement.of(coarse, Status.unsettled, np.inf, shares)
         found = _compared(coarse, *_energies(some, grid, rule))
@@ -155,7 +155,7 @@ def to_tolerance(
         if (best.gaps <= rtol).all():
             return best
         last_is_open = open_[-1] == len(parts) - 1
-        if last_is_open and min(coarse[-1], found.energies[-1]) > hopeless:
+        if last_is_open and min(coarse[-1], found.energies[-1]) > ceiling:
             return best._replace(status=worst(best.status, Status.unsettled))
         if not np.isfinite(found.energies).all():
             break
@@ -181,23 +181,23 @@ def to_tolerance(
 
 
 def _remainder(
-    rival: Dynamics,
+    rom: Dynamics,
     rule: Rule,
     rtol: np.ndarray,
     grids: tuple[Grid, Grid],
     change: Array,
     slack: Array,
 ) -> Array | None:
-    """What finer grids would add to the squared norm, if a small `rival` can tell.
+    """What finer grids would add to the squared norm, if a small `rom` can tell.
 
     It can if its own changed alike between the `grids`: the two share their defects.
     """
     check, grid = (Grid(each.nodes) for each in grids)
-    coarse = _energies((rival,), check, rule, rough=True)[0][0]
-    fine = _energies((rival,), grid, rule)[0][0]
+    coarse = _energies((rom,), check, rule, rough=True)[0][0]
+    fine = _energies((rom,), grid, rule)[0][0]
     if not abs(fine - coarse - change) <= slack:
         return None
-    final = to_tolerance((rival,), rule, rtol[:1], (grid, grid.halved()))
+    final = to_tolerance((rom,), rule, rtol[:1], (grid, grid.halved()))
     return final.energies[0] - fine if final.status == 0 else None
 
 

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, Scalar
 
-from ..._engine import assigned, counted, engine, scan, xp
-from ..._linalg import beside, compress, squares
+from ..._base.engine import assigned, counted, engine, scan, xp
+from ..._base.linalg import beside, compress, squares
 from ..._sampling.dynamics import Dynamics
 from ..._sampling.error_system import error_system
 from ..._sampling.tables import splines_in

@@ -12,9 +12,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._differentiation import with_derivative
-from ..._engine import each, frozen, kernel, xp
-from ..._linalg import beside, inverse, stacked
+from ..._base.differentiation import with_derivative
+from ..._base.engine import each, frozen, kernel, xp
+from ..._base.linalg import beside, inverse, stacked
 from ..._sampling.dynamics import Dynamics
 from ..._sampling.tables import Table
 from ..._sequences.filtering import factor_of, square_root_step

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.polynomial import polyvander
 
-from ..._linalg import inverse, squares
+from ..._base.linalg import inverse, squares
 from ..._sampling.dynamics import Dynamics
 from .grid import split
 

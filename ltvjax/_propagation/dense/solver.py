@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree, Scalar
 
-from ..._engine import at, frozen, select
-from ..._results import Status
+from ..._base.engine import at, frozen, select
+from ..._base.results import Status
 from .equations import Equation
 from .stepping import Run, attempt, first_size, step_end, verdict, why_halted
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, Scalar
 
-from ..._differentiation import with_derivative
-from ..._engine import at, engine, frozen, kernel, recomputed, select
-from ..._reporting import checked
-from ..._results import Status
+from ..._base.differentiation import with_derivative
+from ..._base.engine import at, engine, frozen, kernel, recomputed, select
+from ..._base.reporting import checked
+from ..._base.results import Status
 from ..._systems.spline import locate
 from .equations import Equation
 from .grid import subdivide
@@ -70,7 +70,7 @@ def attempt(
         return select(item[0], state, after), after
 
     fine, each = jax.lax.scan(advance, y, (rough, equation.cross(starts, ends, rough)))
-    return fine, frozen(equation.miss(at(each, 0), fine))
+    return fine, frozen(equation.residual(at(each, 0), fine))
 
 
 def step_end(equation: Equation, t: Scalar, size: Scalar, target: Scalar) -> Scalar:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._engine import each, rounding
-from ..._reporting import checked
+from ..._base.engine import each, rounding
+from ..._base.reporting import checked
 from ..._sampling.error_system import error_system
 from ..._sequences.sequence import march
 from .equations import Factor

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._engine import at, counted, rounding, xp
-from ..._linalg import mix
+from ..._base.engine import at, counted, rounding, xp
+from ..._base.linalg import mix
 from ..._sampling.dynamics import Dynamics
 from .cells import STAGE_TIMES, first_step, join
 from .rules import Rule, bands_at, halves

@@ -17,8 +17,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from ..._engine import scan, xp
-from ..._linalg import widened
+from ..._base.engine import scan, xp
+from ..._base.linalg import widened
 from ..._sampling.dynamics import Dynamics
 from .substeps import Substeps
 
@@ -114,3 +114,23 @@ def gauss_terms(
         for x, like in zip(terms, found, strict=True)
     )
     return starts[:, None] + half * (1 + points), Sensitivity(*shaped)
+
+
+def theorem_one(
+    full: Dynamics,
+    reduced: Dynamics,
+    ts: Array,
+    X: Array,
+    Y: Array,
+    Pr: Array,
+    Qr: Array,
+) -> tuple[Array, Array, Array]:
+    """As the paper states it, for the reduced model alone, at the times `ts`:
+
+    `∂J/∂Ar = 2 (Qr Pr − Yᵀ X)`, `∂J/∂Br = 2 (Qr Br − Yᵀ B)` and
+    `∂J/∂Cr = 2 (Cr Pr − C X)`.
+    """
+    B, C, Br, Cr = (
+        f(ts[:, None])[:, 0] for f in (full.B, full.C, reduced.B, reduced.C)
+    )
+    return 2 * (Qr @ Pr - Y.mT @ X), 2 * (Qr @ Br - Y.mT @ B), 2 * (Cr @ Pr - C @ X)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree, Scalar
 
-from ..._differentiation import paired, wanted_of, with_derivative
-from ..._engine import (
+from ..._base.differentiation import paired, wanted_of, with_derivative
+from ..._base.engine import (
     Engine,
     at,
     engine,

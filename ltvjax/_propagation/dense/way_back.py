@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, Scalar
 
-from ..._engine import at
+from ..._base.engine import at
 from ..._sampling.dynamics import Dynamics
 from ..._sampling.error_system import error_system
 from .output_energy import OutputEnergy

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._engine import at, each, joined, scan
-from ..._results import Status
+from ..._base.engine import at, each, joined, scan
+from ..._base.results import Status
 from .equations import Equation
 from .grid import split
 
@@ -18,7 +18,7 @@ _WINDOW, _ROOM = 128, 2**24
 def in_windows(
     equation: Equation, y: PyTree, ts: Any, begin: Any, route: list | None = None
 ) -> tuple[PyTree, Any]:
-    """Try a window of steps, keep those before the first miss, and split misses.
+    """Try a window of steps, keep those before the first that fails, and split those.
 
     It returns what was read at `ts`, and the status. A `route` collects, window by
     window, the ends of the steps that were kept and the states there.
@@ -32,9 +32,9 @@ def in_windows(
     crossed: dict[tuple[float, float], Any] = {}
     while len(nodes) > 1:
         edges = nodes[: width + 1]
-        states, misses = _tried(equation, y, edges, crossed)
+        states, residuals = _tried(equation, y, edges, crossed)
         short = np.diff(edges) <= least
-        wrong = ~(misses <= 1) & ~(short & np.isfinite(misses))
+        wrong = ~(residuals <= 1) & ~(short & np.isfinite(residuals))
         kept = int(np.argmax(np.append(wrong, True)))
         if kept == 0 and short[0]:
             return _failure(equation, y, ts, Status.overflow)
@@ -44,7 +44,7 @@ def in_windows(
         if route is not None and kept:
             route.append(at((edges, states), slice(kept + 1)))
         nodes = np.append(
-            _split(edges[kept:], misses[kept:], short[kept:]), nodes[len(edges) :]
+            _split(edges[kept:], residuals[kept:], short[kept:]), nodes[len(edges) :]
         )
         if len(nodes) > budget:
             return _failure(equation, y, ts, Status.max_steps_reached)
@@ -54,7 +54,7 @@ def in_windows(
 def _tried(
     equation: Equation, y: PyTree, edges: np.ndarray, crossed: dict
 ) -> tuple[PyTree, np.ndarray]:
-    """The state at each edge, and each step's miss. `crossed` keeps the pieces."""
+    """The state at each edge, and each step's residual. `crossed` keeps the pieces."""
     intervals = list(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True))
     for old in [interval for interval in crossed if interval[0] < edges[0]]:
         del crossed[old]
@@ -78,15 +78,19 @@ def _tried(
     whole, *halves = (at(pieces, slice(k, None, 3)) for k in range(3))
     fine = scan(advance, y, tuple(halves))[1]
     states = joined([at(y, None), fine])
-    return states, equation.miss(equation.advance(at(states, slice(-1)), whole), fine)  # pyright: ignore[reportReturnType]
+    return states, equation.residual(
+        equation.advance(at(states, slice(-1)), whole), fine
+    )  # pyright: ignore[reportReturnType]
 
 
-def _split(edges: np.ndarray, misses: np.ndarray, short: np.ndarray) -> np.ndarray:
+def _split(edges: np.ndarray, residuals: np.ndarray, short: np.ndarray) -> np.ndarray:
     """A step's error falls as its sixth power. After a blow-up, none is known."""
-    parts = np.clip(np.ceil((2 * np.nan_to_num(misses, nan=np.inf)) ** (1 / 6)), 2, 8)
-    blown = np.cumsum(~np.isfinite(misses))
-    unknown = blown > ~np.isfinite(misses)
-    parts = np.where((misses <= 1) | short | unknown, 1, parts).astype(int)
+    parts = np.clip(
+        np.ceil((2 * np.nan_to_num(residuals, nan=np.inf)) ** (1 / 6)), 2, 8
+    )
+    blown = np.cumsum(~np.isfinite(residuals))
+    unknown = blown > ~np.isfinite(residuals)
+    parts = np.where((residuals <= 1) | short | unknown, 1, parts).astype(int)
     return split(edges, parts)
 
 

@@ -1,1 +1,1 @@
-"""Small dense stand-ins for large systems, found on the host with SciPy."""
+"""Small dense projections for large systems, found on the host with SciPy."""

@@ -1,9 +1,9 @@
-"""A stand-in whose basis moves: a subspace for each window of time.
+"""A projection whose basis moves: a subspace for each window of time.
 
 A torch or a plume visits hundreds of dimensions, but few in any short while. Each
 window's subspace holds the states that enter it and those reached within it. So the
 state at an edge lies in both neighbours, and turning each basis onto the last one makes
-the stand-in's state continuous. Only its coefficients jump.
+the projection's state continuous. Only its coefficients jump.
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ _SHIFT_EFFORT = 4.5
 def moving_subspace(
     system: Operators, sizes: Float[np.ndarray, " n"], effort: float, rtol: float
 ) -> tuple[Dense, np.ndarray, list[Factor], list[Factor]]:
-    """The stand-in, its windows' edges, and their right and left bases.
+    """The projection, its windows' edges, and their right and left bases.
 
     The bases are orthonormal once each state is divided by its size in `sizes`.
     """

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from ..._engine import together
+from ..._base.engine import together
 from ..._sampling.operators import Operators
 from ..._systems.factorisation import factorise
 

@@ -1,12 +1,12 @@
-"""A small dense stand-in for a large system, on a subspace."""
+"""A small dense projection for a large system, on a subspace."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._engine import HOST, running_on
-from ..._memory import require_room
-from ..._precision import as_array
+from ..._base.engine import HOST, running_on
+from ..._base.memory import require_room
+from ..._base.precision import as_array
 from ..._sampling.dynamics import Dense
 from ..._sampling.operators import Operators
 from ..._systems.algebra import product
@@ -26,7 +26,7 @@ _TALL_MATRICES = 700
 _HARMLESS_GROWTH, _SPURIOUS_GROWTH = 2.0, 30.0
 
 
-class StandIn(NamedTuple):
+class Projection(NamedTuple):
     """`dense` has the state `z`, with `x = right(t) @ z`, and is tested by `left(t)`.
 
     Both are `None` when `dense` is the original itself. `mass` is `leftᵀ E right`
@@ -40,7 +40,7 @@ class StandIn(NamedTuple):
 
 
 class Subspaces:
-    """Stand-ins with singular values down to `rtol` times the first past `order`."""
+    """Projections with singular values down to `rtol` times the first past `order`."""
 
     def __init__(
         self,
@@ -59,7 +59,7 @@ class Subspaces:
             self.operators = Operators(system, own, 1e-4 * min(rtol, 1e-4))
 
     @running_on(HOST)
-    def stand_in(self, level: int) -> StandIn | None:
+    def projection(self, level: int) -> Projection | None:
         """One whose effort grows by `level`, or `None` if the search broke down.
 
         Each level samples other times and shifts, so two levels check one another.
@@ -71,7 +71,7 @@ class Subspaces:
             self.sizes = None
             return None
 
-    def _constant(self, level: int) -> StandIn | None:
+    def _constant(self, level: int) -> Projection | None:
         """Balance and truncate the time-averaged Gramians."""
         operators, effort = self.operators, 1.5**level
         # Errors in the two factors multiply.
@@ -103,13 +103,13 @@ class Subspaces:
         scale = np.sqrt(sigma[:size])
         return self._tame(reach @ (Vt[:size].T / scale), sight @ (U[:, :size] / scale))
 
-    def _moving(self, level: int) -> StandIn:
+    def _moving(self, level: int) -> Projection:
         assert self.sizes is not None
         rtol = max(0.1 * self.rtol * 0.1**level, FINEST)
         dense, edges, *bases = moving_subspace(
             self.operators, self.sizes, 1.5**level, rtol
         )
-        return StandIn(
+        return Projection(
             dense,
             *(
                 Sampled(edges, np.array([*x, x[-1]]), "hold", fixed_knots=True)
@@ -117,7 +117,7 @@ class Subspaces:
             ),
         )
 
-    def _tame(self, right: np.ndarray, left: np.ndarray) -> StandIn | None:
+    def _tame(self, right: np.ndarray, left: np.ndarray) -> Projection | None:
         """A projection that does not grow of its own accord."""
         tried, size = [], right.shape[1]
         for kept in range(size, max(size - 4, 0), -1):
@@ -133,7 +133,7 @@ class Subspaces:
         both = np.linalg.qr(np.hstack([right, left]))[0]
         return self._projected(both, both)
 
-    def _projected(self, right: np.ndarray, left: np.ndarray) -> StandIn | None:
+    def _projected(self, right: np.ndarray, left: np.ndarray) -> Projection | None:
         operators = self.operators
         try:
             if not operators.varying_mass:
@@ -144,13 +144,13 @@ class Subspaces:
                 mass = product(
                     Constant(as_array(left.T)), product(operators.system.E, bases[0])
                 )
-            return StandIn(operators.projected(left, right), *bases, mass)  # pyright: ignore[reportCallIssue]
+            return Projection(operators.projected(left, right), *bases, mass)  # pyright: ignore[reportCallIssue]
         except (np.linalg.LinAlgError, SingularMass):
             # The projection is to blame: the system's own E has been checked.
             return None
 
 
-def _growth(candidate: StandIn | None) -> float:
+def _growth(candidate: Projection | None) -> float:
     """The fastest growth rate of the frozen system, times the horizon."""
     if candidate is None:
         return np.inf

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._engine import frozen, select
-from ..._linalg import inverse
-from ..._precision import epsilon
+from ..._base.engine import frozen, select
+from ..._base.linalg import inverse
+from ..._base.precision import epsilon
 from ..._propagation.dense.doubling import doubled, exponential
 from ..._sequences.balancing import balanced
 from .problem import ConstantProblem, Matrices

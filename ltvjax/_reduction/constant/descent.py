@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Scalar
 
-from ..._engine import frozen, select
-from ..._linalg import eigh, ratio, root
-from ..._precision import epsilon
+from ..._base.engine import frozen, select
+from ..._base.linalg import eigh, ratio, root
+from ..._base.precision import epsilon
 from ..._propagation.dense.doubling import first_interval
 from ..iteration import Iteration
 from ..optimiser import Position, begin, descend

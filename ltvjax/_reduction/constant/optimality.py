@@ -7,10 +7,10 @@ from jaxtyping import Array, Float
 
 from ..._analysis.gramians import cross_gramians, gramians
 from ..._analysis.norms import lti_h2_error
-from ..._engine import working_on
-from ..._precision import as_array, epsilon, has_tracer
+from ..._base.engine import working_on
+from ..._base.precision import as_array, epsilon, has_tracer
 from ..._sampling.dynamics import to_dense
-from ..._systems.checks import check_rival, require_constant
+from ..._systems.checks import check_comparable, require_constant
 from ..._systems.system import LTVSystem
 from .problem import Matrices
 
@@ -29,7 +29,7 @@ def optimality_residuals(
     autodiff instead. Initial states count as more columns of `Br`, and final outputs
     as more rows of `Cr`.
     """
-    check_rival(system, rom)
+    check_comparable(system, rom)
     for each in (system, rom):
         require_constant(each, "optimality_residuals")
     with working_on((system, rom), 0):

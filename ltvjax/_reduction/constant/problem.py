@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from ..._engine import frozen, scan, xp
-from ..._linalg import (
+from ..._base.engine import frozen, scan, xp
+from ..._base.linalg import (
     beside,
     compress,
     pseudo_inverse,
@@ -64,7 +64,7 @@ def _joined(rotation: Array, *blocks: _Rows) -> _Rows:
     return _Rows(shared, compress(xp.hstack(rest)))
 
 
-class Ladder(NamedTuple):
+class Doublings(NamedTuple):
     """The doublings of `doubled`, with the rotations that compressed the factors.
 
     A reduced model that follows the same rotations gets its rows of the joint
@@ -79,7 +79,7 @@ class Ladder(NamedTuple):
     growth: Scalar
 
     @classmethod
-    def of(cls, system: Matrices, length: Scalar, levels: int) -> "Ladder":
+    def of(cls, system: Matrices, length: Scalar, levels: int) -> "Doublings":
         def double(state: tuple, width: Array) -> tuple[tuple, tuple]:
             X, L, M = state
             L, M = (
@@ -129,8 +129,8 @@ def _row_space(wide: Array, count: int) -> Array:
 
 class ConstantProblem(NamedTuple):
     system: Matrices
-    reach: Ladder
-    sight: Ladder
+    reach: Doublings
+    sight: Doublings
 
     def projected(self, V: Array, W: Array, order: int) -> ConstantModel:
         """The model on the spans of two Gramian factors, in balanced coordinates."""
@@ -160,17 +160,17 @@ class ConstantProblem(NamedTuple):
     def updated(self, reduced: Matrices) -> ConstantModel:
         """The projection on the spans of the time-limited cross Gramians."""
         V, W = (
-            ladder.L @ span(ladder.overlap(side).T)
-            for ladder, side in ((self.reach, reduced), (self.sight, reduced.dual()))
+            doublings.L @ span(doublings.overlap(side).T)
+            for doublings, side in ((self.reach, reduced), (self.sight, reduced.dual()))
         )
         return self.projected(V, W, len(reduced.A))
 
     def adopted(self, reduced: Matrices) -> ConstantModel:
         """A model from elsewhere, with the bases `X Pr⁻¹` and `Y Qr⁻¹`."""
 
-        def basis(ladder: Ladder, side: Matrices) -> Array:
-            rows = ladder.follow(side)[0]
-            return ladder.L @ pseudo_inverse(xp.hstack(rows))[: ladder.L.shape[1]]
+        def basis(doublings: Doublings, side: Matrices) -> Array:
+            rows = doublings.follow(side)[0]
+            return doublings.L @ pseudo_inverse(xp.hstack(rows))[: doublings.L.shape[1]]
 
         V, W = basis(self.reach, reduced), basis(self.sight, reduced.dual())
         return ConstantModel(reduced, V, W)

@@ -5,13 +5,13 @@ from typing import Any
 
 from jaxtyping import Array, Float
 
-from ..._engine import at, kernel, xp
-from ..._linalg import beside, root, svd
-from ..._memory import require_fit
+from ..._base.engine import at, kernel, xp
+from ..._base.linalg import beside, root, svd
+from ..._base.memory import require_fit
+from ..._base.results import Status, all_finite, worst
 from ..._propagation.dense.closed_form import in_closed_form
 from ..._propagation.dense.doubling import doubled, levels_for
 from ..._propagation.dense.measuring import Measurement
-from ..._results import Status, all_finite, worst
 from ..._sampling.dynamics import Dense, Dynamics, stiffest
 from ..._sampling.tables import Fixed
 from ..._sequences.balancing import tail_norms
@@ -21,7 +21,7 @@ from ..iteration import Record, iterate
 from ..reducer import Model, Outcome, Reducer, Request
 from ..result import History
 from ..varying.bound import bound_on_demand
-from .problem import ConstantModel, ConstantProblem, Ladder, Matrices
+from .problem import ConstantModel, ConstantProblem, Doublings, Matrices
 
 
 class ConstantReducer(Reducer):
@@ -51,7 +51,7 @@ class ConstantReducer(Reducer):
         norm, error = root(measured.energies)
         errors = records.details["error"]
         if model.start.size + model.end.size:
-            # The ladder takes the ends for ports, which weights them otherwise.
+            # Doubling takes the ends for ports, which weights them otherwise.
             errors = errors * (error / errors[xp.argmin(records.cost)])
         status = worst(measured.status, Status.overflow.unless(all_finite(error)))
         history = History(errors, root(records.cost))
@@ -81,7 +81,7 @@ def _with_ends(found: ConstantModel, like: Dynamics) -> Model:
 @kernel
 def _prepared(dynamics: Dynamics, levels: int) -> tuple[ConstantProblem, Array]:
     system, length = Matrices.of(dynamics), dynamics.length
-    ladders = (Ladder.of(side, length, levels) for side in (system, system.dual()))
+    both = (Doublings.of(side, length, levels) for side in (system, system.dual()))
 
     def halfway(side: Dynamics) -> Array:
         X, L, _ = doubled(
@@ -91,7 +91,7 @@ def _prepared(dynamics: Dynamics, levels: int) -> tuple[ConstantProblem, Array]:
 
     # The middle of the horizon has as much past as future, and gives the bound.
     sigma = svd(halfway(dynamics.dual()).T @ halfway(dynamics))[1]
-    return ConstantProblem(system, *ladders), tail_norms(sigma)
+    return ConstantProblem(system, *both), tail_norms(sigma)
 
 
 @kernel

@@ -1,9 +1,8 @@
 """Descent with an optax optimiser."""
 
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import equinox as eqx
-import optax
 
 from ..._systems.base import System
 from ..._systems.discrete import DiscreteSystem
@@ -12,6 +11,9 @@ from ..descent import Descent, StepLandscape
 from ..iteration import Iteration
 from ..varying.landscape import TableLandscape
 from .method import Method, step_limit
+
+if TYPE_CHECKING:
+    import optax
 
 
 class GradientDescent(Method):
@@ -36,7 +38,7 @@ class GradientDescent(Method):
             system must be constant. A step is then ten updates of the optimiser.
     """
 
-    optimiser: optax.GradientTransformation | None = eqx.field(
+    optimiser: "optax.GradientTransformation | None" = eqx.field(
         static=True, default=None
     )
     gradient: Literal["theorem", "autodiff"] = eqx.field(static=True, default="theorem")

@@ -23,7 +23,7 @@ class TSIA(Method):
 
     Attributes:
         update: `"sweep"` rebuilds the sampled model forwards and then backwards,
-            which lowers its error every time, and tries rival starts too. `"paper"`
+            which lowers its error every time, and tries other starts too. `"paper"`
             is Algorithm 1 with `W` normalised against `V`; `"printed"` leaves that
             out, as the paper does, and usually diverges. These two are for continuous
             time, and record DerAr, DerBr and DerCr in the history.

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from contextlib import closing
 from typing import Any
 
-from ..._engine import working_on
-from ..._precision import is_traced
+from ..._base.engine import working_on
+from ..._base.precision import is_traced
 from ..._systems.lpv import LPVSystem, signals_of
 from ..arguments import checked_order
 from ..descent import Descent

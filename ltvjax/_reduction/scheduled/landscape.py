@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from ..._engine import HOST, at, length, running_on, to_engine, together
-from ..._linalg import squares
+from ..._base.engine import HOST, at, length, running_on, to_engine, together
+from ..._base.linalg import squares
 from ..._sequences.gramians import cross_gramian
 from ..._sequences.sequence import Sequence
 from ..descent import Arrays, Landscape

@@ -8,16 +8,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from ..._analysis.derivatives import stepped_theorem_one, theorem_one
-from ..._engine import xp
+from ..._base.engine import xp
 from ..._propagation.dense.cells import sample, sampling_rule
 from ..._propagation.dense.grid import first_size, graded_grid
 from ..._propagation.dense.rules import Rule, depth_for, moments_for
+from ..._propagation.dense.theorem_one import theorem_one
 from ..._sampling.dynamics import Dense, Dynamics, to_dense
 from ..._sampling.steps import to_sequence
 from ..._sampling.tables import Weighted
 from ..._sampling.tabulation import interpolation
-from ..._sequences.error import excess, overlap
+from ..._sequences.error import excess, overlap, stepped_theorem_one
 from ..._sequences.sequence import Sequence
 from ..._systems.coefficients import Constant, replace
 from ..._systems.lpv import LPVSystem, scheduled

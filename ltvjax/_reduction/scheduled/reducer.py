@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._analysis.norms import norm_and_error
-from ..._engine import at, length, working_on
-from ..._linalg import widened
-from ..._precision import as_array
-from ..._propagation.paths import stand_ins
-from ..._results import Status, as_result, is_failure, worst
+from ..._base.engine import at, length, working_on
+from ..._base.linalg import widened
+from ..._base.precision import as_array
+from ..._base.results import Status, as_result, is_failure, worst
+from ..._propagation.paths import projections_of
 from ..._sampling.steps import to_sequence
 from ..._sequences.balancing import balance, balanced
 from ..._sequences.bound import summed_bound
@@ -188,7 +188,7 @@ def _pooled_bound(plant: LPVSystem, schedules: list[Any], order: int) -> float:
                 return summed_bound(
                     to_sequence(system), np.arange(plant.steps + 1.0), order
                 )
-            dense = next(stand_ins(system, 1e-4, order)).dense
+            dense = next(projections_of(system, 1e-4, order)).dense
         return bound_on_demand(dense, order) if order < dense.dynamics.order else 0.0
 
     return (

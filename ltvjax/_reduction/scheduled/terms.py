@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._memory import STEP_MATRICES, require_fit
+from ..._base.memory import STEP_MATRICES, require_fit
 from ..._propagation.paths import SMALL
 from ..._propagation.sparse.subspace import Subspaces
 from ..._sampling.reading import reader
@@ -79,7 +79,7 @@ def _one_subspace(
     run = Sampled(np.concatenate(times), np.concatenate(values), "linear")
     whole: Any = scheduled(replace(plant, t0=0.0, t1=start), run)
     subspaces = Subspaces(whole, None, _MARGIN * rtol, order, may_move=False)
-    found = subspaces.stand_in(1) or subspaces.stand_in(2)
+    found = subspaces.projection(1) or subspaces.projection(2)
     if found is None or found.left is None or found.right is None:
         return None
     return np.asarray(found.left(0.0), float), np.asarray(found.right(0.0), float)

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import equinox as eqx
 
-from ..._analysis.derivatives import theorem_one
-from ..._engine import frozen
-from ..._linalg import svd
+from ..._base.engine import frozen
+from ..._base.linalg import svd
 from ..._propagation.dense.grid import beside_jumps
 from ..._propagation.dense.measuring import on_grid
 from ..._propagation.dense.rules import Rule
+from ..._propagation.dense.theorem_one import theorem_one
 from ..._sequences.sequence import square
 from ..iteration import Iteration, Record
 from ..reducer import Model

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._engine import HOST, running_on, to_engine, working_on
+from ..._base.engine import HOST, running_on, to_engine, working_on
 from ..._propagation.dense.cells import sample, sampling_rule
 from ..._propagation.dense.grid import even_grid, first_size
 from ..._propagation.dense.rules import depth_for, moments_for

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._engine import to_engine, working_on
-from ..._linalg import ratio
+from ..._base.engine import to_engine, working_on
+from ..._base.linalg import ratio
 from ..._propagation.dense.theorem_one import Sensitivity
 from ..._propagation.plain_gradient import (
     Share,
@@ -22,7 +22,7 @@ from ..._propagation.plain_gradient import (
     pull_back_to,
     share_of_part,
 )
-from ..._propagation.sparse.subspace import StandIn
+from ..._propagation.sparse.subspace import Projection
 from ..._sampling.error_system import state_slices
 from ..._systems.spline import splines_through
 from ..._systems.system import LTVSystem
@@ -45,7 +45,7 @@ def envelope_holds(outcome: Outcome) -> bool:
 
 
 def plain_gradients(
-    outcome: Outcome, found: StandIn, system: LTVSystem, wanted: LTVSystem
+    outcome: Outcome, found: Projection, system: LTVSystem, wanted: LTVSystem
 ) -> tuple[PyTree, PyTree]:
     """Of the norm and of the error, where every value is known."""
     with working_on((), 0):

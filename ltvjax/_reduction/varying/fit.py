@@ -6,15 +6,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from ..._engine import engine, frozen, kernel, select, xp
-from ..._linalg import ratio, root
-from ..._precision import float_type
+from ..._base.engine import engine, frozen, kernel, select, xp
+from ..._base.linalg import ratio, root
+from ..._base.precision import float_type
+from ..._base.results import Status, all_finite, worst
 from ..._propagation.dense.cells import sample
 from ..._propagation.dense.grid import beside_jumps
 from ..._propagation.dense.measuring import Grid, Measurement, on_grid, to_tolerance
 from ..._propagation.dense.roughness import resolving
 from ..._propagation.dense.rules import Rule
-from ..._results import Status, all_finite, worst
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.balancing import Bases, balance, truncated
 from ..._sequences.error import excess
@@ -43,12 +43,12 @@ _PROMISING = 1.25
 class Measuring(NamedTuple):
     """How errors are first measured: on the finer grid, and checked on the other.
 
-    An error over `hopeless` times its limit is measured only roughly.
+    An error over `ceiling` times its limit is measured only roughly.
     """
 
     rule: Rule
     grids: tuple[Grid, Grid]
-    hopeless: float = np.inf
+    ceiling: float = np.inf
 
 
 class Fit(NamedTuple):
@@ -130,7 +130,7 @@ def polished(
         model, measured = final, Measurement.of(energies, Status.unsettled)
     else:
         model, measured, _ = _better(problem, [final], how)
-        # A rough first measurement can't decide a close race.
+        # A rough first measurement can't decide a close call.
         if rough and not measured.energies[1] < 0.8 * last.error**2:
             model, measured, _ = _better(problem, [last.model, final], how)
     if (error := root(measured.energies[1])) < last.error or rough:
@@ -194,13 +194,13 @@ def measure(
     )
     rtol = np.append(_NORM_RTOL, [_ERROR_RTOL] * len(models))
     if not engine().traced:
-        hopeless = (how.hopeless * float(limit)) ** 2 if limit > 0 else np.inf
+        ceiling = (how.ceiling * float(limit)) ** 2 if limit > 0 else np.inf
         grids = how.grids
         if models and how.rule.depth > 1:
             finer = Grid(resolving(parts[1:], grids[1].nodes))
             if len(finer.nodes) > len(grids[1].nodes):
                 grids, rtol[1:] = (finer.merged(), finer), _ROUGH_RTOL
-        return to_tolerance(parts, how.rule, rtol, grids, hopeless)
+        return to_tolerance(parts, how.rule, rtol, grids, ceiling)
     found = on_grid(parts, nodes, how.rule)
     settled = (found.gaps[0] <= 30 * rtol[0]) & (found.gaps[-1] <= 10 * rtol[-1])
     return found._replace(status=worst(found.status, Status.unsettled.unless(settled)))
@@ -241,8 +241,8 @@ def _better(
 def _limit(sequence: Sequence, bases: Bases, energy: Scalar) -> tuple[Scalar, Scalar]:
     """The sampled error of these bases, and what it tends to as the cells shrink.
 
-    A model squeezed only at the nodes has too low an error, at first order in the
-    step. Squeezing it at every second and every fourth node gives the slope, and
+    A model projected only at the nodes has too low an error, at first order in the
+    step. Projecting it at every second and every fourth node gives the slope, and
     how fast that slope saturates.
     """
     sequence, bases, energy = frozen((sequence, bases, energy))

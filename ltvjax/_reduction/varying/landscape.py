@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from ..._analysis.derivatives import theorem_one
-from ..._linalg import ratio, root
+from ..._base.linalg import ratio, root
 from ..._propagation.dense.cells import sample
+from ..._propagation.dense.theorem_one import theorem_one
 from ..._sequences.sequence import Sequence
 from ..._systems.spline import through
 from ..descent import Arrays, Landscape, whitening

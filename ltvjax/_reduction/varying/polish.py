@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._engine import xp
-from ..._linalg import inverse
+from ..._base.engine import xp
+from ..._base.linalg import inverse
 from ..._propagation.dense.roughness import roughness
 from ..iteration import Iteration, Record
 from ..reducer import Model

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, Scalar
 
-from ..._engine import at, frozen, xp
+from ..._base.engine import at, frozen, xp
 from ..._propagation.dense.cells import sample
 from ..._propagation.dense.grid import beside_jumps, subdivide
 from ..._propagation.dense.rules import Rule
@@ -29,7 +29,7 @@ class Problem(SampledProblem):
     nodes: Float[Array, " nodes"]
     left_out: Scalar
     rule: Rule = eqx.field(static=True)
-    tethered: bool = eqx.field(static=True, default=False)
+    proximal: bool = eqx.field(static=True, default=False)
 
     @property
     def knots(self) -> Float[Array, " knots"]:
@@ -38,7 +38,7 @@ class Problem(SampledProblem):
     def realised(self, *bases: Bases) -> list[Model]:
         """The continuous models on some bases, which are smoothed side by side."""
         together = Bases(*(xp.stack(each, axis=1) for each in zip(*bases, strict=True)))
-        V, W = smooth_bases(together, self.nodes, self.left_out, self.tethered)
+        V, W = smooth_bases(together, self.nodes, self.left_out, self.proximal)
         return project(self.dynamics, self.nodes, V, W)
 
     def projected(self, V: Array, W: Array, normalise: bool = True) -> Model:

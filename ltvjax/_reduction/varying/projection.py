@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._engine import each, xp
-from ..._linalg import beside, inverse, ratio
+from ..._base.engine import each, xp
+from ..._base.linalg import beside, inverse, ratio
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.sequence import all_moved
 from ..._systems.spline import through

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._engine import engine, frozen, kernel, xp
-from ..._linalg import root
-from ..._memory import STEP_MATRICES, fits, require_fit
+from ..._base.engine import engine, frozen, kernel, xp
+from ..._base.linalg import root
+from ..._base.memory import STEP_MATRICES, fits, require_fit
+from ..._base.results import Status, is_failure, worst
 from ..._propagation.dense.cells import sample, sampling_rule
 from ..._propagation.dense.grid import first_size, given_grid, graded_grid, refined_grid
 from ..._propagation.dense.measuring import Grid, Measurement
 from ..._propagation.dense.rules import DEEP, STABLE, Rule, depth_for, moments_for
-from ..._results import Status, is_failure, worst
 from ..._sampling.cellwise import on_cells
 from ..._sampling.dynamics import Dense
 from ..._sequences.balancing import balance
@@ -93,7 +93,7 @@ class GridReducer(Reducer):
         else:
             nodes = frozen(given_grid(system.edges, request.ts))
         self.nodes: Any = nodes
-        self.tethered = False
+        self.proximal = False
         if engine().traced:
             (self.dynamics,), nodes, self.status = on_cells((self.dynamics,), nodes)  # pyright: ignore[reportArgumentType]
         self._sample(nodes)
@@ -196,7 +196,7 @@ class GridReducer(Reducer):
             self.cells,
             left_out,
             self.rule,
-            self.tethered,
+            self.proximal,
         )
         return fit(problem, order, self.request, self.how), bounds[order]
 
@@ -231,7 +231,7 @@ class GridReducer(Reducer):
             self._sample(
                 refined_grid(self.system.edges, np.asarray(self.cells), turning, cells)
             )
-            before, last = last, self._tethered_if_better(self._fit(order)[0], order)
+            before, last = last, self._proximal_if_better(self._fit(order)[0], order)
             best = best if best.error < last.error else last
         if move != Move.polish:
             return best, Status.inaccurate.unless(move == Move.accept)
@@ -241,14 +241,14 @@ class GridReducer(Reducer):
             best, settled = polished(best, how, request.progress, rtol)
         return best, Status.inaccurate.unless(settled and best.error < 0.99 * best.norm)
 
-    def _tethered_if_better(self, last: Fit, order: int) -> Fit:
-        """Tethering depends on the coordinates, so it is tried only after a failure."""
+    def _proximal_if_better(self, last: Fit, order: int) -> Fit:
+        """That term depends on the coordinates, so it is tried only after a failure."""
         explained = is_near_its_limit(last, _UNEXPLAINED) or self.rule.depth >= DEEP
-        if explained or self.tethered:
+        if explained or self.proximal:
             return last
-        other = fit(replace(last.problem, tethered=True), order, self.request, self.how)
-        self.tethered = bool(other.error < last.error)
-        return other if self.tethered else last
+        other = fit(replace(last.problem, proximal=True), order, self.request, self.how)
+        self.proximal = bool(other.error < last.error)
+        return other if self.proximal else last
 
     def _fails_alone(self) -> bool:
         """Unless the system does, it was a coarse grid that spoilt the model."""

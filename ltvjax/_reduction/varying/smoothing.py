@@ -13,8 +13,8 @@ outward from the node where every direction is best defined, and at each node
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from ..._engine import frozen, rounding, scan, select, xp
-from ..._linalg import inverse, ratio, squares, svd, symmetric_power
+from ..._base.engine import frozen, rounding, scan, select, xp
+from ..._base.linalg import inverse, ratio, squares, svd, symmetric_power
 from ..._sequences.balancing import Bases
 
 # A direction this far below the best one left out is taken from the neighbour.
@@ -22,18 +22,18 @@ _WEAK = 0.03
 # The share of its distance from balanced coordinates that the gauge gives up in a
 # typical cell. Transport alone grows ill-conditioned over many oscillations.
 _RELAXATION = 0.03
-# The share of the way that a tethered direction of `W` moves to its `V`'s at a node.
+# The share of the way that the proximal term moves a weak `W` toward its `V` at a node.
 _PULL = 0.3
 
 
 def smooth_bases(
-    bases: Bases, nodes: Float[Array, " nodes"], left_out: Scalar, tethered: bool
+    bases: Bases, nodes: Float[Array, " nodes"], left_out: Scalar, proximal: bool
 ) -> tuple[Float[Array, "nodes models n r"], Float[Array, "nodes models n r"]]:
     """Smooth `V` and `W` with `Wᵀ V = I`, for several models of one system.
 
     `left_out` is the size of the largest Hankel singular value that was dropped.
     Directions that never matter are zero in both. As strong directions travel through
-    a weak pair, its `V` and `W` can come to right angles, unless they are `tethered`.
+    a weak pair, its `V` and `W` can come to right angles, without a `proximal` term.
     """
     weak = xp.maximum(_WEAK * left_out, rounding() ** 0.5 * bases.sigma.max())
     alive = bases.sigma.max(axis=0) > 3 * weak
@@ -52,7 +52,7 @@ def smooth_bases(
     def visit(state: tuple, node: tuple) -> tuple[tuple, tuple]:
         *own, relaxation, turns_back = node
         near_V, near_W, gauge, _ = state = select(turns_back, start, state)
-        here = _blend(*own, near_V, near_W, dead, tethered)  # pyright: ignore[reportCallIssue]
+        here = _blend(*own, near_V, near_W, dead, proximal)  # pyright: ignore[reportCallIssue]
         moved = *here, *_transport(*here, near_V, near_W, gauge, relaxation)  # pyright: ignore[reportCallIssue]
         # Both copies of a repeated node keep one basis, so the state never jumps.
         state = select(relaxation > 0, moved, state)
@@ -71,7 +71,7 @@ def _blend(
     near_V: Array,
     near_W: Array,
     dead: Array,
-    tethered: bool,
+    proximal: bool,
 ) -> tuple[Array, Array]:
     """This node's directions as far as they are trusted, in the neighbour's order."""
     along, across = W.mT @ near_V, V.mT @ near_W
@@ -83,7 +83,7 @@ def _blend(
         held = near @ turn.mT - own @ (others * (shares @ turn.mT))
         return trust * own + (1 - trust) * held
 
-    if tethered:
+    if proximal:
         held = near_V @ turn.mT
         upright = ratio(held, squares(held, -2)[..., None, :]) @ turn
         near_W = near_W + _PULL * (upright - near_W)

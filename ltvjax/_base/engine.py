@@ -11,7 +11,7 @@ import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -23,8 +23,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
-from ._deferring import deferred
-from ._precision import float_type, has_tracer, is_traced
+from .deferring import deferred
+from .precision import float_type, has_tracer, is_traced
 
 _Arguments = ParamSpec("_Arguments")
 _Value = TypeVar("_Value")
@@ -102,7 +102,11 @@ class _Namespace:
         return getattr(np if _ENGINE.get().on_host else jnp, name)
 
 
-xp: Any = _Namespace()
+# The two namespaces agree in all that is used, so JAX's types describe both.
+if TYPE_CHECKING:
+    xp = jnp
+else:
+    xp = _Namespace()
 
 
 def rounding() -> float:

@@ -10,8 +10,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree, Scalar
 
-from ._engine import JAX, Engine, engine, frozen, our_settings, running_on
-from ._precision import has_tracer, is_traced
+from .engine import JAX, Engine, engine, frozen, our_settings, running_on
+from .precision import has_tracer, is_traced
 
 _Value = TypeVar("_Value")
 
@@ -105,9 +105,9 @@ def known_values(tree: _Value) -> _Value | None:
     return None if is_traced(known) else known
 
 
-def moving_like(value: Any, twin: Any) -> Any:
-    """`value`, with the derivatives of `twin`."""
-    return value + (twin - jax.lax.stop_gradient(twin))
+def moving_like(value: Any, other: Any) -> Any:
+    """`value`, with the derivatives of `other`."""
+    return value + (other - jax.lax.stop_gradient(other))
 
 
 def last_derivative(tree: _Value) -> _Value:

@@ -8,24 +8,28 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..._engine import JAX, running_on, working_on
+from ..._base.engine import JAX, running_on, working_on
 from ..._systems.algebra import projected
 from ..._systems.system import LTVSystem, is_sparse
 from ..paths import MODERATE
-from .subspace import StandIn, Subspaces
+from .subspace import Projection, Subspaces
 
 # Relative to the largest singular value. A norm's gradient is then good to 0.1 %.
 _RTOL = 1e-6
 
 
-def shadows(
+def traced_projections(
     systems: tuple[Any, ...], known: tuple[Any, ...]
 ) -> tuple[tuple[Any, ...], float | None]:
-    """Each large system as its shadow, and the stiffness of all if that is known."""
+    """Each large system as its projection, and the stiffness of all if known."""
     small, rates = [], []
     for system, values in zip(systems, known, strict=True):
         with working_on(values, values.order):
-            own, rate = _shadow(system, values) if is_large(system) else (system, None)
+            own, rate = (
+                _traced_projection(system, values)
+                if is_large(system)
+                else (system, None)
+            )
         small.append(own)
         rates.append(rate)
     return tuple(small), None if None in rates else max(rates)
@@ -37,14 +41,16 @@ def is_large(system: Any) -> bool:
     return large and is_sparse(system)
 
 
-def on_constant_bases(system: LTVSystem) -> StandIn:
+def on_constant_bases(system: LTVSystem) -> Projection:
     subspaces = Subspaces(system, None, _RTOL, 0, may_move=False)
-    if found := subspaces.stand_in(1) or subspaces.stand_in(2):
+    if found := subspaces.projection(1) or subspaces.projection(2):
         return found
     raise ValueError("No subspace was found on which to differentiate this system.")
 
 
-def _shadow(system: LTVSystem, known: LTVSystem) -> tuple[LTVSystem, float | None]:
+def _traced_projection(
+    system: LTVSystem, known: LTVSystem
+) -> tuple[LTVSystem, float | None]:
     """`system` on the subspace of its `known` values, and the stiffness there."""
     found = on_constant_bases(known)
     assert found.left is not None and found.right is not None

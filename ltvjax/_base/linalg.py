@@ -17,8 +17,8 @@ import scipy.linalg
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ._differentiation import last_derivative
-from ._engine import engine, our_settings, rounding, xp
+from .differentiation import last_derivative
+from .engine import engine, our_settings, rounding, xp
 
 # For this few small matrices, NumPy's wrapper of QR costs more than LAPACK's work.
 _FEW = 4

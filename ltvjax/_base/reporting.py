@@ -12,8 +12,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
-from ._precision import has_tracer
-from ._results import AccuracyWarning, Status, is_failure, message_of
+from .precision import has_tracer
+from .results import AccuracyWarning, Status, is_failure, message_of
 
 _Value = TypeVar("_Value")
 

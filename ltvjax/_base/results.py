@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ._engine import xp
-from ._precision import has_tracer
+from .engine import xp
+from .precision import has_tracer
 
 
 class RESULTS(eqx.Enumeration):

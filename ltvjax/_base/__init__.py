@@ -1,0 +1,1 @@
+"""Arrays on either engine, linear algebra and statuses. It knows of no system."""

@@ -1,0 +1,176 @@
+"""A plant that is affine in features of its parameters, from a grid of linearisations.
+
+Source: Kwiatkowski and Werner, "PCA-based parameter set mappings for LPV models with
+fewer parameters and less overbounding", 2008.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.engine import our_settings
+from .._base.precision import as_array, epsilon, has_tracer
+from .arrays import dense, finite_matrix, require_real, whole_number
+from .base import means_zero
+from .lpv import LPVSystem
+from .sampled import Sampled, checked_times
+
+# An entry this far below the largest of its row and of its column is taken for noise.
+_NOISE = 1e-6
+
+
+class Features(eqx.Module):
+    """The signals of a gridded plant at any value of its physical parameters.
+
+    They are splines through their values on the grid. Outside it they continue, and
+    the plant says so once they leave its `signal_range`.
+    """
+
+    # For each axis, the share of each grid point as a spline in that parameter.
+    shares: tuple[Sampled, ...]
+    values: Float[Array, "*grid signals"]
+    periods: tuple[tuple[float, float] | None, ...] = eqx.field(static=True)
+
+    @our_settings()
+    def __call__(self, *parameters: Any) -> Float[Array, " signals"]:
+        if len(parameters) != len(self.shares):
+            raise TypeError(
+                f"The grid has {len(self.shares)} parameters, not {len(parameters)}."
+            )
+        values = self.values
+        for x, shares, period in zip(
+            parameters, self.shares, self.periods, strict=True
+        ):
+            x = x if period is None else period[0] + (x - period[0]) % period[1]
+            values = jnp.tensordot(shares(x), values, 1)
+        return values
+
+
+def lpv_from_grid(
+    axes: Sequence[Any],
+    A: Any,
+    B: Any,
+    C: Any,
+    D: Any = None,
+    *,
+    signals: int | None = None,
+    rtol: float = 1e-3,
+    periods: Sequence[float | None] | None = None,
+    **horizon: Any,
+) -> tuple[LPVSystem, Features]:
+    """An `LPVSystem`, and the `features(*parameters)` that are its signals.
+
+    Pick it for a plant that is not affine in its physical parameters. The terms are the
+    principal components of the matrices over the grid, with each entry scaled by its
+    own size, since real models span many decades. Check the plant with `h2_error`.
+
+    Example:
+        >>> speeds = np.linspace(1, 3, 9)
+        >>> plant, features = ltv.lpv_from_grid(
+        ...     [speeds], -speeds[:, None, None] ** 2, [[1.0]], [[1.0]], t0=0, t1=1
+        ... )
+        >>> plant.along(lambda t: features(1 + t)).order
+        1
+
+    Args:
+        axes: For each parameter, its increasing values.
+        A: The matrices, with the grid's axes first; or one matrix that does not vary.
+        B: Likewise.
+        C: Likewise.
+        D: Likewise, and zero by default.
+        signals: How many features to keep.
+        rtol: Without `signals`: the root-mean-square share of the scaled entries that
+            the features may leave out.
+        periods: For each parameter its period, as of an angle, or `None`.
+        **horizon: `t0` and `t1`, or `steps` and `dt`, and `E`, as for `LPVSystem`.
+    """
+    grid = [
+        np.asarray(checked_times(axis, f"axes[{k}]"), float)
+        for k, axis in enumerate(axes)
+    ]
+    shape, periods = (
+        tuple(map(len, grid)),
+        [None] * len(grid) if periods is None else periods,
+    )
+    if len(periods) != len(grid) or not grid:
+        raise ValueError("Give one or more axes, and a period or None for each.")
+    given = dict(A=A, B=B, C=C) | ({} if means_zero(D) else dict(D=D))
+    stacks = {name: _stack(value, name, shape) for name, value in given.items()}
+    varying = {name: x for name, x in stacks.items() if len(x) > 1}
+    features = _principal_components(
+        list(varying.values()), signals, rtol, int(np.prod(shape))
+    )
+    # The features have mean zero and are orthogonal, so least squares is a product.
+    dual = np.c_[np.ones(len(features)), features]
+    dual /= (dual**2).sum(axis=0)
+    terms = {
+        k: list(np.tensordot(dual.T, x, 1) if k in varying else x)
+        for k, x in stacks.items()
+    }
+    plant = LPVSystem(
+        **terms, signal_range=(features.min(axis=0), features.max(axis=0)), **horizon
+    )
+    splines = tuple(_shares(*pair) for pair in zip(grid, periods, strict=True))
+    cycles = tuple(
+        p and (float(x[0]), float(p)) for x, p in zip(grid, periods, strict=True)
+    )
+    return plant, Features(splines, as_array(features.reshape(*shape, -1)), cycles)
+
+
+def _stack(
+    value: Any, name: str, shape: tuple[int, ...]
+) -> Float[np.ndarray, "points i j"]:
+    if has_tracer(value):
+        raise TypeError(
+            "lpv_from_grid needs known matrices: call it outside jit and grad."
+        )
+    require_real(matrices := np.asarray(dense(finite_matrix(value, name))), name)
+    if matrices.ndim < 2 or matrices.shape[:-2] not in ((), shape):
+        raise ValueError(
+            f"{name} has shape {matrices.shape}, but must be a matrix, or have the "
+            f"grid's axes {shape} first. np.moveaxis puts MATLAB's there."
+        )
+    return matrices.reshape(-1, *matrices.shape[-2:]).astype(float)
+
+
+def _principal_components(
+    stacks: list[np.ndarray], signals: int | None, rtol: float, points: int
+) -> Float[np.ndarray, "points signals"]:
+    """Each has unit power. Every matrix counts alike, whatever its size."""
+    columns = [np.zeros((points, 0))]
+    for stack in stacks:
+        sizes = np.abs(stack).max(axis=0)
+        floor = _NOISE * np.minimum(sizes.max(axis=0), sizes.max(axis=1, keepdims=True))
+        scaled = (stack / np.where(sizes > 0, np.maximum(sizes, floor), 1)).reshape(
+            points, -1
+        )
+        columns.append((scaled - scaled.mean(axis=0)) / (np.linalg.norm(scaled) or 1))
+    left, sigma, _ = np.linalg.svd(np.hstack(columns), full_matrices=False)
+    rank = int((sigma > 100 * epsilon()).sum())
+    if signals is None:
+        if not rtol > 0:
+            raise ValueError(f"rtol must be a positive number, not {rtol}.")
+        tails = np.sqrt(np.cumsum(sigma[::-1] ** 2))
+        signals = min(int((tails > rtol).sum()), rank)
+    if not 0 <= whole_number(signals, "signals") <= rank:
+        raise ValueError(
+            f"The matrices vary in {rank} ways, so signals can't be {signals}."
+        )
+    return left[:, :signals] * points**0.5
+
+
+def _shares(axis: np.ndarray, period: float | None) -> Sampled:
+    if len(axis) < 2 or not (np.diff(axis) > 0).all():
+        raise ValueError("Each axis needs two or more values, none of them twice.")
+    if period is None:
+        return Sampled(axis, np.eye(len(axis)), fixed_knots=True)
+    if not axis[-1] - axis[0] < period:
+        raise ValueError(f"An axis must span less than its period of {period:g}.")
+    # So many more turns on each side make the spline periodic to rounding.
+    turns = np.arange(-(count := -(-28 // len(axis))), count + 2)
+    knots = (axis + period * turns[:, None]).ravel()
+    return Sampled(knots, np.tile(np.eye(len(axis)), (len(turns), 1)), fixed_knots=True)
