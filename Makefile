@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo picture test thorough lint docs notebooks wheel benchmarks
+.PHONY: demo picture test lint docs notebooks wheel benchmarks
 
 demo: $(VENV)/.runtime
 	$(BIN)/ltvjax reduce example:chain --order 4
@@ -12,10 +12,7 @@ picture: $(VENV)/.runtime
 
 # Small matrices gain nothing from threads, and the two workers would fight for them.
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -m 'not thorough'
-
-thorough: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 -m thorough
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

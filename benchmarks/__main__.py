@@ -11,24 +11,17 @@ jax.config.update("jax_enable_x64", True)
 
 SECTIONS = (
     "accuracy",
-    "speed",
-    "first_calls",
     "campaign",
-    "training",
-    "selective",
-    "travelling",
-    "controller",
-    "files",
     "scale",
-    "large_calls",
-    "slicot",
     "gradients",
-    "descent",
-    "constant",
-    "long_horizon",
+    "training",
+    "scheduled",
+    "selective",
+    "ablation",
     "paper",
 )
-ON_REQUEST = ("million",)
+# These print comparisons, and write no table.
+ON_REQUEST = ("release", "speed")
 
 
 def main() -> None:

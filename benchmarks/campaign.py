@@ -150,7 +150,8 @@ def judge(seed: int, starts: int = 3) -> Verdict:
     result = ltv.reduce(system, order, throw=False)
     seconds, error = time.perf_counter() - start, float(result.error)
     true = radau.h2_error(parts, result.rom)
-    best = long_run(system, result, seed, starts) if starts else error
+    judged = starts and result.relative_error > FLOOR
+    best = long_run(system, result, seed, starts) if judged else error
     figures = abs(error / true - 1), float(result.lower_bound) / true, error / best - 1
     flagged = bool(result.result != ltv.RESULTS.successful)
     return Verdict(seed, seconds, float(result.relative_error), flagged, *figures)

@@ -74,18 +74,13 @@ class Cost(NamedTuple):
 def _cost(
     build: Callable[[], Any], options: dict[str, Any], warm: bool, judge: Any
 ) -> Cost:
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
     system = build()
     reduce = partial(ltv.reduce, system, **options)
     result, *times = timed(reduce) if warm else (*seconds(reduce), 0.0)
-    unit = 1 if platform.system() == "Darwin" else 1024
-    peak = (jax.local_devices()[0].memory_stats() or {}).get(
-        "peak_bytes_in_use"
-    ) or _resident(unit)
+    peak = peak_gibibytes()
     error = float(result.relative_error)
     gap = judge and abs(float(result.error) / judge(result.rom) - 1)
-    return Cost(result.rom.order, len(result.ts) // 3, error, *times, peak / 2**30, gap)
+    return Cost(result.rom.order, len(result.ts) // 3, error, *times, peak, gap)
 
 
 def _resident(unit: int) -> int:
@@ -103,9 +98,25 @@ def cost_of_reducing(
     Without `warm`, only the first call is made, and its whole time stands as `warm`.
     A `judge` gives the true error of a reduced model.
     """
+    return in_new_process(_cost, build, options, warm, judge)
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """With nothing compiled or traced, in float64."""
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_cost, build, options, warm, judge).result()
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _fresh) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _fresh() -> None:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+
+
+def peak_gibibytes() -> float:
+    unit = 1 if platform.system() == "Darwin" else 1024
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    return (statistics.get("peak_bytes_in_use") or _resident(unit)) / 2**30
 
 
 def write_table(
@@ -115,10 +126,7 @@ def write_table(
     page: str = "benchmarks",
 ) -> None:
     """Print a table, and put it between the page's `<!-- name -->` comments."""
-    lines = []
-    for row in ([*header], ["---"] * len(header)):
-        lines.append(_line(row))
-    lines += map(_line, rows)
+    lines = print_table(header, rows)
     device = (
         f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}"
     )
@@ -126,6 +134,10 @@ def write_table(
     path, mark = DOCS / f"{page}.md", f"<!-- {name} -->"
     before, _, after = path.read_text().split(mark)
     path.write_text(f"{before}{mark}\n\n{text}\n\n{mark}{after}")
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> list[str]:
+    return [_line(header), _line(["---"] * len(header)), *map(_line, rows)]
 
 
 def _line(row: Sequence[Any]) -> str:

@@ -19,6 +19,7 @@ DATA = Path(
 
 SHORT_HORIZONS = {"building": 1.0, "CDplayer": 0.05, "iss": 1.0, "beam": 1.0}
 
+_SPRAY = 7.0164
 _RAIL_OUTPUTS = (
     {3: -1, 21: -1, 59: 3},
     {1: -1, 2: -1, 62: 2},
@@ -43,7 +44,7 @@ def sprayed_rail(n: int) -> ltv.LTVSystem:
     capacity, length = 7620 * 654, 4500.0
 
     def spray(t: jnp.ndarray) -> jnp.ndarray:
-        return 7.0164 * (
+        return _SPRAY * (
             1 + 9 * jnp.exp(-(((t / length - np.arange(1, 8) / 8) / 0.1) ** 2))
         )
 
@@ -56,3 +57,38 @@ def sprayed_rail(n: int) -> ltv.LTVSystem:
     for row, gains in zip(C, _RAIL_OUTPUTS, strict=True):
         row[list(gains)] = list(gains.values())
     return ltv.LTVSystem(A, lambda t: B * spray(t), C, E=parts["M"], t0=0.0, t1=length)
+
+
+def springs(masses: int = 12) -> ltv.LPVSystem:
+    """A chain whose three sections stiffen and soften, each with a signal of its own."""
+    one, none = np.eye(masses), np.zeros((masses, masses))
+    strains = np.split(one - np.eye(masses, k=-1), 3)
+    stiffnesses = [strain.T @ strain for strain in strains]
+    fixed = np.block([[none, one], [none, -0.4 * sum(stiffnesses) - 0.05 * one]])
+    terms = [np.block([[none, none], [-25 * K, none]]) for K in stiffnesses]
+    states = np.eye(2 * masses)
+    B, C = states[:, [-1, masses + 2]], states[[masses - 1, masses // 2]]
+    return ltv.LPVSystem([fixed, *terms], [B], [C], t0=0, t1=10)
+
+
+def rail_plant(n: int) -> ltv.LPVSystem:
+    """The rail, with the strengths of its seven sprays as the signals."""
+    rail = sprayed_rail(n)
+    fixed, *sprays = rail.A.terms
+    inputs = rail.B(0.0) / rail.A.weights(0.0)[1:] * _SPRAY
+    B = [0 * inputs, *(inputs * unit for unit in np.eye(7))]
+    A = [fixed, *(_SPRAY * term for term in sprays)]
+    return ltv.LPVSystem(A, B, rail.C(0.0), E=rail.E(0.0), t0=0, t1=rail.t1)
+
+
+def wandering(seed: int, plant: ltv.LPVSystem, low: float, high: float):
+    """A smooth random schedule between `low` and `high`."""
+    random, shape = np.random.default_rng([7, seed]), (plant.num_signals, 4)
+    sizes, phases = 0.7 * random.normal(size=shape), random.uniform(0, 2 * np.pi, shape)
+    rates = np.pi * np.arange(1, 5) / plant.t1
+
+    def schedule(t):
+        swing = jnp.tanh(jnp.sum(sizes * jnp.sin(rates * t + phases), axis=1))
+        return (low + high) / 2 + (high - low) / 2 * swing
+
+    return schedule

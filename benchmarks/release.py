@@ -1,4 +1,4 @@
-"""The first release, unpacked from git, and scenarios timed in new processes."""
+"""This tree beside the last release, unpacked from git, in new processes."""
 
 import json
 import os
@@ -7,9 +7,13 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
-ROOT, RELEASE = Path(__file__).parents[1], "b97b411"
+from .harness import HAVE_DATA, print_table, seconds
+from .models import DATA
+
+ROOT, RELEASE = Path(__file__).parents[1], "a25d02f"
 
 
 @contextmanager
@@ -36,4 +40,40 @@ def probe(package: Path, scenario: str) -> dict[str, float]:
 def side_by_side(old: dict[str, float], new: dict[str, float]) -> Iterator[list[str]]:
     for name in new:
         figures = old[name], new[name], old[name] / new[name]
-        yield [name, *(f"{x:.3g}" if x < 1000 else f"{x:,.0f}" for x in figures)]
+        yield [name, *(f"{x:.4g}" if x < 1000 else f"{x:,.0f}" for x in figures)]
+
+
+def command(package: Path) -> dict[str, float]:
+    runs = {
+        "import jax (s)": ("-c", "import jax"),
+        "ltvjax --help (s)": ("-m", "ltvjax", "--help"),
+        "ltvjax reduce turbine.mat (s)": (
+            "-m",
+            "ltvjax",
+            "reduce",
+            str(DATA / "turbine.mat"),
+            "--order",
+            "12",
+        ),
+    }
+    return {
+        name: seconds(partial(python, package, *words))[1]
+        for name, words in runs.items()
+    }
+
+
+def rows(release: Path) -> Iterator[list[str]]:
+    names = [
+        "examples",
+        "stiff",
+        "plain gradient",
+        "reduction's gradient",
+        "neural",
+    ] + ["turbine"] * HAVE_DATA
+    for measure in [partial(probe, scenario=x) for x in names] + [command] * HAVE_DATA:
+        yield from side_by_side(measure(release), measure(ROOT))
+
+
+def main() -> None:
+    with released() as release:
+        print_table(["", RELEASE, "now", "ratio"], rows(release))

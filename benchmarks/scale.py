@@ -4,11 +4,10 @@ from collections.abc import Iterator
 from functools import partial
 
 import jax.numpy as jnp
-import numpy as np
 
 import ltvjax as ltv
 
-from .harness import cost_of_reducing, timed, write_table
+from .harness import cost_of_reducing, write_table
 
 
 def shaken_chain(length: float) -> ltv.LTVSystem:
@@ -32,19 +31,9 @@ def rows() -> Iterator[list[str]]:
         yield [name, str(cost.cells), *figures]
 
 
-def simulation() -> Iterator[list[str]]:
-    rod, ts = ltv.examples.heat(10_000), np.linspace(0, 1, 201)
-    full, reduced = (
-        timed(partial(ltv.simulate, system, np.ones(1), ts)).warm
-        for system in (rod, ltv.reduce(rod, 4).rom)
-    )
-    yield [f"{full:.2f}", f"{reduced:.3f}", f"{full / reduced:.0f}"]
-
-
 def main() -> None:
     write_table(
         "scale",
         ["model", "cells", "relative error", "first call (s)", "peak (GiB)"],
         rows(),
     )
-    write_table("simulation", ["full (s)", "order 4 (s)", "speed-up"], simulation())

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 import ltvjax as ltv
 
 from . import models, reference
-from .harness import HAVE_DATA, best_time, cost_of_reducing, write_table
+from .harness import HAVE_DATA, best_time, cost_of_reducing, print_table
 
 Coefficients = tuple[Callable[[float], np.ndarray], ...]
 
@@ -82,4 +82,4 @@ def rows() -> Iterator[list[str]]:
 
 def main() -> None:
     header = ["model, order", "relative error", "first call (s)", "warm (s)"]
-    write_table("speed", [*header, "SciPy (s)", "speed-up of the first call"], rows())
+    print_table([*header, "SciPy (s)", "speed-up of the first call"], rows())

@@ -1,71 +1,90 @@
-"""What a training loop pays: gradients, sequential steps, and evaluating a model."""
+"""The turbine's reduced model trained under `jit`, and the turbine itself tuned."""
 
-from collections.abc import Iterator
-from functools import partial
+import time
+from collections.abc import Callable
+from typing import Any
 
-import diffrax
 import jax
-import jax.numpy as jnp
 import numpy as np
+import optax
 
 import ltvjax as ltv
 
-from .harness import timed, write_table
-from .programs import sequential_steps
+from . import models
+from .harness import HAVE_DATA, write_table
 
 
-def gradient_cost() -> Iterator[list[str]]:
-    ts = np.linspace(0, 10, 129)
+def descend(
+    loss: Callable, point: Any, rate: float, steps: int, transform: Callable
+) -> list[str]:
+    optimiser = optax.adam(optax.cosine_decay_schedule(rate, steps))
 
-    def error(system):
-        return ltv.reduce(system, 4, ts=ts, stiffness=200.0).error
+    @transform
+    def step(point, memory):
+        value, gradient = jax.value_and_grad(loss)(point)
+        updates, memory = optimiser.update(gradient, memory)
+        return optax.apply_updates(point, updates), memory, value
 
-    chain = ltv.examples.chain()
-
-    def loss(gain):
-        return error(
-            ltv.LTVSystem(lambda t: gain * chain.A(t), chain.B, chain.C, t0=0, t1=10)
-        )
-
-    value, both = (
-        timed(partial(jax.jit(f), 1.0), 5) for f in (loss, jax.value_and_grad(loss))
-    )
-    yield [
-        f"{value.warm:.3f}",
-        f"{both.warm / value.warm:.2f}",
-        f"{value.compile:.0f}",
-        f"{both.compile:.0f}",
+    memory, values, clock = optimiser.init(point), [], [time.perf_counter()]
+    for _ in range(steps):
+        point, memory, value = step(point, memory)
+        values.append(float(value))
+        clock.append(time.perf_counter())
+    pace = (steps - 1) / (clock[-1] - clock[1])
+    return [
+        str(steps),
+        f"{clock[1] - clock[0]:.0f}",
+        f"{pace:.2f}",
+        f"{values[0]:.4g}",
+        f"{values[-1]:.4g}",
     ]
 
 
-def steps_on_cuda(cells: int) -> int:
-    rom = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=2)
-    ts = np.linspace(0, 2, cells + 1)
-    error = partial(ltv.h2_error, ltv.examples.example1(), ts=ts, stiffness=8.0)
-    return sequential_steps(jax.make_jaxpr(error)(rom).jaxpr, "cuda")
+def trained(turbine: ltv.LTVSystem, steps: int = 200) -> list[str]:
+    """From balanced truncation on 36 cells. Changes are in units of each entry."""
+    ts = np.linspace(turbine.t0, turbine.t1, 37)
+    rom = ltv.reduce(
+        turbine, 12, method=ltv.BalancedTruncation(), ts=ts, throw=False
+    ).rom
+    sizes = jax.tree.map(lambda x: np.abs(x).mean(axis=0), rom)
+
+    def loss(changes):
+        return ltv.h2_error(
+            turbine, jax.tree.map(lambda x, s, y: x + s * y, rom, sizes, changes)
+        )
+
+    nothing = jax.tree.map(np.zeros_like, rom)
+    return descend(loss, nothing, 1e-3, steps, jax.jit)
 
 
-def own_solve(system: ltv.LTVSystem) -> float:
-    """The warm time of a user's own diffrax solve, of 2,000 steps."""
+def tuned(turbine: ltv.LTVSystem, steps: int = 10) -> list[str]:
+    """The design parameter is a damping that is added to every state."""
 
-    @jax.jit
-    def solve(system):
-        field = diffrax.ODETerm(lambda t, x, _: system.A(t) @ x + system.B(t)[:, 0])
-        start = jnp.zeros(system.order)
-        return diffrax.diffeqsolve(field, diffrax.Tsit5(), 0, 10, 0.005, start).ys
+    def loss(damping):
+        A = ltv.Sampled(
+            turbine.A.ts, turbine.A.values - damping * np.eye(turbine.order)
+        )
+        damped = ltv.LTVSystem(A, turbine.B, turbine.C, t0=turbine.t0, t1=turbine.t1)
+        return ltv.reduce(damped, 8).error + damping**2
 
-    return timed(partial(solve, system), 7).warm
+    return descend(loss, 0.0, 0.02, steps, lambda step: step)
 
 
 def main() -> None:
-    header = ["value (s)", "with gradient (×)", "compile (s)", "with gradient (s)"]
-    write_table("training", header, gradient_cost())
-    cells = 64, 512, 4096
-    write_table("depth", [f"{k:,} cells" for k in cells], [map(steps_on_cuda, cells)])
-    chain = ltv.examples.chain()
-    full, reduced = own_solve(chain), own_solve(ltv.reduce(chain, 4).rom)
-    write_table(
-        "evaluation",
-        ["full (ms)", "order 4 (×)"],
-        [[f"{1e3 * full:.1f}", f"{reduced / full:.2f}"]],
-    )
+    if HAVE_DATA:
+        turbine = models.turbine()
+        jobs = {
+            "order 12, on `h2_error`": trained,
+            "a damping, on `reduce(..., 8).error`": tuned,
+        }
+        header = [
+            "trained",
+            "steps",
+            "to the first (s)",
+            "steps a second",
+            "first loss",
+            "last",
+        ]
+        write_table(
+            "training", header, ([name, *job(turbine)] for name, job in jobs.items())
+        )

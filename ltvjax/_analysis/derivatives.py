@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from jaxtyping import Array, Inexact
+from jaxtyping import Inexact
 
 from .._base.engine import working_on, xp
 from .._base.linalg import adjoint
 from .._base.memory import require_fit
-from .._base.precision import as_array
+from .._base.precision import Array, as_array
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
 from .._propagation.dense.theorem_one import theorem_one

@@ -7,8 +7,9 @@ steps. Lanczos iteration needs only that sequence run forwards and its dual back
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Scalar
+from jaxtyping import Float, Inexact
 
 from .._base.differentiation import with_derivative, without_derivative
 from .._base.engine import (
@@ -24,7 +25,7 @@ from .._base.engine import (
 )
 from .._base.linalg import adjoint, eigh, ratio, root, squares, stacked, widened
 from .._base.memory import fits
-from .._base.precision import as_array
+from .._base.precision import Array, Scalar, as_array
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
 from .._propagation.dense.cells import cross, work_of
@@ -63,8 +64,8 @@ class Gain(eqx.Module):
             `Sampled`, or for a discrete system an array with time first.
     """
 
-    gain: Scalar
-    input: Sampled | Inexact[Array, "steps m"]
+    gain: Float[jax.Array, ""]
+    input: Sampled | Inexact[jax.Array, "steps m"]
 
     def __repr__(self) -> str:
         return f"Gain(gain={self.gain})"
@@ -114,7 +115,7 @@ def _largest(operator: _Map, rtol: float) -> tuple[Scalar, Array]:
     u, gain = np.random.default_rng(0).standard_normal(shape), 0.0
     for _ in range(1 if engine().traced else _RESTARTS):
         last, steps = gain, _TRACED_STEPS if engine().traced else _STEPS
-        gain, u = _lanczos(frozen(operator), u, min(steps, u.size))  # pyright: ignore[reportArgumentType]
+        gain, u = _lanczos(frozen(operator), u, min(steps, u.size))
         if engine().traced or not gain > last * (1 + rtol):
             break
     gain = with_derivative(gain, _size_of_response, operator, u, order=1)
@@ -196,10 +197,10 @@ def _refined(
         initial=0
     )
     cells = int(np.clip(ringing * length / 4, _FIRST_CELLS, _MOST_CELLS / 2))
-    nodes = given_grid(edges, np.union1d(even_grid(edges, cells), knots))  # pyright: ignore[reportArgumentType]
+    nodes = given_grid(edges, np.union1d(even_grid(edges, cells), knots))
     found = _on_grid(dense, D, nodes)
     while len(nodes) < _MOST_CELLS and fits(8 * len(nodes) * dense.dynamics.order**2):
-        nodes = given_grid(edges, subdivide(np.unique(nodes), 2))  # pyright: ignore[reportArgumentType]
+        nodes = given_grid(edges, subdivide(np.unique(nodes), 2))
         last, found = found[0], _on_grid(dense, D, nodes)
         # A gain far below the sizes that cancel in it is known only to their rounding.
         scales = dense.dynamics.scales

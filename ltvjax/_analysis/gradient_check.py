@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Float
 from numpy.polynomial import legendre
 
 from .._base.engine import compiled, working_on, xp
-from .._base.precision import epsilon, is_traced
+from .._base.precision import Array, Scalar, epsilon, is_traced
 from .._base.reporting import checked
 from .._propagation.dense.grid import minded_times, subdivide
 from .._propagation.dense.measuring import accurate_rule, to_tolerance
@@ -115,7 +115,7 @@ def check_gradients(system: System, rom: System, *, seed: int = 0) -> GradientCh
             for found, way in zip(derivatives, directions, strict=True)
         ]
         zero, step = np.zeros((len(_NAMES), _DEGREES)), epsilon() ** 0.3
-        autodiff = _gradient(trial.cost, zero, directions, *trial.arguments)  # pyright: ignore[reportArgumentType]
+        autodiff = _gradient(trial.cost, zero, directions, *trial.arguments)
 
         def cost(amounts: np.ndarray) -> float:
             return float(checked(*trial.cost(amounts, directions, *trial.arguments)))
@@ -181,7 +181,7 @@ def _timed(system: Any, rom: Any) -> _Trial:
         parts, np.union1d(*(x.edges for x in dense)), stiffness
     )
     arguments = *map(with_shared_shapes, parts), accurate_rule(2 * stiffness + 30)
-    samples: Any = parts[1].at(times)  # pyright: ignore[reportArgumentType]
+    samples: Any = parts[1].at(times)
     rates, phases = (1 / length, 10 / length), (times - system.t0) / length
     return _Trial(_timed_cost, arguments, samples, rates, times, phases, weights)
 
@@ -195,7 +195,7 @@ def _quadrature(
     edges = [
         np.linspace(t0, t1, int(np.clip(stiffness / 4, 24, 48)) + 1),
         (corners[:, None] + np.concatenate([layer, [0], -layer])).ravel(),
-        subdivide(minded_times(parts), 4 if len(minded_times(parts)) > 24 else 1),  # pyright: ignore[reportArgumentType]
+        subdivide(minded_times(parts), 4 if len(minded_times(parts)) > 24 else 1),
     ]
     edges = np.unique(np.clip(np.concatenate(edges), t0, t1))
     points, weights = legendre.leggauss(6)

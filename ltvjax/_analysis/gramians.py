@@ -3,15 +3,16 @@
 from typing import Any, NamedTuple
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Float, Inexact
 
 from .._base.differentiation import with_derivative
 from .._base.engine import compiled, engine, frozen, kernel, scan, working_on, xp
 from .._base.linalg import beside, block_diagonal, stacked
 from .._base.memory import STEP_MATRICES, require_fit
-from .._base.precision import as_array, single_precision
+from .._base.precision import Array, as_array, single_precision
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
 from .._propagation.dense.closed_form import joint_matrices
@@ -64,7 +65,7 @@ def gramians(
     solver: diffrax.AbstractSolver | None = None,
     stepsize_controller: diffrax.AbstractStepSizeController | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
-) -> tuple[Inexact[Array, "times n n"], Inexact[Array, "times n n"]]:
+) -> tuple[Inexact[jax.Array, "times n n"], Inexact[jax.Array, "times n n"]]:
     """The reachability and observability Gramians `(P, Q)`, time first.
 
     `P(t0)` and `Q(t1)` are zero, unless there are initial states or final outputs.
@@ -95,7 +96,7 @@ def cross_gramians(
     solver: diffrax.AbstractSolver | None = None,
     stepsize_controller: diffrax.AbstractStepSizeController | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
-) -> tuple[Inexact[Array, "times n r"], Inexact[Array, "times n r"]]:
+) -> tuple[Inexact[jax.Array, "times n r"], Inexact[jax.Array, "times n r"]]:
     """The paper's `(X, Y)`, both n×r and time first. Keywords are as in `gramians`.
 
     `X' = A X + X Arᵀ + B Brᵀ` forwards from `t0`, and `-Y' = Aᵀ Y + Y Ar + Cᵀ Cr`
@@ -258,7 +259,7 @@ def _by_stock_solver(
         first.length / 1024 if fixed else None,
         start @ start.T,
         parts,
-        saveat=diffrax.SaveAt(ts=ts),
+        saveat=diffrax.SaveAt(ts=jnp.asarray(ts)),
         stepsize_controller=controller,
         adjoint=stepping.adjoint or diffrax.RecursiveCheckpointAdjoint(),
         max_steps=2**17,

@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._base.engine import HOST, running_on, working_on
 from .._base.linalg import widened
 from .._base.memory import STEP_MATRICES, require_fit
-from .._base.precision import as_array
+from .._base.precision import Array, as_array
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
 from .._propagation.paths import close, projections_of, settled
@@ -23,7 +24,9 @@ from .._systems.system import is_constant
 from .gramians import joint_factors
 
 
-def hankel_singular_values(system: System, ts: Any = None) -> Float[Array, "times n"]:
+def hankel_singular_values(
+    system: System, ts: Any = None
+) -> Float[jax.Array, "times n"]:
     """The roots of the eigenvalues of `P(t) Q(t)`, time first and descending.
 
     They come from Gramian factors, so small ones are accurate too. On the sparse
@@ -68,4 +71,4 @@ def lower_bounds(system: System) -> Float[np.ndarray, " n+1"]:
         system, some_times(system, 9 if is_constant(system) else 101)
     )
     with running_on(HOST):
-        return np.max(tail_norms(np.asarray(sigma)), axis=0)  # pyright: ignore[reportArgumentType]
+        return np.max(tail_norms(np.asarray(sigma)), axis=0)

@@ -8,12 +8,12 @@ import jax
 import jax.core
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Float
 
 from .._base.differentiation import known_values, moving_like, with_gradient
 from .._base.engine import engine, frozen, to_engine, working_on, xp
 from .._base.linalg import ratio, root
-from .._base.precision import as_array, epsilon, has_tracer
+from .._base.precision import Array, as_array, epsilon, has_tracer
 from .._base.reporting import checked, refused_if
 from .._base.results import Status, all_finite, worst
 from .._propagation.dense.closed_form import in_closed_form
@@ -70,7 +70,7 @@ def h2_norm(
     stiffness: float | None = None,
     ts: Any = None,
     mesh: Mesh | None = None,
-) -> Scalar:
+) -> Float[jax.Array, ""]:
     """The finite-horizon H2 norm: the root of `∫∫ ‖h(t, τ)‖² dτ dt`. D is left out.
 
     For a discrete system the integrals are sums. Initial states count as more
@@ -96,7 +96,7 @@ def h2_error(
     stiffness: float | None = None,
     ts: Any = None,
     mesh: Mesh | None = None,
-) -> Scalar:
+) -> Float[jax.Array, ""]:
     """The H2 norm of the difference of two systems: the paper's `√J`.
 
     It is computed in factor form, so small errors do not drown in cancellation.
@@ -113,7 +113,7 @@ def h2_error(
     return _size_of((system, rom), stiffness, ts, mesh)
 
 
-def lti_h2_norm(system: LTVSystem) -> Scalar:
+def lti_h2_norm(system: LTVSystem) -> Float[jax.Array, ""]:
     """The time-limited norm of a constant system: the root of `∫ ‖C exp(As) B‖² ds`.
 
     The integral runs over the length `T` of the horizon. `h2_norm` weights the
@@ -124,7 +124,7 @@ def lti_h2_norm(system: LTVSystem) -> Scalar:
         return checked(*_size((system,), lti=True)[:2])
 
 
-def lti_h2_error(system: LTVSystem, rom: LTVSystem) -> Scalar:
+def lti_h2_error(system: LTVSystem, rom: LTVSystem) -> Float[jax.Array, ""]:
     """The `lti_h2_norm` of the difference of two constant systems."""
     check_comparable(system, rom)
     for each in (system, rom):
@@ -142,12 +142,12 @@ def norm_and_error(system: System, rom: System) -> tuple[float, float, int]:
 
 def _size_of(
     systems: tuple[Any, ...], stiffness: float | None, ts: Any, mesh: Mesh | None
-) -> Scalar:
+) -> jax.Array:
     """The value, and under `grad` without `jit` its gradient by the plain path too."""
     if not isinstance(systems[0], LTVSystem) or not (known := known_values(systems)):
         return _value(systems, stiffness, ts, mesh)
 
-    def on_traced_projections(systems: tuple[Any, ...]) -> Scalar:
+    def on_traced_projections(systems: tuple[Any, ...]) -> jax.Array:
         small, fastest = traced_projections(systems, known)
         return _value(small, stiffness or fastest, ts, mesh)
 
@@ -170,7 +170,7 @@ def _size_of(
 
 def _value(
     systems: tuple[Any, ...], stiffness: float | None, ts: Any, mesh: Mesh | None
-) -> Scalar:
+) -> jax.Array:
     with working_on((systems, ts), systems[0].order, steps_of(systems[0]), mesh):
         return checked(*_size(systems, stiffness, ts)[:2])
 
@@ -178,7 +178,7 @@ def _value(
 class _Size(NamedTuple):
     """The norm or error, the squares of both, and what they were measured on."""
 
-    value: Scalar
+    value: jax.Array
     status: Any
     squared: Float[Array, " systems"]
     projections: list[Projection]

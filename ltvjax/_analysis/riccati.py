@@ -4,14 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Inexact
 
 from .._base.differentiation import with_derivative
 from .._base.engine import engine, frozen, kernel, scan, to_engine, working_on, xp
 from .._base.linalg import adjoint, eigh, inverse, ratio, root
 from .._base.memory import fits, require_fit
-from .._base.precision import as_array, epsilon
+from .._base.precision import Array, as_array, epsilon
 from .._base.reporting import checked, refused_if
 from .._base.results import Status, all_finite, worst
 from .._propagation.dense.grid import beside_jumps, given_grid, layered_grid, split
@@ -49,7 +50,7 @@ def lqr(
     *,
     ts: Any = None,
     stiffness: float | None = None,
-) -> Callable[[Any], Inexact[Array, "m n"]]:
+) -> Callable[[Any], Inexact[jax.Array, "m n"]]:
     """The `K` for which `u = -K(t) x` minimises `∫ xᵀ Q x + uᵀ R u dt + xᵀ final x`.
 
     It is a `Sampled` table. For a discrete system the integral is a sum, and `K` takes
@@ -77,7 +78,7 @@ def kalman(
     *,
     ts: Any = None,
     stiffness: float | None = None,
-) -> Callable[[Any], Inexact[Array, "n p"]]:
+) -> Callable[[Any], Inexact[jax.Array, "n p"]]:
     """The gain `L` of the best estimate `z' = A z + B u + L(t) (y - C z - D u)`.
 
     With a mass matrix, `A` and `B` stand for `E⁻¹A` and `E⁻¹B`. For a discrete system
@@ -252,7 +253,7 @@ def _timed(
         dynamics, stops=xp.concatenate([dynamics.stops, reading.all_stops()])
     )
     edges = edges_of(system, [*dense_system.edges, *reading.corners])
-    nodes = None if ts is None else given_grid(edges, known_grid(system, ts))  # pyright: ignore[reportArgumentType]
+    nodes = None if ts is None else given_grid(edges, known_grid(system, ts))
     if dual:
         dynamics, N, V, edges = dynamics.dual(), Adjoint(N), Adjoint(V), -edges[::-1]
         nodes, probes = None if nodes is None else -nodes[::-1], -probes

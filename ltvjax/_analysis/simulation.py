@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Inexact
 
 from .._base.engine import kernel, to_engine, working_on, xp
 from .._base.linalg import adjoint, widened
-from .._base.precision import as_array, has_tracer
+from .._base.precision import Array, as_array, has_tracer
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
 from .._propagation.dense.equations import states_equation
@@ -34,7 +35,7 @@ def simulate(
     x0: Any = None,
     *,
     stiffness: float | None = None,
-) -> Inexact[Array, "times outputs"]:
+) -> Inexact[jax.Array, "times outputs"]:
     """The outputs at `ts`, time first, with the feedthrough included.
 
     Args:

@@ -3,12 +3,13 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, Scalar, ScalarLike
+from jaxtyping import Inexact, ScalarLike
 
 from .._base.engine import scan, to_engine, working_on, xp
-from .._base.precision import as_array
+from .._base.precision import Array, Scalar, as_array
 from .._base.reporting import checked, refused_if
 from .._base.results import Status, all_finite, worst
 from .._propagation.dense.cells import sample, sampling_rule
@@ -27,7 +28,9 @@ from .._systems.coefficients import replace
 from .._systems.discrete import DiscreteSystem, steps_of
 
 
-def transition(system: System, t: ScalarLike, tau: ScalarLike) -> Inexact[Array, "n n"]:
+def transition(
+    system: System, t: ScalarLike, tau: ScalarLike
+) -> Inexact[jax.Array, "n n"]:
     """The state transition matrix `φ(t, τ)`, which takes the state at `tau` to `t`.
 
     For a discrete system the times are step numbers, with `tau <= t`.
@@ -37,7 +40,7 @@ def transition(system: System, t: ScalarLike, tau: ScalarLike) -> Inexact[Array,
 
 def impulse_response(
     system: System, t: ScalarLike, tau: ScalarLike
-) -> Inexact[Array, "outputs inputs"]:
+) -> Inexact[jax.Array, "outputs inputs"]:
     """The response `h(t, τ) = C(t) φ(t, τ) B(τ)` at `t` to an impulse at `tau`.
 
     It is zero for `t < tau`. The feedthrough is left out. For a discrete system the
@@ -48,7 +51,7 @@ def impulse_response(
     return response[: system.num_outputs, : system.num_inputs] if empty else response
 
 
-def _between(system: System, t: Any, tau: Any, impulse: bool) -> Array:
+def _between(system: System, t: Any, tau: Any, impulse: bool) -> jax.Array:
     check_system(system)
     if jnp.ndim(t) or jnp.ndim(tau):
         raise ValueError("t and tau must be single times. Use jax.vmap for many.")
@@ -121,20 +124,20 @@ def impulse_responses(system: Any, ts: np.ndarray) -> Inexact[np.ndarray, "t tau
             nodes, delay = np.arange(system.steps), 1
         else:
             dense = next(projections_of(system, 1e-8)).dense
-            nodes, delay = np.union1d(subdivide(ts, 4), dense.edges), 0  # pyright: ignore[reportArgumentType]
+            nodes, delay = np.union1d(subdivide(ts, 4), dense.edges), 0
             depth = depth_for(dense.stiffness, len(nodes) / 4)
             F = sample(
                 dense.dynamics,
-                np.append(nodes, nodes[-1]),  # pyright: ignore[reportArgumentType]
+                np.append(nodes, nodes[-1]),
                 sampling_rule(depth),
             ).F
-            _, B, C = dense.dynamics.at(nodes)  # pyright: ignore[reportArgumentType]
+            _, B, C = dense.dynamics.at(nodes)
         states = np.zeros((len(ts), *B.shape[1:]), np.result_type(F, B))
         responses = []
         for k, t in enumerate(nodes):
             states[ts == t] = 0 if delay else B[k]
             responses += [C[k] @ states] * bool((ts == t).any())
-            states = np.array(moved(F[k], states))  # pyright: ignore[reportArgumentType]
+            states = np.array(moved(F[k], states))
             if delay:
                 states[ts == t] = B[k]
         return np.array(responses)

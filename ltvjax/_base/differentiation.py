@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, PyTree, Scalar
+from jaxtyping import PyTree
 
 from .engine import JAX, Engine, engine, frozen, our_settings, running_on
-from .precision import has_tracer, is_traced
+from .precision import Array, Scalar, has_tracer, is_traced
 
 _Value = TypeVar("_Value")
 

@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import ArrayLike, Float, Inexact
 
 from .differentiation import last_derivative
 from .engine import engine, our_settings, rounding, xp
+from .precision import Array
 
 # For this few small matrices, NumPy's wrapper of QR costs more than LAPACK's work.
 _FEW = 4
@@ -55,7 +56,9 @@ def squares(values: Inexact[Array, "..."], axis: Any = None) -> Float[Array, "..
         return np.einsum(
             values, every, values, every, np.setdiff1d(every, summed).tolist()
         )
-    parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
+    parts = (
+        (xp.real(values), xp.imag(values)) if values.dtype.kind == "c" else (values,)
+    )
     return sum((part * part).sum(axis=axis) for part in parts)  # pyright: ignore[reportReturnType]
 
 
@@ -199,7 +202,7 @@ def span(tall: Inexact[Array, "... k r"]) -> Inexact[Array, "... k r"]:
     if not engine().on_host or tall.ndim != 3 or len(tall) > _FEW:
         return _qr(tall)[0]
     factorise, expand = _HOUSEHOLDER[tall.dtype.kind]
-    return np.array([expand(*factorise(one)[:2])[0] for one in tall])  # pyright: ignore[reportReturnType]
+    return np.array([expand(*factorise(one)[:2])[0] for one in tall])
 
 
 def _svd_rule(square: Array, change: Array) -> tuple[tuple, tuple]:

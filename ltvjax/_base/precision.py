@@ -1,12 +1,19 @@
 """The precision that JAX is set to, and arrays made in it."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree, Shaped
+
+# The numerics take the arrays of either engine. Users only ever get JAX's.
+if TYPE_CHECKING:
+    Array = jax.Array | np.ndarray
+    Scalar = Array
+else:
+    Array, Scalar = jax.Array, Shaped[jax.Array, ""]
 
 
 def float_type() -> np.dtype:
@@ -33,7 +40,7 @@ def is_traced(tree: PyTree) -> bool:
     return has_tracer(tree) or isinstance(jax.device_put(0.0), Tracer)
 
 
-def as_array(value: Any) -> Array:
+def as_array(value: Any) -> jax.Array:
     """A real or complex JAX array of the working precision, with nothing compiled."""
     if has_tracer(value):
         value = jnp.asarray(value)
@@ -47,7 +54,7 @@ def as_array(value: Any) -> Array:
     return concrete(np.asarray(value, dtype))
 
 
-def concrete(value: np.ndarray) -> Array:
+def concrete(value: np.ndarray) -> jax.Array:
     """A JAX array that stays concrete, and so can be checked, inside `jit`.
 
     It is a copy, since JAX would otherwise share memory that its owner may edit.

@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
-from jaxtyping import Array
 
-from .precision import has_tracer
+from .precision import Array, has_tracer
 from .results import AccuracyWarning, Status, is_failure, message_of
 
 _Value = TypeVar("_Value")

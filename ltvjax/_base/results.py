@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from .engine import xp
-from .precision import has_tracer
+from .precision import Array, has_tracer
 
 
 class RESULTS(eqx.Enumeration):
@@ -94,7 +94,7 @@ class Status(enum.IntEnum):
 
 def worst(*statuses: Any) -> Int[Array, ""]:
     if not has_tracer(statuses):
-        return np.asarray(max(map(int, statuses)))  # pyright: ignore[reportReturnType]
+        return np.asarray(max(map(int, statuses)))
     return jnp.max(jnp.stack([jnp.asarray(each, int) for each in statuses]))
 
 

@@ -18,7 +18,7 @@ from .._systems.arrays import finite_matrix, on_host
 from .._systems.base import System, named_coefficients
 from .._systems.checks import check_system
 from .._systems.coefficients import Constant
-from .._systems.discrete import Diagonal, DiscreteSystem, Stack
+from .._systems.discrete import Diagonal, DiscreteSystem, as_steps
 from .._systems.lpv import LPVSystem
 from .._systems.sampled import Interpolation, Sampled
 from .model import Options, steps_in, system_from
@@ -253,7 +253,7 @@ def _static_gain(D: Any, dt: float, ts: Any, interpolation: Any) -> Any:
     if not isinstance(D, list):
         return Constant(finite_matrix(D, "The gain"))
     if dt:
-        return Stack(finite_matrix(D, "The gain"))
+        return as_steps(np.array(D), "The gain", len(D), dt)
     if ts is None:
         raise ValueError("A list of gains needs, in ts, one time for each.")
     return Sampled(ts, D, interpolation)

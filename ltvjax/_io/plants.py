@@ -22,7 +22,7 @@ def settings_of(plant: LPVSystem) -> dict[str, Any]:
 
 def plant_from(terms: dict[str, list[Any]], stored: dict[str, Any]) -> LPVSystem:
     """`stored` holds those settings that the file has, as arrays."""
-    settings = {
+    settings: dict[str, Any] = {
         name: np.asarray(stored[name], float) for name in _SETTINGS if name in stored
     }
     for name in settings.keys() - {"signal_range"}:

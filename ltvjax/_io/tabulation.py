@@ -79,7 +79,7 @@ def _knots(system: LTVSystem, coefficients: list[Coefficient]) -> np.ndarray:
         # A seam that only just misses a corner, or another seam, adds nothing.
         apart = np.abs(seams[:, None] - corners).min(axis=1) > _APART * (t1 - t0)
         seams = seams[apart & (np.diff(seams, append=np.inf) > _APART * (t1 - t0))]
-        own.append(subdivide(np.union1d(seams, corners), _PER_PIECE))
+        own.append(np.asarray(subdivide(np.union1d(seams, corners), _PER_PIECE)))
     ts = np.unique(np.clip(np.concatenate([*own, corners]), t0, t1))
     return np.sort(np.append(ts, corners[1:-1]))
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.precision import Array
 from .._sampling.dynamics import Dynamics
 from .._sampling.error_system import error_system, state_slices
 from .._sampling.pull_back import PullBack
@@ -32,8 +33,8 @@ class Share(NamedTuple):
 
     sums: PullBack
     states: int
-    own: Callable[[Sensitivity, np.ndarray], Sensitivity]
-    ends: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+    own: Callable[[Sensitivity, Array], Sensitivity]
+    ends: Callable[[Array, Array], tuple[Array, Array]]
 
 
 def pull_back_to(system: LTVSystem, wanted: LTVSystem, found: Projection) -> PullBack:
@@ -63,8 +64,8 @@ def share_of_part(sums: PullBack, parts: tuple[Dynamics, ...], k: int) -> Share:
 def add_theorem_one(
     parts: tuple[Dynamics, ...],
     shares: list[Share],
-    rtol: np.ndarray,
-    expected: np.ndarray,
+    rtol: Array,
+    expected: Array,
     knots: list,
 ) -> None:
     """Add `dJ` to each share's sums. `expected` are the squared norm and error.
@@ -79,7 +80,7 @@ def add_theorem_one(
     knots = [*knots, *(x for share in shares for x in share.sums.knots)]
     equation, first = OutputEnergy.of(parts, stiffness, rtol, 0.5 * expected, knots)
     start = end = None
-    for nodes, times, P, Q in gramians_backwards(equation, first, expected[-1]):
+    for nodes, times, P, Q in gramians_backwards(equation, first, float(expected[-1])):
         end = P[-1, -1] if end is None else end
         _add_integrals(joint, shares, nodes, times, P, Q)
         jumps = np.flatnonzero(np.isin(nodes[:-1], stops))
@@ -96,19 +97,17 @@ def add_theorem_one(
         sums.add_end(weights[1])
 
 
-def _integrand(
-    n: int, P: np.ndarray, Q: np.ndarray, B: np.ndarray, C: np.ndarray
-) -> Sensitivity:
+def _integrand(n: int, P: Array, Q: Array, B: Array, C: Array) -> Sensitivity:
     return Sensitivity.of(P[..., :n, :n], Q[..., :n, :n], B[..., :n, :], C[..., :n])
 
 
 def _add_integrals(
     joint: Dynamics,
     shares: list[Share],
-    nodes: np.ndarray,
-    times: np.ndarray,
-    P: np.ndarray,
-    Q: np.ndarray,
+    nodes: Array,
+    times: Array,
+    P: Array,
+    Q: Array,
 ) -> None:
     ports = joint.B(times), joint.C(times)
     found = {n: _integrand(n, P, Q, *ports) for n in {share.states for share in shares}}
@@ -117,12 +116,10 @@ def _add_integrals(
         sums.add(gauss.ravel(), *(x.reshape(gauss.size, *x.shape[2:]) for x in terms))
 
 
-def _leaps(
-    joint: Dynamics, n: int, times: np.ndarray, P: np.ndarray, Q: np.ndarray
-) -> np.ndarray:
+def _leaps(joint: Dynamics, n: int, times: Array, P: Array, Q: Array) -> Array:
     """`H(s⁻) − H(s⁺)`."""
 
-    def hamiltonian(side: int) -> np.ndarray:
+    def hamiltonian(side: int) -> Array:
         A, B, C = joint.at(times + side * _BESIDE * joint.resolution)
         return _integrand(n, P, Q, B, C).hamiltonian(A[:, :n, :n], B[:, :n], C[..., :n])
 

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, ScalarLike
+from jaxtyping import Float, ScalarLike
 
 from .._base.engine import JAX, engine, frozen, our_settings, running_on
 from .._base.linalg import inverse
-from .._base.precision import as_array, has_tracer
+from .._base.precision import Array, as_array, has_tracer
 from .._base.results import as_result
 from .._propagation.dense.grid import subdivide
 from .._propagation.sparse.subspace import Projection

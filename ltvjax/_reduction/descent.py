@@ -6,13 +6,14 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, PyTree, Scalar
+from jaxtyping import Float, Inexact, PyTree
 
 from .._base.engine import frozen
 from .._base.linalg import adjoint, eigh, ratio, root, symmetric_power
-from .._base.precision import epsilon
+from .._base.precision import Array, Scalar, epsilon
 from .._sequences.error import excess, stepped_theorem_one
-from .discrete import model_of, sequence_of
+from .._sequences.sequence import Sequence
+from .discrete import model_of
 from .iteration import Iteration, Record
 from .optimiser import Cost, Position, begin, descend
 from .reducer import Model
@@ -102,8 +103,9 @@ class StepLandscape(Landscape):
         )
 
 
-def _sequence(arrays: Arrays) -> Any:
-    return sequence_of(Model(*arrays, None, None))  # pyright: ignore[reportArgumentType]
+def _sequence(arrays: Arrays) -> Sequence:
+    A, B, C, start, end = arrays
+    return Sequence(A, B, adjoint(C), start, end)
 
 
 class _State(NamedTuple):

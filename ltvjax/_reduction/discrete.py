@@ -4,11 +4,12 @@ import functools
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._base.engine import HOST, kernel, running_on, select, to_engine, xp
 from .._base.linalg import adjoint, root
 from .._base.memory import require_fit
+from .._base.precision import Array
 from .._base.results import Status, all_finite, worst
 from .._sequences.balancing import Bases, balance, truncated
 from .._sequences.bound import summed_bound

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Float
 
 from .._base.engine import (
     at,
@@ -21,6 +21,7 @@ from .._base.engine import (
     xp,
 )
 from .._base.linalg import ratio, root
+from .._base.precision import Array, Scalar
 from .progress import Progress
 from .result import History
 
@@ -134,7 +135,7 @@ def _scan(
         loop = advance(loop)
         return loop, loop.state.record
 
-    return jax.lax.scan(body, loop, np.arange(iteration.max_steps))  # pyright: ignore[reportArgumentType]
+    return jax.lax.scan(body, loop, np.arange(iteration.max_steps))
 
 
 def history_of(first: Scalar, least: Scalar, records: Record | None) -> History:
@@ -147,5 +148,7 @@ def history_of(first: Scalar, least: Scalar, records: Record | None) -> History:
     else:
         left = ratio(costs - costs.min(), costs[0] - costs.min())
         errors = root(least**2 + xp.where(left == 0, 0.0, left * (first**2 - least**2)))
-    relative = {k: v / xp.where(v[0] > 0, v[0], 1.0) for k, v in peaks.items()}
+    relative = {
+        k: xp.divide(v, xp.where(v[0] > 0, v[0], 1.0)) for k, v in peaks.items()
+    }
     return History(xp.concatenate([xp.asarray(first)[None], errors[1:]]), **relative)

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.core
 import jax.numpy as jnp
-from jaxtyping import PyTree, Scalar
+from jaxtyping import PyTree
+
+from .._base.precision import Scalar
 
 Cost = Callable[[PyTree], Scalar]
 
@@ -49,7 +51,7 @@ def descend(optimiser: Any, cost: Cost, at: Position) -> Position:
         value_fn=cost,
     )
     parameters = _optax().apply_updates(at.parameters, updates)
-    last = memory[-1] if isinstance(memory, tuple) and memory else None
-    if isinstance(last, _optax().ScaleByZoomLinesearchState):
+    last: Any = memory[-1] if isinstance(memory, tuple) and memory else None
+    if last is not None and isinstance(last, _optax().ScaleByZoomLinesearchState):
         return Position(parameters, jnp.asarray(last.value), last.grad, memory)
     return Position(parameters, *jax.value_and_grad(cost)(parameters), memory)

@@ -196,7 +196,7 @@ def _reported(call: _Call, result: Reduction, status: Any) -> Reduction:
 
 
 def _differentiated(
-    call: _Call, system: Any, initial: Any, known: tuple, ts: Any
+    call: _Call, system: Any, initial: Any, known: tuple[Any, Any], ts: Any
 ) -> Reduction:
     """Under `grad` without `jit`: the plain result, whose norm and error move."""
     if initial is not None and is_large(system):

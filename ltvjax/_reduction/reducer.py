@@ -4,9 +4,9 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, Float, Inexact, Int, Scalar
+from jaxtyping import Float, Inexact, Int
 
-from .._base.precision import single_precision
+from .._base.precision import Array, Scalar, single_precision
 from .iteration import Iteration
 from .progress import Progress
 from .result import History

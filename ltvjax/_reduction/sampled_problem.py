@@ -4,10 +4,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Inexact, Scalar
+from jaxtyping import Inexact
 
 from .._base.engine import frozen, rounding, xp
 from .._base.linalg import symmetric_power
+from .._base.precision import Array, Scalar
 from .._sequences.balancing import Bases, balanced
 from .._sequences.error import excess
 from .._sequences.gramians import cross_gramian

@@ -6,10 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from .._base.engine import frozen, our_settings
 from .._base.linalg import ratio
+from .._base.precision import Array
 from .._base.reporting import refused_if
 from .._base.results import Status, worst
 from .._systems.spline import Pieces
@@ -44,7 +45,7 @@ def on_cells(
         sizes = widths @ jnp.abs(frozen(terms)).max(axis=2)
         statuses.append(Status.unsettled.where(sizes[-1] > _TOLERANCE * sizes[0]))  # pyright: ignore[reportArgumentType]
         statuses.append(Status.nonfinite_coefficient.unless(jnp.isfinite(sizes).all()))  # pyright: ignore[reportArgumentType]
-        return Pieces(nodes, (powers @ terms).reshape(values.shape), by_row=True)  # pyright: ignore[reportArgumentType]
+        return Pieces(nodes, (powers @ terms).reshape(values.shape), by_row=True)
 
     return replaced(parts, Live, tabulated), nodes, worst(*statuses)
 

@@ -1,10 +1,11 @@
 """How many digits a system's coordinates cost, found by rounding it in two ways."""
 
 import numpy as np
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Float, Int
 
 from .._base.engine import engine, rounding, scan, xp
 from .._base.linalg import ratio, squares
+from .._base.precision import Array, Scalar
 from .._base.results import Status, worst
 
 _TRACED_LEVELS = 32

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Float, Int
 
 from .._base.engine import HOST, at, engine, frozen, kernel, running_on, to_engine, xp
 from .._base.linalg import beside, inverse, stacked
 from .._base.memory import STEP_MATRICES, require_fit
-from .._base.precision import epsilon, float_type
+from .._base.precision import Array, Scalar, epsilon, float_type
 from .._base.results import Status, all_finite, worst
 from .._systems.algebra import Inverse, Product
 from .._systems.coefficients import Layout, replace

@@ -2,10 +2,11 @@
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._base.engine import xp
 from .._base.linalg import beside, block_diagonal, stacked
+from .._base.precision import Array
 from .._systems.coefficients import replace
 from .dynamics import Dynamics
 from .tables import Table

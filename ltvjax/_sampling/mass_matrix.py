@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Scalar
+from jaxtyping import Bool
 
 from .._base.linalg import inverse
-from .._base.precision import epsilon
+from .._base.precision import Array, Scalar, epsilon
 from .tables import Table
 
 _INTERVALS = 32

@@ -121,7 +121,7 @@ class Operators:
             Demands((t1 - t0) / (self.t1 - self.t0), self.slack),
         )
         A = _projected(system.A, left, right, reading, "A")
-        B, C = Fixed(np.zeros((size, 1))), Fixed(np.zeros((1, size)))  # pyright: ignore[reportArgumentType]
+        B, C = Fixed(np.zeros((size, 1))), Fixed(np.zeros((1, size)))
         if system.num_inputs:
             B = _projected(system.B, left, None, reading, "B")
         if system.num_outputs:
@@ -162,8 +162,8 @@ def _minding(edges: np.ndarray, *parts: Dynamics) -> Reading:
 def transformed(own: Dense, left: np.ndarray, right: np.ndarray) -> Dense:
     """A system that has been read, on `x = right @ z`, with `leftᵀ right = I`."""
     old = own.dynamics
-    A, B = (times_table(Fixed(left.T), part) for part in (old.A, old.B))  # pyright: ignore[reportArgumentType]
-    A, C = (table_times(part, right) for part in (A, old.C))  # pyright: ignore[reportArgumentType]
+    A, B = (times_table(Fixed(left.T), part) for part in (old.A, old.B))
+    A, C = (table_times(part, right) for part in (A, old.C))
     ends = left.T @ old.start, right.T @ old.end
     return _dense(
         explicit(A, B, C, None, *ends, _minding(own.edges, old)),

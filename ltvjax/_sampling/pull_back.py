@@ -15,10 +15,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree, Scalar
+from jaxtyping import Float, PyTree
 
 from .._base.engine import compiled
-from .._base.precision import as_array, has_tracer
+from .._base.precision import Array, Scalar, as_array, has_tracer
 from .._systems.algebra import projected
 from .._systems.arrays import on_host
 from .._systems.coefficients import (
@@ -33,7 +33,7 @@ from .._systems.system import LTVSystem
 from .dynamics import Dynamics
 from .reading import Reading, evaluator, reader
 
-Basis = Float[np.ndarray, "n k"] | None
+Basis = Float[Array, "n k"] | None
 # The times that one compiled call takes, unless their values would need more room.
 _TIMES, _ROOM = 512, 2**22
 
@@ -73,11 +73,11 @@ class PullBack:
         tables = tables_in([getattr(system, name) for name in self.names])
         self.knots = [np.asarray(table.ts, float) for table in tables]
 
-    def add(self, times: Float[np.ndarray, " times"], A: Any, B: Any, C: Any) -> None:
+    def add(self, times: Float[Array, " times"], A: Any, B: Any, C: Any) -> None:
         """`Σ ⟨A, dÃ⟩ + ⟨B, dB̃⟩ + ⟨C, dC̃⟩` over the times."""
         system, left, right = self.system, self.left, self.right
         if self.mass is not None:
-            undo = np.linalg.inv(self.mass(times)).mT
+            undo = np.linalg.inv(self.mass(np.asarray(times))).mT
             A, B = undo @ A, undo @ B
         self._pair("A", left, right, times, A)
         self._pair("B", left, None, times, B[..., : system.num_inputs])
@@ -86,12 +86,12 @@ class PullBack:
             E = A @ self.dynamics.A(times).mT + B @ self.dynamics.B(times).mT
             self._pair("E", left, right, times, -E)
 
-    def add_start(self, weight: Float[np.ndarray, "k initial"]) -> None:
+    def add_start(self, weight: Float[Array, "k initial"]) -> None:
         """`⟨weight, dz₀⟩`, where `M z₀ = Lᵀ E X₀` at `t0`."""
         system, left, first = self.system, self.left, np.array([self.system.t0])
         if system.initial_states is None:
             return
-        if left is not None:
+        if left is not None and self.right is not None:
             if self.mass is not None:
                 weight = np.linalg.solve(self.mass(first)[0].T, weight)
             unseen = on_host(system.initial_states) - self.right @ self.dynamics.start
@@ -102,7 +102,7 @@ class PullBack:
         if self.wanted.initial_states:
             self._add("initial_states", weight)
 
-    def add_end(self, weight: Float[np.ndarray, "k final"]) -> None:
+    def add_end(self, weight: Float[Array, "k final"]) -> None:
         """`⟨weight, Rᵀ dFᵀ⟩`."""
         if self.wanted.final_outputs:
             self._add(
@@ -110,7 +110,7 @@ class PullBack:
                 (weight if self.right is None else self.right @ weight).T,
             )
 
-    def add_leaps(self, times: np.ndarray, leaps: np.ndarray) -> None:
+    def add_leaps(self, times: Array, leaps: Array) -> None:
         """`Σ leap · ds`. Of stops that coincide, the first takes the whole leap."""
         gaps = np.abs(times[:, None] - self.stops)
         shares = np.zeros(len(self.stops))
@@ -134,8 +134,8 @@ class PullBack:
         name: str,
         left: Basis,
         right: Basis,
-        times: np.ndarray,
-        weights: np.ndarray,
+        times: Array,
+        weights: Array,
     ) -> None:
         if name not in self.names:
             return

@@ -8,10 +8,9 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array
 
 from .._base.engine import HOST, JAX, engine, running_on, to_engine, xp
-from .._base.precision import has_tracer
+from .._base.precision import Array, has_tracer
 from .._systems.arrays import dense, on_host
 from .._systems.coefficients import (
     Affine,
@@ -105,7 +104,7 @@ class Reading:
         compressed = engine().on_host and few_terms(np.asarray(values))
         if not compressed:
             return through(ts, values, table.interpolation)
-        return Weighted(through(ts, compressed[0], table.interpolation), compressed[1])  # pyright: ignore[reportArgumentType]
+        return Weighted(through(ts, compressed[0], table.interpolation), compressed[1])
 
     def mind(self, ts: Array, interpolation: str) -> None:
         """Note the corners, jumps and knots of a table."""
@@ -169,7 +168,7 @@ def values_at(coefficient: Coefficient, times: Array, name: str) -> Array:
         values = reader(coefficient)(known := np.asarray(times, float))
         for t in known[~np.isfinite(values).all(tuple(range(1, values.ndim)))][:1]:
             raise ValueError(f"{name}(t) is NaN or infinite at t={t:g}.")
-        return to_engine(values)  # pyright: ignore[reportReturnType]
+        return to_engine(values)
     with running_on(JAX):
         if not has_tracer(times) and any_host_function(coefficient):
             return xp.asarray(reader(coefficient)(np.asarray(times, float)))

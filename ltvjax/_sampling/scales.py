@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Float
 
 from .._base.engine import engine, repeat, xp
 from .._base.linalg import ratio, squares
+from .._base.precision import Array, Scalar
 
 # Power iteration approaches the fastest rate from below.
 _RATE_MARGIN = 1.15

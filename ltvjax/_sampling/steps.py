@@ -1,11 +1,11 @@
 """From a discrete system to its sequence of steps."""
 
-from jaxtyping import Array, Inexact
+from jaxtyping import Inexact
 
 from .._base.engine import to_engine, xp
 from .._base.linalg import adjoint, widened
 from .._base.memory import require_room
-from .._base.precision import has_tracer
+from .._base.precision import Array, has_tracer
 from .._sequences.sequence import Sequence
 from .._systems.arrays import dense, on_host
 from .._systems.coefficients import Constant

@@ -12,11 +12,11 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._base.engine import frozen
 from .._base.linalg import ratio
-from .._base.precision import float_type, has_tracer
+from .._base.precision import Array, float_type, has_tracer
 from .._systems.function import Function
 
 _PROBES = 257
@@ -46,7 +46,7 @@ def switching_times(
     if not _walk(jaxpr, [(None, mark) for mark in [*marks, _TIME]], False)[1]:
         return []
 
-    def switches(closed_over: list[Array], t: Array) -> Array:
+    def switches(closed_over: list, t: Array) -> Array:
         inputs = list(zip([*closed_over, t], [*marks, _TIME], strict=True))
         return jnp.concatenate([each.ravel() for each in _walk(jaxpr, inputs, True)[1]])
 
@@ -56,7 +56,7 @@ def switching_times(
     flips = signs[1:] != signs[:-1]
     which, rows = jnp.argmax(flips, axis=1), np.arange(_PROBES - 1)
 
-    def own(closed_over: list[Array], ts: Array) -> Array:
+    def own(closed_over: list, ts: Array) -> Array:
         return jax.vmap(switches, (None, 0))(closed_over, ts)[rows, which]
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -6,9 +6,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._base.engine import engine, xp
+from .._base.precision import Array
 from .._systems.algebra import Product
 from .._systems.arrays import dense
 from .._systems.coefficients import Layout, replace
@@ -64,7 +65,7 @@ class Switched(eqx.Module):
         values = np.empty((*times.shape, *next(iter(found.values())).shape[1:]))
         for k, own in found.items():
             values[window == k] = own
-        return values  # pyright: ignore[reportReturnType]
+        return values
 
 
 class Adjoint(eqx.Module):
@@ -127,7 +128,7 @@ def in_shared_shapes(table: Table) -> Table:
             return replace(node, weights=weights)
         wider = padded_to_power_of_two(np.asarray(weights.coefficients), axis=2)
         terms = padded_to_power_of_two(np.asarray(node.terms))
-        return Weighted(replace(weights, coefficients=wider), terms)  # pyright: ignore[reportArgumentType]
+        return Weighted(replace(weights, coefficients=wider), terms)
 
     return replaced(table, Pieces | Weighted, roomy)
 

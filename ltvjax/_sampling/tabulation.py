@@ -219,14 +219,14 @@ def _assembled(edges: np.ndarray, pieces: list[_Piece], fitter: _Fitter) -> Tabu
     if terms is None:
         whole: Any = np.zeros((len(pieces), POINTS, len(steady)))
         whole[:, 0], whole[:, :, varying] = steady, coefficients
-        table = Pieces(edges, whole.reshape(len(pieces), POINTS, *fitter.shape))  # pyright: ignore[reportArgumentType]
+        table = Pieces(edges, whole.reshape(len(pieces), POINTS, *fitter.shape))
         return Tabulated(table, edges, *corners)
     whole = np.zeros((len(terms), len(steady)))
     whole[:, varying] = terms
     if steady.any():
         one = np.broadcast_to(np.eye(POINTS, 1), (len(pieces), POINTS, 1))
         whole, coefficients = np.vstack([whole, steady]), np.dstack([coefficients, one])
-    table = Weighted(Pieces(edges, coefficients), whole.reshape(-1, *fitter.shape))  # pyright: ignore[reportArgumentType]
+    table = Weighted(Pieces(edges, coefficients), whole.reshape(-1, *fitter.shape))
     return Tabulated(table, edges, *corners)
 
 

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Scalar
+from jaxtyping import Float, Inexact
 
 from .._base.engine import each, frozen, kernel, rounding, together, xp
 from .._base.linalg import adjoint, ratio, root, span, squares, svd
+from .._base.precision import Array, Scalar
 from .error import excess
 from .gramians import factors
 from .sequence import Sequence, narrowed

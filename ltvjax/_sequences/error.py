@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Scalar
+from jaxtyping import Float, Inexact
 
 from .._base.differentiation import with_derivative
 from .._base.engine import at, by_depth, each, engine, frozen, kernel, scan, xp
 from .._base.linalg import adjoint, beside, compress, squares, stacked
+from .._base.precision import Array, Scalar
 from .gramians import cross_gramian, stepped_gramians
 from .sequence import Sequence, Steps, moved, square
 
@@ -23,7 +24,7 @@ def gaps(responses: list[Array], axis: tuple[int, ...] | None = None) -> Array:
 
 
 def split_rows(joint: Array, sizes: list[int]) -> list[Array]:
-    return xp.split(joint, np.cumsum(sizes)[:-1].tolist(), axis=-2)
+    return list(xp.split(joint, np.cumsum(sizes)[:-1].tolist(), axis=-2))
 
 
 def between(
@@ -109,7 +110,7 @@ def overlap(first: Sequence, second: Sequence) -> Scalar:
 
 
 def _trace(left: Array, X: Inexact[Array, "... n r"], right: Array) -> Scalar:
-    return (left.conj() * (X @ right)).real.sum()
+    return xp.real(left.conj() * (X @ right)).sum()
 
 
 def excess(sequence: Sequence, reduced: Sequence) -> Scalar:

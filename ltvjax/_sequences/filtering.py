@@ -3,7 +3,7 @@
 Source: Kailath, Sayed and Hassibi, "Linear Estimation", 2000, chapter 12.
 """
 
-from jaxtyping import Array, Inexact
+from jaxtyping import Inexact
 
 from .._base.engine import xp
 from .._base.linalg import (
@@ -18,6 +18,7 @@ from .._base.linalg import (
     stacked,
     widened,
 )
+from .._base.precision import Array
 
 
 def factor_of(weight: Inexact[Array, "... n n"]) -> Inexact[Array, "... n n"]:

@@ -7,10 +7,11 @@ the nodes between, so its depth is the logarithm of the steps (Blelloch, 1990).
 from collections.abc import Callable
 from typing import Any
 
-from jaxtyping import Array, Inexact
+from jaxtyping import Inexact
 
 from .._base.engine import by_depth, each, engine, kernel, together, xp
 from .._base.linalg import adjoint, beside, compress, widened
+from .._base.precision import Array
 from .sequence import Sequence, Steps, march, moved, narrowed, square
 
 # Up to this size a product of transitions costs less than a turn of Python's loop.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Inexact, Scalar
+from jaxtyping import Inexact
 
 from .._base.engine import at, each, joined, scan, xp
 from .._base.linalg import (
@@ -15,6 +15,7 @@ from .._base.linalg import (
     squares,
     widened,
 )
+from .._base.precision import Array, Scalar
 
 
 def moved(F: Inexact[Array, "... n _"], block: Inexact[Array, "... n k"]) -> Array:

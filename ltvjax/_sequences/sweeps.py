@@ -7,10 +7,11 @@ half lowers the error, and nothing is inverted, so a Gramian of zero does no har
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Int, Scalar
+from jaxtyping import Bool, Float, Inexact, Int
 
 from .._base.engine import engine, frozen, rounding, xp
 from .._base.linalg import adjoint, beside, ratio, span, squares, widened
+from .._base.precision import Array, Scalar
 from .balancing import Bases, balanced
 from .sequence import Sequence, all_moved, march
 

@@ -23,7 +23,9 @@ def numeric_array(value: Any, name: str) -> Array:
         array = jnp.asarray(value) if has_tracer(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers.") from error
-    if array.dtype == object and all(isinstance(x, numbers.Real) for x in array.flat):
+    if array.dtype == object and all(
+        isinstance(x, numbers.Real) for x in np.ravel(array)
+    ):
         # Python's integers and fractions have no limit of size.
         array = array.astype(float)
     if array.dtype.kind not in "biufc" and not isinstance(value, jax.Array):

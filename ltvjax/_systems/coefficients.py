@@ -223,8 +223,8 @@ def as_function(
     jaxpr = function.program.jaxpr
     if computes_with_integers(jaxpr) and not has_tracer(function):
         times = telling_times(jaxpr, function.closed_over, t)
-        if not agrees_with_python(function, value, times):
-            return HostFunction.of(value, name, t, shape)
+        if not agrees_with_python(function, source := cast(Coefficient, value), times):
+            return HostFunction.of(source, name, t, shape)
     # A module stays itself, so that its gradient has its fields, unless it hides
     # traced values in a closure.
     hides_tracers = has_tracer(function) and not has_tracer(value)

@@ -1,6 +1,6 @@
 """The discrete-time system, and the coefficients that only it has."""
 
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -200,10 +200,10 @@ def _step_count(parts: dict[str, Coefficient], steps: Any) -> int:
     return count
 
 
-def _evaluated(part: Coefficient, name: str, steps: int, dt: float) -> Coefficient:
+def _evaluated(part: Any, name: str, steps: int, dt: float) -> Coefficient:
     """A module stays itself, so that its gradient has its fields."""
     if isinstance(part, eqx.Module) and not isinstance(part, Sampled | Affine):
-        return part
+        return cast(Coefficient, part)
     return as_steps(part, name, steps, dt)
 
 
@@ -274,7 +274,7 @@ def over_steps(part: Coefficient, name: str, steps: int) -> Constant | Stack | D
     return replace(sample, values=finite_matrix(found, f"{name}(k)"))
 
 
-def _means_the_same(part: Coefficient, stored: Coefficient, values: Array) -> bool:
+def _means_the_same(part: Any, stored: Coefficient, values: Array) -> bool:
     """Whether the traced `values` are Python's, at both ends and at steps between."""
     traced = jax.make_jaxpr(stored)(0)
     if has_tracer(traced.consts) or not computes_with_integers(traced.jaxpr):

@@ -77,7 +77,7 @@ def _gradient_of(jaxpr: Jaxpr) -> ClosedJaxpr | None:
             map(jnp.sum, filter(eqx.is_inexact_array, values)), start=jnp.zeros(())
         )
 
-    atoms = *jaxpr.constvars, *jaxpr.invars
+    atoms: list[Any] = [*jaxpr.constvars, *jaxpr.invars]
     inputs: list[Any] = [
         jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in atoms
     ]

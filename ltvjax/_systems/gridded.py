@@ -116,7 +116,8 @@ def lpv_from_grid(
     )
     splines = tuple(_shares(*pair) for pair in zip(grid, periods, strict=True))
     cycles = tuple(
-        p and (float(x[0]), float(p)) for x, p in zip(grid, periods, strict=True)
+        None if p is None else (float(x[0]), float(p))
+        for x, p in zip(grid, periods, strict=True)
     )
     return plant, Features(splines, as_array(features.reshape(*shape, -1)), cycles)
 

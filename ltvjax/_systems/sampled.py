@@ -147,7 +147,7 @@ def _windows(packed: bytes, dtype: np.dtype) -> Float[Array, "intervals 4 window
 
 @jax.jit
 def _by_lookup(ts: Array, cubics: Array, t: ScalarLike) -> Array:
-    return Pieces(ts, cubics)(jnp.asarray(t, float_type()))
+    return jnp.asarray(Pieces(ts, cubics)(jnp.asarray(t, float_type())))
 
 
 @jax.jit

@@ -46,7 +46,12 @@ def stepped_signals(
     p: Any, count: int, steps: int, dt: float
 ) -> Float[Array, "*steps signals"]:
     if callable(p):
-        p = as_steps(p, "p", steps, dt).values.reshape(steps, -1)
+        part = as_steps(p, "p", steps, dt)
+        p = (
+            dense(part.value).ravel()
+            if isinstance(part, Constant)
+            else part.values.reshape(steps, -1)
+        )
     require_real(values := dense(finite_matrix(p, _NAME)), _NAME)
     if values.ndim <= 1 and values.size == count:
         return reshaped(values, (count,))

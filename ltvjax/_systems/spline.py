@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from .._base.engine import engine, our_settings, xp
 from .._base.linalg import one_at_a_time, ratio
+from .._base.precision import Array
 
 # Up to this many knots, comparing with all of them beats a search in compiled code.
 _FEW = 4096
@@ -118,8 +119,8 @@ def through(ts: Array, values: Array, interpolation: str = "cubic") -> Pieces:
         and 4 * len(ts) < values[0].size
         and len(ts) <= _FEW_FOR_PRODUCT
     ):
-        weights = through(ts, np.eye(len(ts)), interpolation)  # pyright: ignore[reportArgumentType]
-        return Pieces(weights.edges, np.tensordot(weights.coefficients, values, 1))  # pyright: ignore[reportArgumentType]
+        weights = through(ts, np.eye(len(ts)), interpolation)
+        return Pieces(weights.edges, np.tensordot(weights.coefficients, values, 1))
     if interpolation == "hold":
         return Pieces(xp.append(ts, ts[-1]), values[:, None])
     mean, rise = (values[1:] + values[:-1]) / 2, (values[1:] - values[:-1]) / 2
@@ -154,7 +155,7 @@ def spline_slopes(
     before = [widths[2 - j : 2 - j + count] for j in range(3)]
     after = [widths[3 + j : 3 + j + count] for j in range(3)]
 
-    def end_condition(h: list[Array]) -> Array:
+    def end_condition(h: list) -> Array:
         """Weights of this slope, the next one, and the two nearest secants."""
         near = ratio(h[0], h[0] + h[1])
         cubic = xp.stack([1 - near, xp.ones(count), (2 + near) * (1 - near), near**2])

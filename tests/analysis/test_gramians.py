@@ -1,4 +1,5 @@
 import diffrax
+import jax
 import numpy as np
 import pytest
 import scipy.io
@@ -54,3 +55,34 @@ def test_a_long_horizon_gives_the_published_hankel_singular_values(name):
     stored = scipy.io.loadmat(models.DATA / "slicot" / f"{name}.mat")["hsv"].ravel()
     found = ltv.hankel_singular_values(models.slicot(name, 2e4), [1e4])[0]
     np.testing.assert_allclose(found[:10], np.sort(stored)[::-1][:10], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        dict(adjoint=diffrax.DirectAdjoint()),
+        dict(adjoint=diffrax.BacksolveAdjoint()),
+        dict(stepsize_controller=diffrax.PIDController(1e-9, 1e-12)),
+    ],
+    ids=["direct", "backsolve", "controller"],
+)
+def test_options_of_diffrax_keep_the_value_and_the_gradient(options):
+    def reached(a):
+        lag = ltv.LTVSystem(lambda t: -a + 0 * t, 1.0, 1.0, t0=0, t1=1)
+        return ltv.gramians(lag, [1.0], **options)[0][0, 0, 0]
+
+    exact = jax.value_and_grad(lambda a: -jax.numpy.expm1(-2 * a) / (2 * a))(1.5)
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(reached))(1.5), exact, 1e-6)
+
+
+def test_a_loose_controller_is_the_one_in_use():
+    lag = ltv.LTVSystem(-9.0, 1.0, 1.0, t0=0, t1=1)
+    loose = diffrax.PIDController(1e-1, 1e-1)
+    found = ltv.gramians(lag, [1.0], stepsize_controller=loose)[0].item()
+    assert 1e-7 < abs(18 * found + np.expm1(-18)) < 1
+
+
+@pytest.mark.parametrize("name", ["solver", "stepsize_controller", "adjoint"])
+def test_nonsense_for_diffrax_is_refused(name):
+    with pytest.raises(TypeError, match=f"{name} must be a diffrax"):
+        ltv.gramians(ltv.examples.example1(), [1.0], **{name: "nonsense"})

@@ -1,7 +1,5 @@
 """Models with saddles, lost digits or a varying mass, against known values."""
 
-import warnings
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -31,15 +29,24 @@ def test_a_dense_varying_mass_matrix_does_not_hang():
     assert 0 < result.relative_error < 0.1
 
 
-@pytest.mark.parametrize(("order", "norm"), [(35, 7.969), (45, 9.054)])
-def test_a_delay_is_right_or_flagged(order, norm):
-    with warnings.catch_warnings(action="error"):
-        try:
-            found = ltv.h2_norm(hard_models.delay(order))
-        except Exception as flag:
-            assert "condition" in str(flag)
-        else:
-            assert found == pytest.approx(norm, rel=1e-4)
+@pytest.mark.parametrize("order", [35, 45])
+def test_a_delay_in_companion_form_is_refused(order):
+    with pytest.raises(ValueError, match="rounding leaves no digit"):
+        ltv.h2_norm(hard_models.delay(order))
+
+
+def test_a_shorter_delay_is_flagged():
+    system = hard_models.delay(27)
+    with pytest.warns(ltv.AccuracyWarning, match="ill-conditioned"):
+        assert np.isfinite(ltv.h2_norm(system))
+
+
+@pytest.mark.parametrize(
+    ("seed", "best"), [(962, 0.1265), (582, 0.39585), (351, 2.70475), (634, 0.073087)]
+)
+def test_hard_random_systems_reach_their_best_known_error(seed, best):
+    parts, order = campaign.draw(seed)
+    assert ltv.reduce(ltv.LTVSystem(**parts), order).error < 1.01 * best
 
 
 def test_a_mass_that_vanishes_in_an_even_number_of_states_is_refused():

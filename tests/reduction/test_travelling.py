@@ -18,7 +18,6 @@ def test_a_moving_basis_keeps_the_norm_and_the_error_of_a_river():
         assert x[np.abs(result.V(t)).argmax()] == pytest.approx(plume, abs=0.03)
 
 
-@pytest.mark.thorough
 def test_weak_directions_do_not_spoil_a_river():
     result = ltv.reduce(hard_models.river(), 4)
     assert result.relative_error == pytest.approx(7.34e-4, rel=5e-3)

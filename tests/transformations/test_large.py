@@ -28,7 +28,6 @@ def test_norm_has_the_gradient_of_its_differences():
     )
 
 
-@pytest.mark.thorough
 def test_error_has_the_gradient_of_its_differences():
     def error(p):
         return ltv.reduce(tuned_rod(p, STATES), 1).error
@@ -38,7 +37,6 @@ def test_error_has_the_gradient_of_its_differences():
     )
 
 
-@pytest.mark.thorough
 def test_the_large_system_may_come_second():
     lag = ltv.LTVSystem(-2.0, 0.3, 0.3, t0=0, t1=1)
 

@@ -5,6 +5,8 @@ more than a hundredfold. Every answer is a closed form, differentiated by JAX, o
 plain call, differenced.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -157,6 +159,7 @@ FIRST = {
 }
 
 
+@functools.cache
 def expected(name, order):
     function, exact, _ = FUNCTIONS[name]
     if exact is not None:
@@ -171,15 +174,7 @@ def expected(name, order):
     ]
 
 
-def cases(*always):
-    """Every function. Those not named wait for `make thorough`, to spare compiling."""
-    return [
-        name if name in always else pytest.param(name, marks=pytest.mark.thorough)
-        for name in FUNCTIONS
-    ]
-
-
-@pytest.mark.parametrize("name", cases("h2_norm", "simulate", "reduce"))
+@pytest.mark.parametrize("name", FUNCTIONS)
 def test_jit_of_vmap(name):
     found = jax.jit(jax.vmap(FUNCTIONS[name][0]))(RATES)
     np.testing.assert_allclose(found, expected(name, 0), rtol=1e-6)
@@ -192,13 +187,13 @@ def test_grad_of_vmap(name):
 
 
 @pytest.mark.parametrize("how", FIRST)
-@pytest.mark.parametrize("name", cases("h2_norm", "simulate", "reduce, discrete"))
+@pytest.mark.parametrize("name", FUNCTIONS)
 def test_other_first_derivatives(name, how):
     found = jax.jit(FIRST[how](FUNCTIONS[name][0]))(RATES)
     np.testing.assert_allclose(found, expected(name, 1), rtol=1e-4, atol=1e-10)
 
 
-@pytest.mark.parametrize("name", cases("h2_error", "hankel_singular_values"))
+@pytest.mark.parametrize("name", FUNCTIONS)
 def test_second_derivatives_are_right_or_refused(name):
     function, _, supported = FUNCTIONS[name]
     hessian = jax.jit(jax.vmap(jax.hessian(function)))

@@ -1,5 +1,7 @@
 """First derivatives by Theorem 1, against closed forms and differences of values."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,9 @@ from tests.helpers import approx, matrices
 
 KNOTS = np.linspace(0, 2, 21)
 # Compiled as users compile, whatever flags the other tests run under.
-OPTIMISED = dict(compiler_options={"xla_backend_optimization_level": 3})
+optimised = functools.partial(
+    jax.jit, compiler_options={"xla_backend_optimization_level": 3}
+)
 
 
 def differences(function, point, step=1e-4):
@@ -46,19 +50,24 @@ def error_of_both(p):
 @pytest.fixture(scope="module")
 def both():
     point = np.array([0.5, 0.3, 0.4, 0.6, 0.7, 0.8, 0.73] * 2) + np.repeat([0, 0.4], 7)
-    return point, differences(error_of_both, point)
+    ways = np.random.default_rng(0).standard_normal((3, len(point)))
+    return (
+        point,
+        ways,
+        differences(lambda x: error_of_both(point + x @ ways), np.zeros(3), 3e-5),
+    )
 
 
 @pytest.mark.parametrize(
     "how",
-    [jax.grad, jax.jacfwd, lambda f: jax.jit(jax.grad(f), **OPTIMISED)],
+    [jax.grad, jax.jacfwd, lambda f: optimised(jax.grad(f))],
     ids=["grad", "jacfwd", "jit"],
 )
 def test_every_part_of_both_systems(both, how):
-    point, wanted = both
-    np.testing.assert_allclose(
-        how(error_of_both)(point), wanted, atol=1e-6 * abs(wanted).max()
-    )
+    point, ways, wanted = both
+    found = how(error_of_both)(point)
+    assert (found != 0).all()
+    np.testing.assert_allclose(ways @ found, wanted, atol=1e-6 * abs(wanted).max())
 
 
 def test_later_plain_gradients_compile_nothing(both):
@@ -78,7 +87,7 @@ def doubly(rate):
     return (1 + jnp.expm1(-rate) / rate) / rate
 
 
-@pytest.mark.parametrize("how", [lambda f: f, jax.jit], ids=["plain", "jit"])
+@pytest.mark.parametrize("how", [lambda f: f, optimised], ids=["plain", "jit"])
 def test_a_small_error_keeps_its_digits(how):
     """The model lacks a lag that is a millionth of the whole."""
     full = lags(np.array([1.0, 5.0]), np.array([1.0, 1e-6]))
@@ -91,7 +100,7 @@ def test_a_small_error_keeps_its_digits(how):
     assert slope == approx(-doubly(6.0) / doubly(10.0) ** 0.5)
 
 
-@pytest.mark.parametrize("how", [lambda f: f, jax.jit], ids=["plain", "jit"])
+@pytest.mark.parametrize("how", [lambda f: f, optimised], ids=["plain", "jit"])
 def test_stiffness_is_found_at_run_time(how):
     def found(rate):
         return ltv.h2_norm(lags(rate * np.ones(1), np.ones(1))) ** 2
@@ -140,7 +149,7 @@ def test_a_traced_loop_reads_a_large_system_once():
     full, lag = ltv.examples.heat(600), lambda a: lags(a * np.ones(1), 0.3 * np.ones(1))
     error = lambda a: ltv.h2_error(full, lag(a))  # noqa: E731
     wanted = (error(2.01) - error(1.99)) / 0.02
-    assert jax.jit(jax.grad(error))(2.0) == approx(wanted, rel=1e-4)
+    assert optimised(jax.grad(error))(2.0) == approx(wanted, rel=1e-4)
 
 
 def heated(p):

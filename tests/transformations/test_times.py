@@ -51,7 +51,6 @@ def test_the_time_at_which_a_coefficient_switches():
     )
 
 
-@pytest.mark.thorough
 def test_a_moving_switch_off_the_grid_is_refused():
     with pytest.raises(RuntimeError, match="List its present value in `breakpoints`"):
         jax.jit(jax.grad(on_grid))(0.6).block_until_ready()

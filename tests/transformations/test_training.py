@@ -76,13 +76,16 @@ def test_strict_rank_promotion():
         rom = ltv.reduce(system, 2, ts=GRID, stiffness=20.0, throw=False).rom
         return ltv.simulate(rom, jnp.ones(1), GRID).sum() + rom.A(0.3).sum()
 
-    lenient = ltv.reduce(ltv.examples.heat(9), 2).V(0.3)
+    def results():
+        return jax.jit(jax.grad(figures))(0.5), ltv.reduce(ltv.examples.heat(9), 2).V(
+            0.3
+        )
+
+    lenient = results()
     jax.clear_caches()
     with jax.numpy_rank_promotion("raise"):
-        # A promotion raises as it is traced, so compiling would show nothing more.
-        assert jax.eval_shape(jax.grad(figures), 0.5).shape == ()
-        strict = ltv.reduce(ltv.examples.heat(9), 2).V(0.3)
-    assert eqx.tree_equal(strict, lenient, rtol=1e-9)
+        strict = results()
+    assert lenient[0] != 0 and eqx.tree_equal(strict, lenient, rtol=1e-9)
 
 
 def test_descent_has_a_gradient_for_its_error_but_not_for_its_model():
@@ -120,7 +123,6 @@ def test_levenberg_marquardt_finds_a_parameter():
     assert fitted.value == approx(0.7, rel=1e-5)
 
 
-@pytest.mark.thorough
 def test_newton_finds_a_parameter():
     tolerances = dict(rtol=1e-8, atol=1e-8)
     slope = jax.grad(lambda theta: ltv.h2_error(family(0.7), family(theta)) ** 2)

@@ -18,10 +18,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._base.engine import assigned, each, engine, kernel, rounding, scan, xp
 from ..._base.linalg import beside, mix, plus_at_right, plus_identity, widened
+from ..._base.precision import Array
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.sequence import Sequence, Steps
 from .rules import Rule, bands_at, halves, merging, orthonormal
@@ -78,7 +79,7 @@ def _gathered(weights: np.ndarray, bands: Array) -> Array:
     levels, samples, cells, n, columns = bands.shape
     mixed = weights @ bands.reshape(levels, samples, -1)
     mixed = mixed.reshape(levels, -1, cells, n, columns).transpose(2, 1, 3, 0, 4)
-    return mixed.reshape(cells, -1, n, levels * columns)  # pyright: ignore[reportReturnType]
+    return mixed.reshape(cells, -1, n, levels * columns)
 
 
 def short_steps(
@@ -165,7 +166,7 @@ def join(early: tuple, late: tuple, moments: int) -> tuple[tuple, tuple]:
         return beside(first, second) @ merging(moments, first.shape[-1] // moments)
 
     G1, H2 = G1 + X2 @ G1, None if H1 is None else H2 + X1.mT @ H2
-    H = None if H2 is None else merged(H1, H2)
+    H = None if H1 is None or H2 is None else merged(H1, H2)
     return (X1 + X2 + X2 @ X1, merged(G1, G2), H), (G1, H2)
 
 

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-from jaxtyping import Array
-
 from ..._base.differentiation import with_derivative
 from ..._base.engine import frozen, kernel, xp
 from ..._base.linalg import beside, block_diagonal, stacked
+from ..._base.precision import Array
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.error import between, split_rows
 from .doubling import doubled, doubled_gramians

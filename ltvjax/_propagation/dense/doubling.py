@@ -7,11 +7,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from numpy.polynomial.legendre import leggauss
 
 from ..._base.engine import repeat, scan, xp
 from ..._base.linalg import beside, compress, root
+from ..._base.precision import Array
 from ..._sequences.sequence import square
 
 _POINTS, _WEIGHTS = (leggauss(3)[0] + 1) / 2, leggauss(3)[1] / 2

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Float
 
 from ..._base.engine import engine, rounding, xp
 from ..._base.linalg import (
@@ -17,6 +17,7 @@ from ..._base.linalg import (
     stacked,
     widened,
 )
+from ..._base.precision import Array, Scalar
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.error import between, split_rows
 from ..._sequences.sequence import Steps, square

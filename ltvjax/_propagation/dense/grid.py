@@ -9,12 +9,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Float
 from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 
 from ..._base.engine import xp
-from ..._base.precision import has_tracer
+from ..._base.precision import Array, Scalar, has_tracer
 from ..._sampling.dynamics import Dynamics
 from ..._systems.system import rounding_slack
 

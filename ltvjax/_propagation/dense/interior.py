@@ -9,11 +9,12 @@ import functools
 from itertools import groupby
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from scipy.special import roots_sh_jacobi
 
 from ..._base.engine import at, xp
 from ..._base.linalg import mix, stacked
+from ..._base.precision import Array
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.error import gaps
 from ..._sequences.sequence import Steps

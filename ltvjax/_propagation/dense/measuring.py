@@ -4,12 +4,13 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from ..._base.differentiation import with_derivative
 from ..._base.engine import at, each, engine, frozen, joined, kernel, rounding, xp
 from ..._base.linalg import ratio
 from ..._base.memory import fits
+from ..._base.precision import Array
 from ..._base.results import Status, worst
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.error import energies

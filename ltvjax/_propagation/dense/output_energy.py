@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree, Scalar
+from jaxtyping import Float, Int, PyTree
 
 from ..._base.engine import assigned, counted, engine, scan, xp
 from ..._base.linalg import beside, compress, squares
+from ..._base.precision import Array, Scalar
 from ..._sampling.dynamics import Dynamics
 from ..._sampling.error_system import error_system
 from ..._sampling.tables import splines_in

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._base.differentiation import with_derivative
 from ..._base.engine import each, frozen, kernel, xp
 from ..._base.linalg import beside, inverse, stacked
+from ..._base.precision import Array
 from ..._sampling.dynamics import Dynamics
 from ..._sampling.tables import Table
 from ..._sequences.filtering import factor_of, square_root_step
@@ -42,7 +43,7 @@ class _Map(NamedTuple):
     M: Float[Array, "... n n"]
 
     def then(self, later: "_Map") -> "_Map":
-        damping = inverse(np.eye(self.F.shape[-1]) + self.N @ later.M)  # pyright: ignore[reportArgumentType]
+        damping = inverse(np.eye(self.F.shape[-1]) + self.N @ later.M)
         carried = later.F @ damping
         N = later.N + carried @ self.N @ later.F.mT
         return _Map(
@@ -50,7 +51,7 @@ class _Map(NamedTuple):
         )
 
     def applied_to(self, P: Array) -> Array:
-        P = self.N + self.F @ P @ inverse(np.eye(len(P)) + self.M @ P) @ self.F.mT  # pyright: ignore[reportArgumentType]
+        P = self.N + self.F @ P @ inverse(np.eye(len(P)) + self.M @ P) @ self.F.mT
         return (P + P.mT) / 2
 
 
@@ -80,7 +81,7 @@ def solve_riccati(
 
 
 def _factors(maps: _Map, first: Array) -> Float[Array, "nodes n n"]:
-    def step(L: Array, cell: tuple[Array, ...]) -> Array:
+    def step(L: Array, cell: tuple[Array, Array, Array]) -> Array:
         return square_root_step(L, *cell, xp.eye(len(L)))[0]
 
     return march(step, factor_of(first), (maps.F, factor_of(maps.M), factor_of(maps.N)))

@@ -10,9 +10,10 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree, Scalar
+from jaxtyping import Float, Int, PyTree
 
 from ..._base.engine import at, frozen, select
+from ..._base.precision import Array, Scalar
 from ..._base.results import Status
 from .equations import Equation
 from .stepping import Run, attempt, first_size, step_end, verdict, why_halted
@@ -147,7 +148,7 @@ def solve(
         result = select(going, new.result, leg.result)
         return new._replace(result=result), equation.read(new.y)
 
-    leg, saved = jax.lax.scan(leg_to, Leg.first(equation, y0), frozen(ts))
+    leg, saved = jax.lax.scan(leg_to, Leg.first(equation, y0), jnp.asarray(frozen(ts)))
     return Run(saved, leg.status(equation))
 
 

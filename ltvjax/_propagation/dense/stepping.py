@@ -6,10 +6,11 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree, Scalar
+from jaxtyping import Float, Int, PyTree
 
 from ..._base.differentiation import with_derivative
 from ..._base.engine import at, engine, frozen, kernel, recomputed, select
+from ..._base.precision import Array, Scalar
 from ..._base.reporting import checked
 from ..._base.results import Status
 from ..._systems.spline import locate
@@ -50,7 +51,7 @@ def integrate(
 
 def _snapped(times: Array, resolution: Scalar) -> Array:
     """Times that differ only by rounding made equal, each with its own derivative."""
-    known = frozen(times)
+    known = jnp.asarray(frozen(times))
     order = jnp.argsort(known)
     apart = ~(jnp.diff(known[order], prepend=-jnp.inf) <= resolution)
     first = jax.lax.cummax(jnp.where(apart, jnp.arange(len(times)), 0))

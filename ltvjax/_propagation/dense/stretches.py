@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._base.engine import each, rounding
+from ..._base.engine import each, rounding, xp
+from ..._base.precision import Array
 from ..._base.reporting import checked
 from ..._sampling.error_system import error_system
 from ..._sequences.sequence import march
@@ -22,10 +23,10 @@ _ROOM = 2**25
 class Stretch(NamedTuple):
     """Steps between `nodes`, with `P` and `Q` at even `times` in each."""
 
-    nodes: Float[np.ndarray, " steps+1"]
-    times: Float[np.ndarray, "steps times"]
-    P: Float[np.ndarray, "steps times n n"]
-    Q: Float[np.ndarray, "steps times n n"]
+    nodes: Float[Array, " steps+1"]
+    times: Float[Array, "steps times"]
+    P: Float[Array, "steps times n n"]
+    Q: Float[Array, "steps times n n"]
 
 
 def gramians_backwards(
@@ -37,7 +38,7 @@ def gramians_backwards(
     give `J` back, and otherwise chosen adaptively.
     """
     joint, nodes = error_system(equation.parts), equation.first_nodes()
-    count = max(_ROOM // ((equation.both_halves.count + 1) * joint.order**2), 1)
+    count = max(_ROOM // ((equation.both_halves.number + 1) * joint.order**2), 1)
     Q = joint.end @ joint.end.T
     if equation.has_many_knots and len(nodes) <= count:
         whole = _stretch(equation, nodes, joint.start @ joint.start.T, Q)
@@ -54,21 +55,19 @@ def gramians_backwards(
         Q = stretch.Q[0, 0]
 
 
-def _stretch(
-    equation: OutputEnergy, nodes: np.ndarray, P: np.ndarray, Q: np.ndarray
-) -> Stretch:
+def _stretch(equation: OutputEnergy, nodes: Array, P: Array, Q: Array) -> Stretch:
     """From `P` at the first node and `Q` at the last."""
     joint, substeps = error_system(equation.parts), equation.both_halves
 
-    def cross(edges: tuple) -> tuple:
+    def cross(edges: tuple[Array, Array]) -> tuple:
         F, added = crossed(joint, *edges, substeps, equation.doublings)
-        return np.moveaxis(F, 1, 0), np.moveaxis(added, 2, 0)
+        return xp.moveaxis(F, 1, 0), xp.moveaxis(added, 2, 0)
 
-    def congruence(X: np.ndarray, step: tuple) -> np.ndarray:
+    def congruence(X: Array, step: tuple) -> Array:
         return step[0] @ X @ step[0].T + step[1]
 
     steps = nodes[:-1], nodes[1:]
-    F, added = each(cross, steps, 8 * substeps.count * joint.order**2)
+    F, added = each(cross, steps, 8 * substeps.number * joint.order**2)
     inside = Crossed(np.moveaxis(F, 0, 1), np.moveaxis(added, 0, 2))
     F, to_P, to_Q = inside.whole()
     P = march(congruence, P, (F, to_P))[:-1]

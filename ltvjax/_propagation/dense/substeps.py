@@ -10,10 +10,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._base.engine import at, counted, rounding, xp
 from ..._base.linalg import mix
+from ..._base.precision import Array
 from ..._sampling.dynamics import Dynamics
 from .cells import STAGE_TIMES, first_step, join
 from .rules import Rule, bands_at, halves
@@ -22,28 +23,28 @@ _Gathered = TypeVar("_Gathered")
 
 
 class Substeps(NamedTuple):
-    """`count` of them to a cell, each halved at most `rule.depth` times."""
+    """A `number` of them to a cell, each halved at most `rule.depth` times."""
 
-    count: int
+    number: int
     rule: Rule
 
     @property
-    def shares(self) -> Float[np.ndarray, " count+1"]:
+    def shares(self) -> Float[np.ndarray, " times"]:
         """Where in a cell the substeps start and end."""
-        return np.linspace(0, 1, self.count + 1)
+        return np.linspace(0, 1, self.number + 1)
 
     @property
-    def weights(self) -> Float[np.ndarray, " count+1"]:
+    def weights(self) -> Float[np.ndarray, " times"]:
         """Romberg's rule at `shares`: the trapezoidal rule, extrapolated to step 0."""
-        strides = 2 ** np.arange(self.count.bit_length())
-        trapezoids = (np.arange(self.count + 1) % strides[:, None] == 0) * 1.0
+        strides = 2 ** np.arange(self.number.bit_length())
+        trapezoids = (np.arange(self.number + 1) % strides[:, None] == 0) * 1.0
         trapezoids[:, [0, -1]] /= 2
         trapezoids /= trapezoids.sum(axis=1, keepdims=True)
         return np.linalg.inv(np.vander(strides**2, increasing=True))[0] @ trapezoids
 
     def times(
         self, dynamics: Dynamics, starts: Array, ends: Array
-    ) -> Float[Array, "cells count+1"]:
+    ) -> Float[Array, "cells times"]:
         starts, ends = starts[:, None], ends[:, None]
         return dynamics.inside(starts + (ends - starts) * self.shares, starts, ends)
 
@@ -56,14 +57,14 @@ class Substeps(NamedTuple):
         gather: Callable[[_Gathered, Any, Array, Any], _Gathered],
         gathered: _Gathered,
         observed: bool = True,
-    ) -> tuple[Float[Array, "count cells n n"], _Gathered]:
+    ) -> tuple[Float[Array, "substeps cells n n"], _Gathered]:
         """Each substep's transition matrix, and its bands as `gather` collects them.
 
         `gather(gathered, level, G, H)` is called `depth + 1` times. Over the levels,
         `Σ G Gᵀ = ∫ Φ B Bᵀ Φᵀ` and, if `observed`, `Σ H Hᵀ = ∫ Φᵀ Cᵀ C Φ`.
         """
         deepest, samples, moments = self.rule
-        whole = self.rule._replace(depth=deepest + self.count.bit_length() - 1)
+        whole = self.rule._replace(depth=deepest + self.number.bit_length() - 1)
         halving = xp.asarray(halves(whole))
         ending = xp.asarray(bands_at(whole, tuple(self.shares[1:]), True))
         starting = xp.asarray(bands_at(whole, tuple(self.shares[:-1]), False))
@@ -78,7 +79,7 @@ class Substeps(NamedTuple):
             level = level + 1
             return family, gather(gathered, level - first, *bands(level, *far))
 
-        first, short = deepest - depth, 0.5**depth / self.count
+        first, short = deepest - depth, 0.5**depth / self.number
         shares = np.linspace(0, 1, samples) * (1 - short) + short * STAGE_TIMES[:, None]
         times = starts + (ends - starts) * shares[..., None]
         times = dynamics.inside(times, starts, ends)[..., None]

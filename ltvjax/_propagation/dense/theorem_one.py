@@ -14,11 +14,12 @@ For one system alone, `J` is its squared norm.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from numpy.polynomial import legendre
 
 from ..._base.engine import scan, xp
 from ..._base.linalg import widened
+from ..._base.precision import Array
 from ..._sampling.dynamics import Dynamics
 from .substeps import Substeps
 
@@ -88,7 +89,7 @@ def crossed(
         bands = xp.stack([widened(G, H.shape[-1]), widened(H, G.shape[-1])])
         return added + bands @ bands.mT
 
-    nothing = xp.zeros((2, substeps.count, len(ends), joint.order, joint.order))
+    nothing = xp.zeros((2, substeps.number, len(ends), joint.order, joint.order))
     found = substeps.cross(joint, starts, ends, doublings, gather, nothing)
     return Crossed(*found)
 

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree, Scalar
+from jaxtyping import Bool, Int, PyTree
 
 from ..._base.differentiation import paired, wanted_of, with_derivative
 from ..._base.engine import (
@@ -24,6 +24,7 @@ from ..._base.engine import (
     running_on,
     select,
 )
+from ..._base.precision import Array, Scalar
 from ..._sampling.dynamics import Dynamics
 from .measuring import accurate_rule, by_steps
 from .output_energy import (
@@ -102,7 +103,7 @@ class _Way(NamedTuple):
     """The way out and back, which goes by legs of as many steps as are kept."""
 
     starts: Leg
-    index: Int[Array, ""]
+    leg: Int[Array, ""]
     last: Leg
     returning: Bool[Array, ""]
     sums: Sums
@@ -121,12 +122,12 @@ def _there_and_back(
     legs = (equation.most_steps + len(equation.stops)) // kept
 
     def one_leg(way: _Way) -> _Way:
-        start, forward = at(way.starts, way.index), diffrax.ForwardMode()
+        start, forward = at(way.starts, way.leg), diffrax.ForwardMode()
         leg, (ts, factors) = go_on(
             equation, start, parts[0].t1, forward, kept, lambda y: y.L
         )
         tired = leg.result == diffrax.RESULTS.max_steps_reached
-        returning = way.returning | ~tired | (way.index == legs - 1)
+        returning = way.returning | ~tired | (way.leg == legs - 1)
         last = select(way.returning, way.last, leg)
         sound = returning & (last.result == diffrax.RESULTS.successful)
         steps = jnp.where(sound, jnp.isfinite(ts).sum() - 1, 0)
@@ -137,8 +138,8 @@ def _there_and_back(
             return way_back.step(sums, step, L @ L.T)
 
         return _Way(
-            jax.tree.map(lambda x, new: x.at[way.index + 1].set(new), way.starts, leg),
-            jnp.where(returning, jnp.where(sound, way.index - 1, -1), way.index + 1),
+            jax.tree.map(lambda x, new: x.at[way.leg + 1].set(new), way.starts, leg),
+            jnp.where(returning, jnp.where(sound, way.leg - 1, -1), way.leg + 1),
             last,
             returning,
             jax.lax.fori_loop(0, steps, back, way.sums),
@@ -147,6 +148,6 @@ def _there_and_back(
     leg = Leg.first(equation, first)
     starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (legs + 1, *jnp.shape(x))), leg)
     way = _Way(starts, jnp.zeros((), int), leg, jnp.zeros((), bool), way_back.first())
-    _, _, last, _, sums = jax.lax.while_loop(lambda way: way.index >= 0, one_leg, way)
+    _, _, last, _, sums = jax.lax.while_loop(lambda way: way.leg >= 0, one_leg, way)
     gradient = way_back.gradient(sums, last.y.L @ last.y.L.T)
     return equation.read(last.y)[-1], gradient, last.status(equation)

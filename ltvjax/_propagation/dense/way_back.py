@@ -6,9 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree, Scalar
+from jaxtyping import Float, PyTree
 
 from ..._base.engine import at
+from ..._base.precision import Array, Scalar
 from ..._sampling.dynamics import Dynamics
 from ..._sampling.error_system import error_system
 from .output_energy import OutputEnergy
@@ -53,13 +54,13 @@ class WayBack(NamedTuple):
         found = Sensitivity.of(P, Q, joint.B(samples), joint.C(samples))
         gradient, leaps = self._added(sums.gradient, found, start, end), sums.leaps
         if len(leaps):
-            ends = np.s_[0, :: self.equation.both_halves.count]
+            ends = np.s_[0, :: self.equation.both_halves.number]
             H = at(found, ends).hamiltonian(*joint.at(samples[ends]))
             stops = _stops_of(eqx.filter(self.parts, self.wanted))
             touching = jnp.abs(stops - step[:, None]) <= joint.resolution
             # Of stops that coincide, the first takes the whole leap.
             shares = H * np.array([-1, 1]) * touching.any(axis=1)
-            leaps = leaps.at[touching.argmax(axis=1)].add(shares)
+            leaps = jnp.asarray(leaps).at[touching.argmax(axis=1)].add(shares)
         return Sums(Q[0, 0], gradient, leaps)
 
     def _added(

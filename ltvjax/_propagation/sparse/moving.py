@@ -76,7 +76,7 @@ def _crossed(
     dense = system.projected(left, right, horizon)
     nodes = np.union1d(np.linspace(*horizon, _CELLS + 1), dense.edges)
     rule = sampling_rule(depth_for(dense.stiffness, _CELLS / 2), moments=4)
-    cells = sample(dense.dynamics, nodes, rule)  # pyright: ignore[reportArgumentType]
+    cells = sample(dense.dynamics, nodes, rule)
     L = np.asarray(factors(cells._replace(start=basis.T @ (entering / sizes[:, None]))))
     unit = np.ones(len(L[0]))
     # The two edges count for as much as all the rest, since the state must cross them.

@@ -4,11 +4,11 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._base.engine import frozen, select
 from ..._base.linalg import inverse
-from ..._base.precision import epsilon
+from ..._base.precision import Array, epsilon
 from ..._propagation.dense.doubling import doubled, exponential
 from ..._sequences.balancing import balanced
 from .problem import ConstantProblem, Matrices

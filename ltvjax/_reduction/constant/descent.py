@@ -6,11 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Float
 
 from ..._base.engine import frozen, select
 from ..._base.linalg import eigh, ratio, root
-from ..._base.precision import epsilon
+from ..._base.precision import Array, Scalar, epsilon
 from ..._propagation.dense.doubling import first_interval
 from ..iteration import Iteration
 from ..optimiser import Position, begin, descend
@@ -73,9 +73,9 @@ def _whitening(matrices: Matrices, widths: Array) -> Float[Array, "k k"]:
     centre, unravel = ravel_pytree(matrices)
 
     def slope(other: Array) -> Array:
-        return jax.grad(lambda own: _overlap(unravel(own), unravel(other), widths))(
-            centre
-        )
+        return jax.grad(
+            lambda own: _overlap(unravel(own), unravel(jnp.asarray(other)), widths)
+        )(centre)
 
     curvature = jax.lax.map(
         lambda axis: jax.jvp(slope, (centre,), (axis,))[1], jnp.eye(len(centre))

@@ -3,12 +3,12 @@
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import expm
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._analysis.gramians import cross_gramians, gramians
 from ..._analysis.norms import lti_h2_error
 from ..._base.engine import working_on
-from ..._base.precision import as_array, epsilon, has_tracer
+from ..._base.precision import Array, as_array, epsilon, has_tracer
 from ..._sampling.dynamics import to_dense
 from ..._systems.checks import check_comparable, require_constant
 from ..._systems.system import LTVSystem

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Float
 
 from ..._base.engine import frozen, scan, xp
 from ..._base.linalg import (
@@ -16,6 +16,7 @@ from ..._base.linalg import (
     stacked,
     widened,
 )
+from ..._base.precision import Array, Scalar
 from ..._propagation.dense.doubling import doubling_widths, first_interval
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.balancing import balanced

@@ -3,11 +3,12 @@
 import functools
 from typing import Any
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._base.engine import at, kernel, xp
 from ..._base.linalg import beside, root, svd
 from ..._base.memory import require_fit
+from ..._base.precision import Array
 from ..._base.results import Status, all_finite, worst
 from ..._propagation.dense.closed_form import in_closed_form
 from ..._propagation.dense.doubling import doubled, levels_for
@@ -54,7 +55,7 @@ class ConstantReducer(Reducer):
             # Doubling takes the ends for ports, which weights them otherwise.
             errors = errors * (error / errors[xp.argmin(records.cost)])
         status = worst(measured.status, Status.overflow.unless(all_finite(error)))
-        history = History(errors, root(records.cost))
+        history = History(xp.asarray(errors), xp.asarray(root(records.cost)))
         tighter = functools.partial(bound_on_demand, self.system, order)
         return Outcome(
             model, norm, error, status, history, self._bounds[order], tighter

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Float
 
 from ..._base.engine import HOST, at, length, running_on, to_engine, together
 from ..._base.linalg import squares
+from ..._base.precision import Array, Scalar
 from ..._sequences.gramians import cross_gramian
 from ..._sequences.sequence import Sequence
 from ..descent import Arrays, Landscape
@@ -21,9 +22,7 @@ from .terms import Terms
 _UNEXCITED, _WEAK = 1e-8, 1e-6
 
 
-def pooled_gramians(
-    pool: Run, sequences: list[Sequence]
-) -> tuple[np.ndarray, np.ndarray]:
+def pooled_gramians(pool: Run, sequences: list[Sequence]) -> tuple[Array, Array]:
     """`P` and `Q` of a sequence for each run, summed over time and over the runs."""
     P = Q = 0.0
     for shares, own in zip(pool.shares, sequences, strict=True):
@@ -109,13 +108,13 @@ def _error_and_gradient(pool: Run, arrays: Arrays) -> tuple[Scalar, Arrays]:
     return jax.tree.map(lambda *parts: np.asarray(sum(parts), arrays[0].dtype), *each)
 
 
-def _inverse_root(gramian: np.ndarray) -> np.ndarray:
+def _inverse_root(gramian: Array) -> Array:
     values, vectors = np.linalg.eigh(gramian)
     floor = _WEAK * values[-1] + np.finfo(float).tiny
     return vectors / np.sqrt(np.abs(values) + floor) @ vectors.T
 
 
-def _mixing(pool: Run) -> np.ndarray:
+def _mixing(pool: Run) -> Array:
     shares = np.ravel(pool.shares / pool.shares.sum())
     signals = np.reshape(pool.signals, (len(shares), -1))[:, 1:]
     mean, sizes = shares @ signals, np.abs(signals).max(axis=0, initial=0.0)

@@ -6,9 +6,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Float
 
 from ..._base.engine import xp
+from ..._base.precision import Array, Scalar
 from ..._propagation.dense.cells import sample, sampling_rule
 from ..._propagation.dense.grid import first_size, graded_grid
 from ..._propagation.dense.rules import Rule, depth_for, moments_for

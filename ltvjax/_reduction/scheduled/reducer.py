@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._analysis.norms import norm_and_error
 from ..._base.engine import at, length, working_on
 from ..._base.linalg import widened
-from ..._base.precision import as_array
+from ..._base.precision import Array, as_array
 from ..._base.results import Status, as_result, is_failure, worst
 from ..._propagation.paths import projections_of
 from ..._sampling.steps import to_sequence
@@ -20,12 +20,12 @@ from ..._sequences.bound import summed_bound
 from ..._sequences.filtering import factor_of
 from ..._systems.coefficients import Constant, replace
 from ..._systems.lpv import LPVSystem, scheduled, seen_by
+from ..assembly import Basis
 from ..descent import Descent
 from ..iteration import iterate
 from ..progress import Progress
 from ..reducer import Model, Outcome, Reducer, error_floor
 from ..result import History, OnDemand, Reduction
-from ..sampled_problem import Start
 from ..varying.bound import bound_on_demand
 from .landscape import Pooled, TermLandscape, pooled_gramians
 from .pool import pool_of
@@ -34,6 +34,10 @@ from .terms import Terms, explicit_terms
 _FIRST_CELLS, _MOST_CELLS = 64, 2048
 # How far the error that descent saw on its cells may lie from the one that is measured.
 _CONFIRMED = 0.03
+
+
+class _Start(NamedTuple):
+    model: Terms
 
 
 class Errors(NamedTuple):
@@ -119,11 +123,12 @@ class ScheduledReducer(Reducer):
         status = worst(
             found.status, Status.inaccurate.unless(confirmed or self.descent is None)
         )
-        model = Model(*terms, None, None, self.right @ V, self.left @ W)
+        model = Model(*terms, V[:0].T, V[:0].T, self.right @ V, self.left @ W)
         errors = np.array(history) * (error / seen if seen > 0 else 1.0)
         bound = functools.partial(_pooled_bound, self.plant, self.schedules, order)
+        norm, error, zero = map(np.asarray, (norm, error, 0.0))
         return Outcome(
-            model, norm, error, status, History(as_array(errors)), 0.0, bound
+            model, norm, error, status, History(as_array(errors)), zero, bound
         )
 
     def _descended(self, terms: Terms) -> tuple[Terms, np.ndarray]:
@@ -133,9 +138,7 @@ class ScheduledReducer(Reducer):
             return terms, np.array([sum(run.error(terms) for run in runs)])
         self.progress.restart(f"Order {terms.A.shape[-1]}", self.descent.max_steps)
         problem = jax.device_put(Pooled(self.pool, TermLandscape.of(self.pool, terms)))
-        terms, records = iterate(
-            self.descent, problem, Start(None, None, terms), self.progress
-        )
+        terms, records = iterate(self.descent, problem, _Start(terms), self.progress)
         return terms, np.asarray(records.cost)
 
     def rom(self, terms: Any) -> LPVSystem:
@@ -151,21 +154,18 @@ class ScheduledReducer(Reducer):
         plant, rom = self.plant, self.rom(outcome.model)
         ts = [plant.t0, plant.t1] if plant.t0 is not None else []
         ts = ts if plant.steps is None else plant.dt * np.arange(plant.steps + 1)
-        figures = (
-            ts,
-            outcome.error,
-            outcome.error / (outcome.norm or 1.0),
-            outcome.norm,
-            0.0,
-        )
-        V, W = (Constant(as_array(x)) for x in (outcome.model.V, outcome.model.W))
+        norm, error = float(outcome.norm), float(outcome.error)
         result = Reduction(
             rom,
-            *map(as_array, figures),
+            as_array(ts),
+            as_array(error),
+            as_array(error / (norm or 1.0)),
+            as_array(norm),
+            as_array(outcome.bound),
             outcome.history,
             as_result(outcome.status),
-            V,
-            W,
+            Basis(Constant(as_array(outcome.model.V))),
+            Basis(Constant(as_array(outcome.model.W))),
         )
         more = dict(
             schedule_errors=self.errors[rom.order].relative,

@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._base.memory import STEP_MATRICES, require_fit
+from ..._base.precision import Array
 from ..._propagation.paths import SMALL
 from ..._propagation.sparse.subspace import Subspaces
 from ..._sampling.reading import reader

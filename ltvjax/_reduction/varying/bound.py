@@ -22,7 +22,7 @@ def bound_on_demand(system: Dense, order: int) -> float:
         moments = moments_for(system.dynamics.poles(), np.diff(nodes).max())
         sequence = sample(
             to_engine(system.dynamics),
-            nodes,  # pyright: ignore[reportArgumentType]
+            nodes,
             sampling_rule(depth, moments),
         )
         return (1 - SAMPLING_ALLOWANCE) * summed_bound(sequence, nodes, order)

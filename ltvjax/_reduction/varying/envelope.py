@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from ..._base.engine import to_engine, working_on
 from ..._base.linalg import ratio
+from ..._base.precision import Array
 from ..._propagation.dense.theorem_one import Sensitivity
 from ..._propagation.plain_gradient import (
     Share,
@@ -52,11 +53,11 @@ def plain_gradients(
         problem, model = to_engine((outcome.problem, outcome.model))
         model, _ = iterate(Polish(_STEPS, _STEPS, 0.0), problem, model, SILENT)
         full = to_engine(found.dense.dynamics)
-        parts = full, dynamics_of(model, outcome.nodes, full)
-        V, W = splines_through(outcome.nodes, (model.V, model.W))
+        parts = full, dynamics_of(model, problem.nodes, full)
+        V, W = splines_through(problem.nodes, (model.V, model.W))
         above, below = state_slices(parts)
 
-        def held(found: Sensitivity, times: np.ndarray) -> Sensitivity:
+        def held(found: Sensitivity, times: Array) -> Sensitivity:
             own, reduced, left, right = (
                 found.block(above),
                 found.block(below, -1),
@@ -69,7 +70,7 @@ def plain_gradients(
                 own.C + reduced.C @ right,
             )
 
-        def held_ends(start: np.ndarray, end: np.ndarray) -> tuple[Any, Any]:
+        def held_ends(start: Array, end: Array) -> tuple[Any, Any]:
             return start[above] + model.W[0] @ start[below], end[above] - model.V[
                 -1
             ] @ end[below]
@@ -80,7 +81,7 @@ def plain_gradients(
             Share(error, below.stop, held, held_ends),
         ]
         sizes = np.array([outcome.norm, outcome.error], float)
-        add_theorem_one(parts, shares, _RTOL, sizes**2, [outcome.nodes])
+        add_theorem_one(parts, shares, _RTOL, sizes**2, [problem.nodes])
         by_norm, by_error = (
             jax.tree.map(functools.partial(np.multiply, slope), each.sums)
             for slope, each in zip(ratio(0.5, sizes), (norm, error), strict=True)

@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Scalar
 
 from ..._base.engine import engine, frozen, kernel, select, xp
 from ..._base.linalg import ratio, root
-from ..._base.precision import float_type
+from ..._base.precision import Array, Scalar, float_type
 from ..._base.results import Status, all_finite, worst
 from ..._propagation.dense.cells import sample
 from ..._propagation.dense.grid import beside_jumps
@@ -162,7 +161,7 @@ def _damped_start(problem: Problem, like: Model) -> tuple[float, Model]:
         start = Start(*truncated(sequence, directions, order))
         bases, _ = iterate(Sweeps(2, 1, 1e-2), damped, start, SILENT)
         model, records = iterate(
-            Polish(6, 3, 0.0), problem, *damped.realised(bases), SILENT
+            Polish(6, 3, 0.0), problem, damped.realised(bases)[0], SILENT
         )
         found.append((records.cost.min() if records.cost.min() >= 0 else np.inf, model))
     return min(found, key=lambda x: x[0])

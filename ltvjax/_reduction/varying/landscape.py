@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Float
 
 from ..._base.linalg import ratio, root
+from ..._base.precision import Array, Scalar
 from ..._propagation.dense.cells import sample
 from ..._propagation.dense.theorem_one import theorem_one
 from ..._sequences.sequence import Sequence
@@ -86,4 +87,4 @@ class TableLandscape(Landscape):
         return self.traces.error(gramians, arrays[2], arrays[4]), (A, B, C, start, end)
 
     def model(self, problem: Problem, arrays: Arrays) -> Model:
-        return Model(*arrays, *problem.gramians(arrays).quotients())
+        return Model._make((*arrays, *problem.gramians(arrays).quotients()))

@@ -8,10 +8,11 @@ momentum, and one that raises the trace formula at the nodes is taken back.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._base.engine import xp
 from ..._base.linalg import inverse
+from ..._base.precision import Array
 from ..._propagation.dense.roughness import roughness
 from ..iteration import Iteration, Record
 from ..reducer import Model

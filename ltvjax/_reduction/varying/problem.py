@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Float
 
 from ..._base.engine import at, frozen, xp
+from ..._base.precision import Array, Scalar
 from ..._propagation.dense.cells import sample
 from ..._propagation.dense.grid import beside_jumps, subdivide
 from ..._propagation.dense.rules import Rule

@@ -1,10 +1,11 @@
 """The continuous reduced model of Theorem 2, as tables."""
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._base.engine import each, xp
 from ..._base.linalg import beside, inverse, ratio
+from ..._base.precision import Array
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.sequence import all_moved
 from ..._systems.spline import through

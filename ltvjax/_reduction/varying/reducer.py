@@ -5,11 +5,12 @@ import functools
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._base.engine import engine, frozen, kernel, xp
 from ..._base.linalg import root
 from ..._base.memory import STEP_MATRICES, fits, require_fit
+from ..._base.precision import Array
 from ..._base.results import Status, is_failure, worst
 from ..._propagation.dense.cells import sample, sampling_rule
 from ..._propagation.dense.grid import first_size, given_grid, graded_grid, refined_grid
@@ -95,7 +96,7 @@ class GridReducer(Reducer):
         self.nodes: Any = nodes
         self.proximal = False
         if engine().traced:
-            (self.dynamics,), nodes, self.status = on_cells((self.dynamics,), nodes)  # pyright: ignore[reportArgumentType]
+            (self.dynamics,), nodes, self.status = on_cells((self.dynamics,), nodes)
         self._sample(nodes)
 
     def _sample(self, nodes: Any) -> None:

@@ -11,10 +11,11 @@ outward from the node where every direction is best defined, and at each node
 """
 
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Float
 
 from ..._base.engine import frozen, rounding, scan, select, xp
 from ..._base.linalg import inverse, ratio, squares, svd, symmetric_power
+from ..._base.precision import Array, Scalar
 from ..._sequences.balancing import Bases
 
 # A direction this far below the best one left out is taken from the neighbour.
