@@ -6,6 +6,7 @@ nav:
   - index.md
   - methods.md
   - models.md
+  - schedules.md
   - control.md
   - files.md
   - cli.md

@@ -60,7 +60,7 @@ def sprayed_rail(n: int) -> ltv.LTVSystem:
 
 
 def springs(masses: int = 12) -> ltv.LPVSystem:
-    """A chain whose three sections stiffen and soften, each with a signal of its own."""
+    """A chain whose three sections stiffen and soften, each with its own signal."""
     one, none = np.eye(masses), np.zeros((masses, masses))
     strains = np.split(one - np.eye(masses, k=-1), 3)
     stiffnesses = [strain.T @ strain for strain in strains]

@@ -12,6 +12,9 @@ import nbformat
 
 def execute(path: Path) -> str:
     start, notebook = time.perf_counter(), nbformat.read(path, as_version=4)
+    data = Path(os.environ.get("LTVJAX_DATA", "../shared/data"))
+    if (needed := notebook.metadata.get("needs")) and not (data / needed).exists():
+        return f"{path.name} was skipped: it needs {needed}, in $LTVJAX_DATA"
     nbclient.execute(notebook, timeout=900, kernel_name="python3", record_timing=False)
     if "--store" in sys.argv:
         nbformat.write(notebook, path)

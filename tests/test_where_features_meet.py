@@ -9,6 +9,7 @@ import openpyxl
 import pytest
 import scipy.io
 from scipy.integrate import quad
+from scipy.interpolate import interp1d
 
 import ltvjax as ltv
 from tests.helpers import approx
@@ -107,13 +108,14 @@ def test_a_pulse_in_the_feedthrough_sets_the_gain(kind):
 
 @pytest.mark.parametrize("kind", ["hold", "linear", "cubic"])
 def test_one_odd_sample_in_a_long_table_is_read_everywhere(kind):
-    ts = np.linspace(0, 1, 3001 if kind != "hold" else 41)
+    ts = np.linspace(0, 1, 1501 if kind != "hold" else 41)
     table = ltv.Sampled(ts, 0.01 + 50 * (np.arange(len(ts)) == len(ts) // 3), kind)
-    fine = (np.arange(300_000) + 0.5) / 300_000
-    norm = np.mean(table(fine) ** 2 * -np.expm1(2 * (fine - 1)) / 2) ** 0.5
+    fine = (np.arange(60_000) + 0.5) / 60_000
+    values = interp1d(ts, table.values, kind.replace("hold", "previous"))(fine)
+    norm = np.mean(values**2 * -np.expm1(2 * (fine - 1)) / 2) ** 0.5
     assert ltv.h2_norm(lag(table)) == approx(norm, rel=1e-4)
     assert ltv.reduce(lag(table), 1, throw=False).norm == approx(norm, rel=1e-3)
-    response = np.mean(table(fine) * np.exp(fine - 1))
+    response = np.mean(values * np.exp(fine - 1))
     assert ltv.simulate(lag(), table, [1.0]).item() == approx(response, rel=1e-4)
 
 

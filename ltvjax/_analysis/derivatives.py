@@ -34,6 +34,13 @@ def functional_derivatives(system: System, rom: System, ts: Any = None) -> Deriv
 
     For discrete systems `ts` holds step numbers, by default all, and the change is
     `Σ Re tr(∂J/∂Ar[k]ᴴ ΔAr[k])`. For complex ones, `jax.grad` gives the conjugates.
+
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> fast = ltv.LTVSystem(-2.0, 1.0, 1.0, t0=0, t1=1)
+        >>> by_A, by_B, by_C = ltv.functional_derivatives(lag, fast, [0.5])
+        >>> bool(by_A.item() < 0)  # a slower pole would be better
+        True
     """
     check_comparable(system, rom)
     with working_on((system, rom, ts), system.order, steps_of(system)):

@@ -29,6 +29,11 @@ def discretize(
     Its state `x[k]` is `x(ts[k])` when `u[k]` is held from `ts[k]` to `ts[k + 1]`, so
     it has one step fewer than there are times.
 
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> ltv.discretize(lag, np.linspace(0, 1, 11)).steps
+        10
+
     Args:
         system: The continuous system.
         ts: Evenly spaced times on its horizon. They are not traced, as they set `dt`.

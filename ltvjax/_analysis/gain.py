@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from .._base import tolerances
 from .._base.differentiation import with_derivative, without_derivative
 from .._base.engine import (
     assigned,
@@ -48,8 +49,6 @@ from .._systems.spline import locate
 from .simulation import step_through
 
 _MOMENTS, _FIRST_CELLS, _TRACED_CELLS, _MOST_CELLS = 3, 64, 256, 2**14
-# The change, from cells twice as long, at which a gain settles; and on a fixed grid.
-_RTOL, _GRID_RTOL = 2e-4, 1e-2
 # The length of one Lanczos run. A plain call restarts it while that still gains.
 _STEPS, _TRACED_STEPS, _RESTARTS = 40, 120, 12
 _INPUT_DERIVATIVE = "The worst input has no derivative here, though the gain has."
@@ -87,6 +86,11 @@ def l2_gain(system: System, *, ts: Any = None, stiffness: float | None = None) -
 
     `l2_gain(system - rom)` is the worst-case error of a reduced model. The state
     starts at zero, so initial states and final outputs play no part.
+
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> round(float(ltv.l2_gain(lag).gain), 2)
+        0.44
 
     Args:
         system: The system.
@@ -171,12 +175,14 @@ def _timed(
             coarse = _on_grid(*frozen((dense, D)), given_grid(edges, nodes[::2]))[0]
             found = _on_grid(dense, D, nodes)
             return found, Status.unsettled.unless(
-                abs(found[0] - coarse) <= _GRID_RTOL * found[0]
+                abs(found[0] - coarse) <= tolerances.ON_GIVEN_GRID * found[0]
             )
         return _refined(dense, D, edges, _about_the_peak(D, reading))
 
     candidates = projections_of(system, 1e-6, stiffness=stiffness)
-    return settled(candidates, evaluate, lambda a, b: close(a[0], b[0], 5 * _RTOL))
+    return settled(
+        candidates, evaluate, lambda a, b: close(a[0], b[0], 5 * tolerances.GAIN)
+    )
 
 
 def _about_the_peak(D: Table, reading: Reading) -> np.ndarray:
@@ -205,7 +211,7 @@ def _refined(
         # A gain far below the sizes that cancel in it is known only to their rounding.
         scales = dense.dynamics.scales
         noise = 1e-9 * scales.typical_state(length) * scales.output_gain
-        if not abs(found[0] - last) > _RTOL * found[0] + noise:
+        if not abs(found[0] - last) > tolerances.GAIN * found[0] + noise:
             return found, Status.unsettled.where(ringing * length > 4 * len(nodes))
     return found, Status.unsettled
 
@@ -218,7 +224,7 @@ def _on_grid(dense: Dense, D: Table, nodes: Any) -> tuple[Scalar, Sampled]:
         if engine().traced
         else nodes
     )
-    gain, u = _largest(_sampled(dense.dynamics, D, moving, rule), _RTOL / 4)
+    gain, u = _largest(_sampled(dense.dynamics, D, moving, rule), tolerances.GAIN / 4)
     full = np.flatnonzero(np.diff(nodes))
     starts, widths = nodes[full, None], np.diff(nodes)[full, None]
     moments = u[full].reshape(len(full), _MOMENTS, -1) / np.sqrt(widths)[..., None]

@@ -88,6 +88,11 @@ def check_gradients(system: System, rom: System, *, seed: int = 0) -> GradientCh
     The three share no derivative rule. Check at a model that is far from optimal:
     at an optimum all derivatives vanish, and their relative gaps mean nothing.
 
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> fast = ltv.LTVSystem(-2.0, 1.0, 1.0, t0=0, t1=1)
+        >>> print(ltv.check_gradients(lag, fast))  # doctest: +SKIP
+
     Args:
         system: The full system.
         rom: The reduced model at which to differentiate.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from .._base import tolerances
 from .._base.differentiation import with_derivative
 from .._base.engine import compiled, engine, frozen, kernel, scan, working_on, xp
 from .._base.linalg import beside, block_diagonal, stacked
@@ -30,8 +31,6 @@ from .._sequences.sequence import narrowed
 from .._systems.base import System
 from .._systems.checks import check_comparable, check_system, steps_within, times_within
 from .._systems.discrete import DiscreteSystem, steps_of
-
-_RTOL = 3e-8
 
 
 class _Stepping(NamedTuple):
@@ -72,6 +71,12 @@ def gramians(
     With a mass matrix they are the Gramians of the state `x`, so `P @ Q` has the
     squared Hankel singular values as eigenvalues.
 
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> P, Q = ltv.gramians(lag, [0.0, 1.0])
+        >>> round(P[1].item(), 4), Q[1].item()
+        (0.4323, 0.0)
+
     Args:
         system: The system.
         ts: Sorted times on the horizon. For a discrete system they are step numbers,
@@ -101,6 +106,13 @@ def cross_gramians(
 
     `X' = A X + X Arᵀ + B Brᵀ` forwards from `t0`, and `-Y' = Aᵀ Y + Y Ar + Cᵀ Cr`
     backwards from `t1`.
+
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> fast = ltv.LTVSystem(-2.0, 1.0, 1.0, t0=0, t1=1)
+        >>> X, Y = ltv.cross_gramians(lag, fast, [1.0])
+        >>> round(X.item(), 4)
+        0.3167
     """
     check_comparable(system, rom)
     with working_on((system, rom, ts), system.order, steps_of(system)):
@@ -175,7 +187,7 @@ def _both_ways(
 
 def _tolerances(parts: tuple[Dynamics, ...]) -> np.ndarray:
     """The difference of the parts is of no interest here."""
-    return np.where(np.arange(len(parts)), 1e6, _RTOL)
+    return np.where(np.arange(len(parts)), 1e6, tolerances.GRAMIAN)
 
 
 @kernel

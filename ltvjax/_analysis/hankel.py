@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._base import tolerances
 from .._base.engine import HOST, running_on, working_on
 from .._base.linalg import widened
 from .._base.memory import STEP_MATRICES, require_fit
@@ -31,6 +32,11 @@ def hankel_singular_values(
 
     They come from Gramian factors, so small ones are accurate too. On the sparse
     path, those too small to resolve are zero. `ts` is as for `gramians`.
+
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> round(ltv.hankel_singular_values(lag, [0.5]).item(), 4)
+        0.3161
     """
     check_system(system)
     with working_on((system, ts), system.order, steps_of(system)):
@@ -55,7 +61,7 @@ def _singular_values(system: Any, ts: Any) -> tuple[Array, Any]:
     def agree(old: Array, new: Array) -> bool:
         return close(widened(old, new.shape[1]), widened(new, old.shape[1]), 1e-5)
 
-    return settled(projections_of(system, 1e-7), evaluate, agree)
+    return settled(projections_of(system, tolerances.PROJECTION), evaluate, agree)
 
 
 def some_times(system: System, count: int) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
+from .._base import tolerances
 from .._base.differentiation import known_values, moving_like, with_gradient
 from .._base.engine import engine, frozen, to_engine, working_on, xp
 from .._base.linalg import ratio, root
@@ -51,18 +52,6 @@ from .._systems.coefficients import tables_in
 from .._systems.discrete import DiscreteSystem, steps_of
 from .._systems.system import LTVSystem, is_constant, with_traced_modules
 
-# The gaps allowed between two step sizes: in a norm, in a norm that only stands beside
-# an error, and in an error. The values returned are some 30 times better.
-_NORM_RTOL, _BESIDE_RTOL, _ERROR_RTOL = 3e-6, 1e-4, 1e-5
-# The gap allowed in each of a gradient's steps. The gradient is some 100 times better.
-_GRADIENT_RTOL = 1e-5
-# A projection keeps singular values down to this share of the largest.
-_PROJECTION_RTOL = 1e-7
-# Those for the figures of a reduction, which promise three digits.
-_ROUGH_RTOL = 1e-3, 1e-2
-# On the user's own grid, a gap past this is reported.
-_GRID_RTOL = 1e-3
-
 
 def h2_norm(
     system: System,
@@ -75,6 +64,11 @@ def h2_norm(
 
     For a discrete system the integrals are sums. Initial states count as more
     impulses, and final outputs as more responses.
+
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> round(float(ltv.h2_norm(lag)), 4)
+        0.5328
 
     Args:
         system: The system.
@@ -102,6 +96,12 @@ def h2_error(
     It is computed in factor form, so small errors do not drown in cancellation.
     The two systems must have the same horizon and the same D.
 
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> fast = ltv.LTVSystem(-2.0, 1.0, 1.0, t0=0, t1=1)
+        >>> round(float(ltv.h2_error(lag, fast)), 2)
+        0.13
+
     Args:
         system: The full system.
         rom: The model that stands in for it, of any order.
@@ -118,6 +118,11 @@ def lti_h2_norm(system: LTVSystem) -> Float[jax.Array, ""]:
 
     The integral runs over the length `T` of the horizon. `h2_norm` weights the
     same integrand by `T - s`. Initial states join `B`, and final outputs join `C`.
+
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> round(float(ltv.lti_h2_norm(lag)), 4)
+        0.6575
     """
     require_constant(system, "lti_h2_norm")
     with working_on(system, system.order):
@@ -125,7 +130,14 @@ def lti_h2_norm(system: LTVSystem) -> Float[jax.Array, ""]:
 
 
 def lti_h2_error(system: LTVSystem, rom: LTVSystem) -> Float[jax.Array, ""]:
-    """The `lti_h2_norm` of the difference of two constant systems."""
+    """The `lti_h2_norm` of the difference of two constant systems.
+
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> fast = ltv.LTVSystem(-2.0, 1.0, 1.0, t0=0, t1=1)
+        >>> round(float(ltv.lti_h2_error(lag, fast)), 2)
+        0.21
+    """
     check_comparable(system, rom)
     for each in (system, rom):
         require_constant(each, "lti_h2_error")
@@ -136,7 +148,7 @@ def lti_h2_error(system: LTVSystem, rom: LTVSystem) -> Float[jax.Array, ""]:
 def norm_and_error(system: System, rom: System) -> tuple[float, float, int]:
     """Both from one plain solve, to three digits. `rom` is not the larger."""
     with working_on((), system.order, steps_of(system)):
-        found = _size((system, rom), rtol=_ROUGH_RTOL)
+        found = _size((system, rom), rtol=tolerances.PLANT_FIGURES)
     return float(found.squared[0]) ** 0.5, float(found.value), int(found.status)
 
 
@@ -242,7 +254,7 @@ def _plain_gradient(found: _Size, systems: tuple, wanted: tuple) -> tuple:
 
 
 def _gradient_rtol(parts: tuple[Dynamics, ...]) -> tuple[float, ...]:
-    return (_BESIDE_RTOL, _GRADIENT_RTOL)[-len(parts) :]
+    return (tolerances.NORM_BESIDE_ERROR, tolerances.GRADIENT_STEP)[-len(parts) :]
 
 
 def _settled_energies(
@@ -252,7 +264,7 @@ def _settled_energies(
     first, *sources = (
         _read_now(each, stiffness)
         if adaptive and not has_tracer(each)
-        else projections_of(each, _PROJECTION_RTOL, stiffness=stiffness)
+        else projections_of(each, tolerances.PROJECTION, stiffness=stiffness)
         for each in systems
     )
     roms: list[Any] = [None] * len(sources)
@@ -284,7 +296,7 @@ def _read_now(system: LTVSystem, stiffness: float | None) -> Iterator[Projection
         return (found.energies, candidate.dense), found.status
 
     with jax.core.eval_context(), working_on((), 0):
-        candidates = projections_of(system, _PROJECTION_RTOL, stiffness=stiffness)
+        candidates = projections_of(system, tolerances.PROJECTION, stiffness=stiffness)
         (_, dense), status = settled(
             candidates, evaluate, lambda a, b: close(a[0], b[0], 2e-6)
         )
@@ -306,7 +318,11 @@ def measure(
         J, status = squared_error(parts, stiffness, _gradient_rtol(parts))
         found = Measurement.of(J[None])._replace(status=status)
     elif ts is None:
-        rtol = rtol or ([_BESIDE_RTOL, _ERROR_RTOL] if len(parts) > 1 else [_NORM_RTOL])
+        rtol = rtol or (
+            [tolerances.NORM_BESIDE_ERROR, tolerances.ERROR]
+            if len(parts) > 1
+            else [tolerances.NORM]
+        )
         found = to_tolerance(parts, accurate_rule(stiffness), np.array(rtol))
     else:
         edges = np.unique(np.concatenate([each.edges for each in systems]))
@@ -315,7 +331,9 @@ def measure(
             parts, nodes, status = on_cells(parts, nodes)
             statuses.append(status)
         found = on_grid(parts, nodes, accurate_rule(stiffness, len(nodes) / 2))
-        statuses.append(Status.unsettled.unless(found.gaps[-1] <= _GRID_RTOL))
+        statuses.append(
+            Status.unsettled.unless(found.gaps[-1] <= tolerances.NORM_ON_GIVEN_GRID)
+        )
     return found._replace(status=worst(found.status, *statuses))
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Inexact
 
+from .._base import tolerances
 from .._base.differentiation import with_derivative
 from .._base.engine import engine, frozen, kernel, scan, to_engine, working_on, xp
 from .._base.linalg import adjoint, eigh, inverse, ratio, root
@@ -36,8 +37,6 @@ from .._systems.sampled import unchecked_table
 from .._systems.spline import through
 from .._systems.system import inner_time, rounding_slack
 
-# How far a table may miss one twice as fine, which is returned and is 16 times better.
-_RTOL, _GRID_RTOL = 3e-6, 1e-2
 _CELLS, _TRACED_CELLS, _MOST_CELLS, _ROUNDS = 32, 256, 2**16, 8
 _MATRICES_PER_CELL = 10
 
@@ -55,6 +54,11 @@ def lqr(
 
     It is a `Sampled` table. For a discrete system the integral is a sum, and `K` takes
     the step.
+
+    Example:
+        >>> free = ltv.LTVSystem(0.0, 1.0, 1.0, t0=0, t1=1)
+        >>> round(ltv.lqr(free, 1.0, 1.0)(0.0).item(), 3)  # tanh(1)
+        0.762
 
     Args:
         system: The system. Its outputs play no part.
@@ -83,6 +87,11 @@ def kalman(
 
     With a mass matrix, `A` and `B` stand for `E⁻¹A` and `E⁻¹B`. For a discrete system
     `L` takes the step, and the right-hand side is the prediction `z[k+1]`.
+
+    Example:
+        >>> drift = ltv.LTVSystem(0.0, 1.0, 1.0, t0=0, t1=1)
+        >>> round(ltv.kalman(drift, 1.0, 1.0)(1.0).item(), 3)  # tanh(1)
+        0.762
 
     Args:
         system: The system.
@@ -321,11 +330,21 @@ def _refined(
         residuals = ratio(gaps, sizes + 1e-2 * xp.median(sizes))
         # Next to the start, the rounding of time itself decides the gain.
         residuals = residuals * (
-            finer - edges[0] > min(resolution / _RTOL, 1e-3 * np.ptp(edges))
+            finer - edges[0]
+            > min(resolution / tolerances.RICCATI, 1e-3 * np.ptp(edges))
         )
         if fixed:
-            return finer, L, Status.unsettled.unless(residuals.max() <= _GRID_RTOL)
-        if not (residuals := residuals / max(_RTOL, 100 * epsilon())).max() > 1:
+            return (
+                finer,
+                L,
+                Status.unsettled.unless(residuals.max() <= tolerances.ON_GIVEN_GRID),
+            )
+        if (
+            not (
+                residuals := residuals / max(tolerances.RICCATI, 100 * epsilon())
+            ).max()
+            > 1
+        ):
             return finer, L, Status.successful
         worst_in_cell = np.maximum.reduceat(
             residuals, np.searchsorted(finer, nodes[:-1])

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Inexact
 
+from .._base import tolerances
 from .._base.engine import kernel, to_engine, working_on, xp
 from .._base.linalg import adjoint, widened
 from .._base.precision import Array, as_array, has_tracer
@@ -37,6 +38,11 @@ def simulate(
     stiffness: float | None = None,
 ) -> Inexact[jax.Array, "times outputs"]:
     """The outputs at `ts`, time first, with the feedthrough included.
+
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> round(ltv.simulate(lag, [1.0], [1.0]).item(), 4)  # a step response
+        0.6321
 
     Args:
         system: The system.
@@ -138,7 +144,7 @@ def _timed_response(
             return candidate.dense.dynamics.C(times) @ states, status
         return values_at(system.C, ts, "C") @ states, status
 
-    candidates = projections_of(system, 1e-7, stiffness=stiffness)
+    candidates = projections_of(system, tolerances.PROJECTION, stiffness=stiffness)
     outputs, status = settled(candidates, evaluate, lambda a, b: close(a, b, 1e-5))
     direct = values_at(system.D, ts, "D") @ values_at(u, ts, "u")
     return (outputs + direct)[..., 0], status

@@ -34,6 +34,11 @@ def transition(
     """The state transition matrix `φ(t, τ)`, which takes the state at `tau` to `t`.
 
     For a discrete system the times are step numbers, with `tau <= t`.
+
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> round(ltv.transition(lag, 1.0, 0.0).item(), 4)
+        0.3679
     """
     return _between(system, t, tau, impulse=False)
 
@@ -45,6 +50,11 @@ def impulse_response(
 
     It is zero for `t < tau`. The feedthrough is left out. For a discrete system the
     times are step numbers, and it is `C[t] φ(t, tau + 1) B[tau]` for `t > tau`.
+
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> round(ltv.impulse_response(lag, 1.0, 0.5).item(), 4)
+        0.6065
     """
     response = _between(system, t, tau, impulse=True)
     empty = 0 in (system.num_outputs, system.num_inputs)

@@ -52,6 +52,11 @@ def from_control(
     A discrete model gives a `DiscreteSystem`, and a list of them one step each. A
     model with no states gives a gain, for `series`, `parallel` and `feedback`.
 
+    Example:
+        >>> import control
+        >>> ltv.from_control(control.tf(1, [1, 2, 1]), t0=0, t1=5).order
+        2
+
     Args:
         model: A `StateSpace` or `TransferFunction`, or a list of `StateSpace` models
             that share their state coordinates.
@@ -105,6 +110,11 @@ def from_pymor(
     With parameter values `mu`, in any form that pyMOR takes, a parametric model gives
     the system there. Without, one that is affine in its parameters gives an
     `LPVSystem`, whose signals are their entries, with the names in alphabetical order.
+
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> ltv.from_pymor(ltv.to_pymor(lag), t0=0, t1=5).t1
+        5.0
     """
     LTIModel = _optional("pymor.models.iosys", "pymor").LTIModel
     if isinstance(model, LTIModel) and model.parametric and mu is None and ts is None:
@@ -301,6 +311,11 @@ def to_control(system: System, **keywords: Any) -> Any:
     `NonlinearIOSystem` that holds its coefficients outside the horizon. A discrete
     one keeps its sample time. Initial states and final outputs stay behind.
 
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> float(ltv.to_control(lag).dcgain())
+        1.0
+
     Args:
         system: The system. A mass matrix is solved away.
         **keywords: For python-control, such as `name`, `inputs` and `outputs`.
@@ -326,7 +341,13 @@ def to_control(system: System, **keywords: Any) -> Any:
 
 
 def to_pymor(system: System) -> Any:
-    """A pyMOR `LTIModel` of a constant system. Sparse matrices stay sparse."""
+    """A pyMOR `LTIModel` of a constant system. Sparse matrices stay sparse.
+
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> ltv.to_pymor(lag).order
+        1
+    """
     LTIModel = _optional("pymor.models.iosys", "pymor").LTIModel
     check_system(system)
     if not _is_fixed(system):

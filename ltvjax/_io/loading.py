@@ -43,6 +43,9 @@ def load(
     A file with a sample time gives a `DiscreteSystem`, and one with `M` and `K` in
     place of `A` the system of `second_order`. One with `A_terms` gives an `LPVSystem`.
 
+    Example:
+        >>> ltv.load("model.mat", horizon=(0, 10))  # doctest: +SKIP
+
     Args:
         path: The file or folder.
         horizon: `(t0, t1)`. Constant matrices need it; for tables it defaults to

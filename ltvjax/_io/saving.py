@@ -44,6 +44,9 @@ def save(
     exactly, and a continuous one as tables made for linear interpolation, as lookup
     tables read them. An `LPVSystem` goes exactly into .npz or .mat.
 
+    Example:
+        >>> ltv.save("rom.mat", ltv.reduce(system, 4))  # doctest: +SKIP
+
     Args:
         path: The file. Its extension chooses the format.
         system: The system, or a `Reduction` for its model.

@@ -1,4 +1,8 @@
-"""Sampling coefficients finely enough for a file."""
+"""Sampling coefficients finely enough for a file.
+
+Functions are read by `_sampling`, as for a norm. A file holds only samples, for cubic
+or linear interpolation, so what was read is sampled again here.
+"""
 
 from collections.abc import Callable
 
@@ -7,16 +11,16 @@ import scipy.linalg
 from scipy.interpolate import CubicSpline
 
 from .._analysis.norms import h2_error, h2_norm
+from .._base.engine import HOST, running_on
 from .._base.precision import epsilon, single_precision
 from .._propagation.dense.grid import subdivide
 from .._sampling.dynamics import edges_of
-from .._sampling.reading import Reading, evaluator, reader
+from .._sampling.reading import Reading, evaluator
 from .._sampling.tabulation import scattered
 from .._systems.base import named_coefficients
 from .._systems.coefficients import (
     Affine,
     Coefficient,
-    Composite,
     Constant,
     layout_of,
     replace,
@@ -28,60 +32,55 @@ from .._systems.system import LTVSystem, rebuilt, rounding_slack, table_jumps
 from .variables import require_within_limit
 
 _ROUNDS = 14
-# The first samples in a polynomial piece of a function, and in all of its pieces.
-_PER_PIECE, _FEWEST = 4, 128
+# The first samples in each polynomial piece of a function.
+_PER_PIECE = 4
 # Times that are closer than this share of the horizon count as one.
 _APART = 1e-6
 # A larger matrix is tried as an `Affine`, from a sketch of this size squared.
 _LARGE, _SKETCH = 10_000, 8
 
 
-def _values(coefficient: Coefficient, ts: np.ndarray, slack: float) -> np.ndarray:
-    """Samples that take each copy of a repeated time from its own side."""
-    require_within_limit("The table to write", [len(ts), *shape_of(coefficient)])
-    # A held table jumps to its last sample at its very end.
-    repeated, ends = (
-        np.diff(ts) == 0,
-        any(x.interpolation == "hold" for x in tables_in(coefficient)),
-    )
-    beside = ts - slack * np.append(repeated, ends) + slack * np.append(0, repeated)
-    values = reader(coefficient)(beside)
-    for t in ts[~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))][:1]:
-        raise ValueError(f"A coefficient is NaN or infinite at t={t:g}.")
-    return values
+class _Read:
+    """Coefficients as a norm reads them, and first `knots` that miss nothing of that.
 
-
-def _functions_in(coefficient: Coefficient) -> list[Coefficient]:
-    match coefficient:
-        case Constant() | Sampled():
-            return []
-        case Affine():
-            return _functions_in(coefficient.weights)
-        case Composite():
-            return [x for source in coefficient.sources for x in _functions_in(source)]
-    return [coefficient]
-
-
-def _knots(system: LTVSystem, coefficients: list[Coefficient]) -> np.ndarray:
-    """Times that miss nothing which a norm would see, with every corner twice.
-
-    They are the knots of any tables, and a few in each piece of any function.
+    The knots are those of any tables and a few in each polynomial piece of any
+    function, with every corner twice.
     """
-    t0, t1, tables = system.t0, system.t1, tables_in(coefficients)
-    own = [np.asarray(table.ts, float) for table in tables]
-    reading = Reading(t0, t1, system.breakpoints)
-    for function in (x for each in coefficients for x in _functions_in(each)):
-        require_within_limit("The table to write", [_FEWEST, *shape_of(function)])
-        reading.tabulated(reader(function), "A coefficient")
-    corners = edges_of(system, [*table_jumps(tables), *reading.corners])
-    if not all(isinstance(each, Sampled | Constant) for each in coefficients):
-        seams = np.unique(np.concatenate([np.linspace(t0, t1, 33), *reading.seams]))
-        # A seam that only just misses a corner, or another seam, adds nothing.
-        apart = np.abs(seams[:, None] - corners).min(axis=1) > _APART * (t1 - t0)
-        seams = seams[apart & (np.diff(seams, append=np.inf) > _APART * (t1 - t0))]
-        own.append(np.asarray(subdivide(np.union1d(seams, corners), _PER_PIECE)))
-    ts = np.unique(np.clip(np.concatenate([*own, corners]), t0, t1))
-    return np.sort(np.append(ts, corners[1:-1]))
+
+    def __init__(self, system: LTVSystem, coefficients: dict[str, Coefficient]):
+        t0, t1, tables = system.t0, system.t1, tables_in(coefficients)
+        self.coefficients, self.slack = coefficients, rounding_slack(t0, t1)
+        reading = Reading(t0, t1, system.breakpoints)
+        for part in coefficients.values():
+            require_within_limit("The table to write", [_PER_PIECE, *shape_of(part)])
+        with running_on(HOST):
+            self.tables = {k: reading.table(x, k) for k, x in coefficients.items()}
+        own = np.concatenate([[], *(table.ts for table in tables)])
+        found = np.setdiff1d(reading.corners, own)
+        corners = edges_of(system, [*table_jumps(tables), *found])
+        if not all(isinstance(x, Sampled | Constant) for x in coefficients.values()):
+            seams = np.setdiff1d(
+                np.concatenate([np.linspace(t0, t1, 33), *reading.seams]), own
+            )
+            # A seam that only just misses a corner, or another seam, adds nothing.
+            apart = np.abs(seams[:, None] - corners).min(axis=1) > _APART * (t1 - t0)
+            seams = seams[apart & (np.diff(seams, append=np.inf) > _APART * (t1 - t0))]
+            own = np.append(own, subdivide(np.union1d(seams, corners), _PER_PIECE))
+        ts = np.unique(np.clip(np.append(own, corners), t0, t1))
+        self.knots = np.sort(np.append(ts, corners[1:-1]))
+
+    def values(self, name: str, ts: np.ndarray) -> np.ndarray:
+        """Samples that take each copy of a repeated time from its own side."""
+        coefficient, repeated = self.coefficients[name], np.diff(ts) == 0
+        require_within_limit("The table to write", [len(ts), *shape_of(coefficient)])
+        # A held table jumps to its last sample at its very end.
+        held = any(x.interpolation == "hold" for x in tables_in(coefficient))
+        sides = np.append(0, repeated) - np.append(repeated, held)
+        with running_on(HOST):
+            values = np.asarray(self.tables[name](ts + self.slack * sides))
+        for t in ts[~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))][:1]:
+            raise ValueError(f"{name}(t) is NaN or infinite at t={t:g}.")
+        return values
 
 
 def _bisected(
@@ -118,7 +117,7 @@ def as_stored(coefficient: Coefficient, name: str, system: LTVSystem) -> Coeffic
         affine = _as_affine(coefficient, name, system)
         if affine is not None:
             return as_stored(affine, name, system)
-    return _as_table(coefficient, system)
+    return _as_table(coefficient, name, system)
 
 
 def _as_affine(coefficient: Coefficient, name: str, system: LTVSystem) -> Affine | None:
@@ -159,14 +158,11 @@ def _as_affine(coefficient: Coefficient, name: str, system: LTVSystem) -> Affine
     return Affine(terms, lambda t: sketch(float(t)) @ unmixing)
 
 
-def _as_table(coefficient: Coefficient, system: LTVSystem) -> Sampled:
-    slack = rounding_slack(system.t0, system.t1)
+def _as_table(coefficient: Coefficient, name: str, system: LTVSystem) -> Sampled:
+    read = _Read(system, {name: coefficient})
 
     def residuals(ts: np.ndarray, middles: np.ndarray) -> np.ndarray:
-        values, cuts = (
-            _values(coefficient, ts, slack),
-            np.flatnonzero(np.diff(ts) == 0) + 1,
-        )
+        values, cuts = read.values(name, ts), np.flatnonzero(np.diff(ts) == 0) + 1
         pieces = zip(
             np.split(ts, cuts),
             np.split(values, cuts),
@@ -174,11 +170,11 @@ def _as_table(coefficient: Coefficient, system: LTVSystem) -> Sampled:
             strict=True,
         )
         guesses = np.concatenate([CubicSpline(t, v)(at) for t, v, at in pieces])
-        residual = guesses - _values(coefficient, middles, slack)
+        residual = guesses - read.values(name, middles)
         return _exceeds(residual, values, max(1e-8, 100 * epsilon()))
 
-    ts = _bisected(_knots(system, [coefficient]), residuals)
-    return Sampled(ts, _values(coefficient, ts, slack))
+    ts = _bisected(read.knots, residuals)
+    return Sampled(ts, read.values(name, ts))
 
 
 def for_linear_lookup(
@@ -190,8 +186,8 @@ def for_linear_lookup(
     the relative H2 error. A jump becomes a ramp too short to matter.
     """
     parts = named_coefficients(system)
-    slack = rounding_slack(system.t0, system.t1)
-    ts = _knots(system, list(parts.values()))
+    read = _Read(system, parts)
+    ts, slack = read.knots, read.slack
     allowed, pointwise = (
         max(rtol, 1e-4 * single_precision()) * h2_norm(system),
         100 * rtol,
@@ -200,10 +196,10 @@ def for_linear_lookup(
     def residuals(ts: np.ndarray, middles: np.ndarray) -> np.ndarray:
         right = np.searchsorted(ts, middles)
         found = np.zeros(len(middles), bool)
-        for name, part in parts.items():
-            values = _values(part, ts, slack)
-            residual = (values[right - 1] + values[right]) / 2 - _values(
-                part, middles, slack
+        for name in parts:
+            values = read.values(name, ts)
+            residual = (values[right - 1] + values[right]) / 2 - read.values(
+                name, middles
             )
             found |= _exceeds(
                 residual, values, min(pointwise, 1e-5) if name == "D" else pointwise
@@ -212,7 +208,7 @@ def for_linear_lookup(
 
     for _ in range(6):
         ts = _bisected(ts, residuals)
-        tables = {name: _values(part, ts, slack) for name, part in parts.items()}
+        tables = {name: read.values(name, ts) for name in parts}
         linear = {
             name: Sampled(ts, values, "linear") for name, values in tables.items()
         }

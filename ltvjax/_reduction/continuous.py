@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._base import tolerances
 from .._base.results import Status, is_failure, worst
 from .._propagation.sparse.subspace import Projection
 from .._systems.coefficients import replace
@@ -12,10 +13,6 @@ from .constant.reducer import ConstantReducer
 from .order import least_order
 from .reducer import Outcome, Request, error_floor
 from .varying.reducer import GridReducer
-
-# How closely a richer projection must give the same error. Its own figure is the one
-# reported, and is some ten times closer still.
-_CONFIRMED = 1e-2
 
 
 def reduce_projections(
@@ -55,7 +52,10 @@ def reduce_projections(
             ), candidate
         if not is_failure(outcome.status):
             norm, error = np.sqrt(reducer.measure(outcome, better.dense).energies)
-            slack = _CONFIRMED * outcome.error + 0.03 * error_floor() * outcome.norm
+            slack = (
+                tolerances.CONFIRMED * outcome.error
+                + 0.03 * error_floor() * outcome.norm
+            )
             if (
                 abs(error - outcome.error) <= slack
                 and error <= (rtol or math.inf) * norm

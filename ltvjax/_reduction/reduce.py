@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._analysis.norms import h2_error
+from .._base import tolerances
 from .._base.differentiation import (
     known_values,
     moving_like,
@@ -47,8 +48,6 @@ from .scheduled.entry import reduce_plant
 from .varying.envelope import envelope_holds, plain_gradients
 
 _DEFAULT_METHOD = TSIA()
-# A projection keeps singular values down to this share of those that the model drops.
-_MARGIN = 1e-4
 _LARGE_DERIVATIVE = (
     "The reduction of a large sparse system has derivatives of its error, relative "
     "error and norm, but not of its model."
@@ -79,6 +78,11 @@ def reduce(
     validation: Any = None,
 ) -> Reduction:
     """Find a model with few states whose finite-horizon H2 error is least.
+
+    Example:
+        >>> result = ltv.reduce(ltv.examples.example1(), rtol=0.01)
+        >>> result.rom.order, round(float(result.relative_error), 4)
+        (1, 0.0021)
 
     Args:
         system: The system to reduce, continuous or discrete.
@@ -253,7 +257,10 @@ def _reduced(
         )
     request = request._replace(initial=initial and to_dense(initial), ts=ts)
     candidates = projections_of(
-        system, _MARGIN * (rtol or 1), order or 0, request.stiffness
+        system,
+        tolerances.PROJECTION_TO_REDUCE * (rtol or 1),
+        order or 0,
+        request.stiffness,
     )
     return reduce_projections(candidates, request, constant, order, rtol)
 

@@ -1,4 +1,7 @@
-"""Reading traced functions once, at fixed times in each cell of a grid."""
+"""Reading traced functions once, at fixed times in each cell of a grid.
+
+`tabulation` chooses its pieces by the values that it sees, which a trace hides.
+"""
 
 import functools
 

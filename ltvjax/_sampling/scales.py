@@ -66,6 +66,8 @@ def _balancing(coupling: Array, reach: Array, sight: Array) -> Float[Array, " n"
 
 
 def _spectral_radius(A: Array, weights: Array, bound: Scalar) -> Scalar:
+    """`‖A⁴ x‖^¼` at several times at once. Unlike the sparse one, it can be traced."""
+
     def product(x: Array) -> Array:
         return ratio(weights[:, None] * (A @ (x / weights[:, None])), bound)
 

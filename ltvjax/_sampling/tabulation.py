@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.polynomial import chebyshev
 
+from .._base import tolerances
 from .._base.memory import require_room
 from .._base.precision import epsilon
 from .._systems.spline import Pieces
@@ -19,7 +20,6 @@ Reader = Callable[[np.ndarray], np.ndarray]
 POINTS = 13
 # With this many pieces no two points are over 1/240 of the horizon apart.
 _FEWEST_PIECES, _MOST_PIECES = 32, 8192
-_TOLERANCE = 1e-10
 # A short piece acts only briefly, and may be off by up to this much. That lets in
 # functions with noise, such as a network in float32.
 _LOOSEST = 1e-5
@@ -111,7 +111,7 @@ class _Fitter:
             t = times[~np.isfinite(flat).all(axis=1)][0]
             raise ValueError(f"{self.name}(t) is NaN or infinite at t={t:g}.")
         shortness = (self.longest / max(width, self.margin)) ** 2
-        tolerance = max(min(_TOLERANCE * shortness, _LOOSEST), self.noise)
+        tolerance = max(min(tolerances.TABLE * shortness, _LOOSEST), self.noise)
         # An entry that all but vanishes here needs no digits of its own.
         share = (
             self.noise + _BRIEF * shortness**0.5 + 0.1 * tolerance * (shortness > 64)
@@ -250,7 +250,9 @@ def _corners(
     leaps, bends = leaps / sizes, bends / sizes
     leap, bend = np.abs(leaps).max(axis=1), np.abs(bends).max(axis=1)
     narrow = np.minimum(widths[:-1], widths[1:])
-    doubt = np.clip(_TOLERANCE * (fitter.longest / narrow) ** 2, fitter.noise, _LOOSEST)
+    doubt = np.clip(
+        tolerances.TABLE * (fitter.longest / narrow) ** 2, fitter.noise, _LOOSEST
+    )
     doubt = np.maximum(doubt, 1e6 * fitter.slack)
     jumped = leap > np.maximum(_JUMP, 10 * doubt)
     least = np.maximum(_KINK / (edges[-1] - edges[0]), 10 * POINTS**2 * doubt / narrow)

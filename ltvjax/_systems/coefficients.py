@@ -63,6 +63,10 @@ class Affine(eqx.Module):
     This is the form to choose for a large model: its matrices are projected once
     each, whatever the number of time steps.
 
+    Example:
+        >>> ltv.Affine([[[1.0]], [[2.0]]], lambda t: jnp.stack([1, t]))(3.0).item()
+        7.0
+
     Args:
         terms: Matrices of one shape, dense or sparse (SciPy or JAX). If any is
             sparse, the coefficient evaluates to a sparse `BCOO` matrix.

@@ -46,6 +46,11 @@ def series(first: Any, second: Any) -> System:
     Here and in `feedback`, either member may be a gain: a matrix, or a callable of
     time. The state is that of the first member above that of the second, and so are
     the initial states and the final outputs.
+
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> ltv.series(lag, lag).order
+        2
     """
     a, b = members = _members(first, second)
     (n, m, p), (r, driven, outputs) = a.sizes, b.sizes
@@ -64,6 +69,11 @@ def parallel(a: System, b: System) -> System:
 
     It is `a + b`. They share their initial states and final outputs in the same way,
     so that `h2_norm(system - rom)` is `h2_error(system, rom)`.
+
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> ltv.parallel(lag, lag).order
+        2
     """
     return _weighted_sum(b, a, 1.0)
 
@@ -89,6 +99,11 @@ def feedback(plant: Any, controller: Any, sign: float = -1) -> System:
     """The loop `u = r + sign · controller(y)`, `y = plant(u)`, from `r` to `y`.
 
     See `series` for gains and the order of the states.
+
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> ltv.feedback(lag, 3.0).A(0.0).item()
+        -4.0
     """
     a, b = members = _members(plant, controller)
     (n, m, p), (r, sensed, driven), sign = a.sizes, b.sizes, float(sign)

@@ -56,6 +56,11 @@ class Stack(Stepwise):
 class Diagonal(Stepwise):
     """A diagonal `A` for a `DiscreteSystem`, which is never made dense to step it.
 
+    Example:
+        >>> A = ltv.Diagonal([0.9, 0.5])
+        >>> ltv.DiscreteSystem(A, [1, 1], [1, 1], steps=5).order
+        2
+
     Args:
         values: The n entries, real or complex, or a row of them for each step.
     """
@@ -94,6 +99,10 @@ class DiscreteSystem(System):
     a callable of `k`, or a `Sampled`, which is read at the times `k·dt`.
     `A` may be a `Diagonal`, and may be singular. Whatever was
     given, `system.A(k)` and its siblings evaluate it.
+
+    Example:
+        >>> ltv.DiscreteSystem(lambda k: 0.9**k, 1.0, 1.0, steps=5).order
+        1
 
     Args:
         A: The n×n transition matrix.

@@ -82,23 +82,25 @@ def require_nonsingular_along(
                 raise singular_mass_matrix(f" at t={middle:g}") from None
             if first is None:
                 require_nonsingular(first := here, f" at t={middle:g}")
-            if not _radius(solve, first) < _BLOWN_UP:
+            if not spectral_radius(solve, first) < _BLOWN_UP:
                 raise singular_mass_matrix(f" between t={start:g} and t={end:g}")
-            changes = (_radius(solve, E(t) - here) for t in (low, high))
+            changes = (spectral_radius(solve, E(t) - here) for t in (low, high))
             if high - low > instant and not max(changes) < _SAFE:
                 pending += [(middle, high), (low, middle)]
 
 
-def _radius(solve: Callable[[np.ndarray], np.ndarray], matrix: Any) -> float:
-    """About the spectral radius of `solve(matrix)`, whatever the units."""
-    x, growth = np.random.default_rng(0).standard_normal(matrix.shape[0]), 1.0
-    for _ in range(4):
+def spectral_radius(
+    solve: Callable[[np.ndarray], np.ndarray], matrix: Any, steps: int = 4
+) -> float:
+    """About that of `solve(matrix)`: the mean growth in the later power iterations."""
+    x, growth = np.random.default_rng(0).standard_normal(matrix.shape[0]), []
+    for _ in range(steps):
         x = solve(matrix @ x)
-        last, growth = growth, float(np.linalg.norm(x))
-        if growth == 0:
+        growth.append(np.linalg.norm(x))
+        if growth[-1] == 0:
             return 0.0
-        x /= growth
-    return float(np.sqrt(last * growth))  # pyright: ignore[reportPossiblyUnboundVariable]
+        x /= growth[-1]
+    return float(np.exp(np.log(growth[steps // 2 :]).mean()))
 
 
 def singular_mass_matrix(when: str) -> SingularMass:

@@ -108,9 +108,11 @@ def _called(source: _Source, name: str, t: float) -> Any:
         if isinstance(error.__cause__, jax.errors.JAXTypeError):
             raise TypeError(_ADVICE.format(name)) from error
         raise ValueError(f"{name}(t) fails at t={t:g}: {error}") from error
-    if type(value) is np.ndarray and value.dtype.kind == "f":
+    if isinstance(value, float | int) or (
+        type(value) is np.ndarray and value.dtype.kind == "f"
+    ):
         # A function may hand out the same buffer every time.
-        return value.astype(float)
+        return np.array(value, float)
     if has_tracer(value):
         raise TypeError(_ADVICE.format(name))
     value = value if scipy.sparse.issparse(value) else as_matrix(value, f"{name}(t)")

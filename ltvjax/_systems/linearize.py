@@ -30,6 +30,11 @@ def linearize(
 ) -> LTVSystem:
     """The system of small departures from a trajectory of a nonlinear model.
 
+    Example:
+        >>> f, g = lambda t, x, u: u - x**2, lambda t, x, u: x
+        >>> ltv.linearize(f, g, np.ones(1), np.ones(1), t0=0, t1=1).A(0.0).item()
+        -2.0
+
     Args:
         f: The dynamics, `x' = f(t, x, u)`.
         g: The output, `y = g(t, x, u)`.

@@ -1,4 +1,9 @@
-"""Coefficients and signals given as tables."""
+"""Coefficients and signals given as tables.
+
+Every cubic is `spline.through`, evaluated by `Pieces`. A call at one time only chooses
+how much of that to find beforehand: all of it if the values are known, each sample's
+share if only the knots are, and nothing if both are traced.
+"""
 
 import functools
 from typing import Any, Literal
@@ -49,6 +54,10 @@ class _FixedKnots(eqx.Module):
 
 class Sampled(eqx.Module):
     """A table over time, for a coefficient or an input signal.
+
+    Example:
+        >>> float(ltv.Sampled([0, 2], [1.0, 3.0], "linear")(0.5))
+        1.5
 
     Args:
         ts: Sorted times. A repeated time marks a jump; at that time itself the

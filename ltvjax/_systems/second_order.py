@@ -27,6 +27,10 @@ def second_order(
 
     Any coefficient may vary or be sparse, as in `LTVSystem`. Sparse ones stay sparse.
 
+    Example:
+        >>> ltv.second_order(1.0, 0.1, 4.0, 1.0, 1.0, t0=0, t1=5).order
+        2
+
     Args:
         M: The mass matrix, which must be nonsingular.
         D: The damping, or `None`.

@@ -37,6 +37,10 @@ class LTVSystem(System):
     module too), a `Sampled` or an `Affine`. Whatever was given, `system.A(t)` and its
     siblings evaluate it. `a + b` and `a - b` connect two systems in parallel.
 
+    Example:
+        >>> ltv.LTVSystem(lambda t: -1 - t, 1.0, 1.0, t0=0, t1=2)
+        LTVSystem(1 state, 1 input, 1 output, time-varying on [0, 2])
+
     Args:
         A: The n×n state matrix.
         B: The n×m input matrix. A vector is one input, and `None` is none.

@@ -152,7 +152,7 @@ def test_a_parametric_pymor_model_takes_its_parameters():
     A, B, C = map(NumpyMatrixOperator, matrices(0))
     model = LTIModel(A * ProjectionParameterFunctional("speed"), B, C)
     with pytest.raises(ValueError, match=r"parametric.*\(speed\)"):
-        ltv.from_pymor(model, t0=0, t1=1)
+        ltv.from_pymor([model] * 2, ts=[0, 1])
     system = ltv.from_pymor(model, t0=0, t1=1, mu={"speed": 2})
     np.testing.assert_allclose(system.A(0.0), 2 * matrices(0)[0])
 

@@ -1,6 +1,9 @@
 """Choosing the cells. A repeated node marks a jump.
 
-`edges` are the two ends of the horizon, with the jumps between them.
+`edges` are the two ends of the horizon, with the jumps between them. `split` cuts the
+cells that an error estimate marks, and every refinement that keeps its nodes uses it or
+its even form, `subdivide`. Only `refined_grid` moves nodes: it carries splines of the
+bases, which ring where neighbouring cells differ much in width.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,11 @@
-"""Adaptive integration: each step is compared with its two halves."""
+"""Adaptive integration: each step is compared with its two halves.
+
+`attempt`, `step_end` and `verdict` are the one step and its control. Three loops drive
+them. diffrax's, in `solver`, serves Gramians and the gradients of norms. The one here
+serves what autodiff must pass through, in either mode and to any order, with output
+times and jumps that move: diffrax holds its times fixed. `windows` serves plain calls,
+since NumPy is quick only on many steps at once.
+"""
 
 from typing import Any, NamedTuple
 

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from ..._base.engine import together
 from ..._sampling.operators import Operators
-from ..._systems.factorisation import factorise
+from ..._systems.factorisation import factorise, spectral_radius
 
 Factor = Float[np.ndarray, "n k"]
 
@@ -148,21 +148,11 @@ def _shifts(A: Any, E: Any, length: float, effort: float, offset: float) -> np.n
     fastest = 2 * np.abs(A.diagonal() / diagonal).max() if diagonal.all() else 0.0
     # Transport or oscillation may outrun what the diagonal shows.
     if fastest * length < 100 or abs(A - A.T).max() > np.abs(A.diagonal()).max():
-        fastest = _spectral_radius(A, E)
+        fastest = spectral_radius(factorise(E), A, steps=16)
     slowest = 0.5 / length
     spread = np.log(max(fastest / slowest, 4.0))
     count = round(effort * max(spread / np.log(5), 4))
     return slowest * np.exp(spread * (np.arange(count) + 0.1 + offset) / count)
-
-
-def _spectral_radius(A: Any, E: Any, steps: int = 16) -> float:
-    solve = factorise(E)
-    vector, growth = np.random.default_rng(0).standard_normal(A.shape[0]), []
-    for _ in range(steps):
-        vector = solve(A @ vector)
-        growth.append(np.linalg.norm(vector) + np.finfo(float).tiny)
-        vector /= growth[-1]
-    return float(np.exp(np.log(growth[steps // 2 :]).mean()))
 
 
 def _row_energies(factor: Factor) -> Float[np.ndarray, " n"]:

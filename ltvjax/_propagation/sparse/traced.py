@@ -8,14 +8,12 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from ..._base import tolerances
 from ..._base.engine import JAX, running_on, working_on
 from ..._systems.algebra import projected
 from ..._systems.system import LTVSystem, is_sparse
 from ..paths import MODERATE
 from .subspace import Projection, Subspaces
-
-# Relative to the largest singular value. A norm's gradient is then good to 0.1 %.
-_RTOL = 1e-6
 
 
 def traced_projections(
@@ -42,7 +40,9 @@ def is_large(system: Any) -> bool:
 
 
 def on_constant_bases(system: LTVSystem) -> Projection:
-    subspaces = Subspaces(system, None, _RTOL, 0, may_move=False)
+    subspaces = Subspaces(
+        system, None, tolerances.PROJECTION_TO_DIFFERENTIATE, 0, may_move=False
+    )
     if found := subspaces.projection(1) or subspaces.projection(2):
         return found
     raise ValueError("No subspace was found on which to differentiate this system.")

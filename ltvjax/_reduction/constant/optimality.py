@@ -28,6 +28,11 @@ def optimality_residuals(
     equations; where those are singular, or the call is traced, it comes from
     autodiff instead. Initial states count as more columns of `Br`, and final outputs
     as more rows of `Cr`.
+
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> max(abs(x).max().item() for x in ltv.optimality_residuals(lag, lag)) < 1e-9
+        True
     """
     check_comparable(system, rom)
     for each in (system, rom):

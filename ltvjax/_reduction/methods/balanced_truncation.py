@@ -12,6 +12,11 @@ class BalancedTruncation(Method):
 
     Source: Sandberg and Rantzer, "Balanced truncation of linear time-varying
     systems", 2004, in square-root form.
+
+    Example:
+        >>> system = ltv.examples.example1()
+        >>> ltv.reduce(system, 1, method=ltv.BalancedTruncation()).rom.order
+        1
     """
 
     def _iteration(self, system: System) -> None:

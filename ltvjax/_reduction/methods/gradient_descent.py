@@ -26,6 +26,11 @@ class GradientDescent(Method):
     one changes the model by about its error. Adam does well at a rate near 0.03.
     The error that it minimises can be differentiated, but not its model.
 
+    Example:
+        >>> import optax
+        >>> ltv.GradientDescent(optax.adam(0.03), max_steps=100).max_steps
+        100
+
     Attributes:
         optimiser: Any optax optimiser. The default, L-BFGS with a line search, has
             no learning rate.

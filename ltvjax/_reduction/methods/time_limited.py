@@ -16,6 +16,11 @@ class TimeLimitedBT(Method):
 
     Source: Gawronski and Juang, "Model reduction in limited time and frequency
     intervals", 1990.
+
+    Example:
+        >>> system = ltv.LTVSystem(np.diag([-1.0, -5]), [1, 1], [1, 1], t0=0, t1=1)
+        >>> ltv.reduce(system, 1, method=ltv.TimeLimitedBT()).rom.order
+        1
     """
 
     @property
@@ -34,6 +39,11 @@ class TimeLimitedTSIA(Method):
     `GradientDescent(constant=True)` meets them.
 
     Source: Goyal and Redmann, "Time-limited H2-optimal model order reduction", 2019.
+
+    Example:
+        >>> system = ltv.LTVSystem(np.diag([-1.0, -5]), [1, 1], [1, 1], t0=0, t1=1)
+        >>> ltv.reduce(system, 1, method=ltv.TimeLimitedTSIA()).rom.order
+        1
 
     Attributes:
         max_steps: The most iterations. It stops sooner once the error settles.

@@ -21,6 +21,11 @@ class TSIA(Method):
     This is the default, and the one to pick. It never returns a worse model than
     its start.
 
+    Example:
+        >>> system = ltv.examples.example1()
+        >>> ltv.reduce(system, 1, method=ltv.TSIA()).rom.order
+        1
+
     Attributes:
         update: `"sweep"` rebuilds the sampled model forwards and then backwards,
             which lowers its error every time, and tries other starts too. `"paper"`

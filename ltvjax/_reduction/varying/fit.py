@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..._base import tolerances
 from ..._base.engine import engine, frozen, kernel, select, xp
 from ..._base.linalg import ratio, root
 from ..._base.precision import Array, Scalar, float_type
@@ -27,10 +28,6 @@ from ..sampled_problem import Start, Sweeps, start_at
 from .polish import Polish
 from .problem import Problem, dynamics_of
 
-# The gaps allowed between the cells and their halves, in the squared norm and errors.
-_NORM_RTOL, _ERROR_RTOL = 1e-3, 3e-2
-# A model with spikes converges unevenly, so its finer value is hardly the better one.
-_ROUGH_RTOL = 4e-3
 # An error this many times what the cells show lies in faster modes: try other starts.
 _MOSTLY_FAST = 1.2
 # Their rates of damping, times the horizon.
@@ -191,14 +188,14 @@ def measure(
         system,
         *(_dynamics_of(model, nodes, system, not engine().traced) for model in models),
     )
-    rtol = np.append(_NORM_RTOL, [_ERROR_RTOL] * len(models))
+    rtol = np.append(tolerances.REDUCED_NORM, [tolerances.REDUCED_ERROR] * len(models))
     if not engine().traced:
         ceiling = (how.ceiling * float(limit)) ** 2 if limit > 0 else np.inf
         grids = how.grids
         if models and how.rule.depth > 1:
             finer = Grid(resolving(parts[1:], grids[1].nodes))
             if len(finer.nodes) > len(grids[1].nodes):
-                grids, rtol[1:] = (finer.merged(), finer), _ROUGH_RTOL
+                grids, rtol[1:] = (finer.merged(), finer), tolerances.ROUGH_MODEL
         return to_tolerance(parts, how.rule, rtol, grids, ceiling)
     found = on_grid(parts, nodes, how.rule)
     settled = (found.gaps[0] <= 30 * rtol[0]) & (found.gaps[-1] <= 10 * rtol[-1])
