@@ -4,8 +4,8 @@ The parallel form joins the steps in pairs, solves the shorter problem, and fill
 the nodes between, so its depth is the logarithm of the steps (Blelloch, 1990).
 
 There are two recursions. `factors` keeps `L` with `L Lᴴ = P`, from `L₊ = [F L, G]` and
-a QR, so singular values down to `ε σ₁` survive. `cross_gramian` keeps the matrix itself,
-`X₊ = F X Frᴴ + G Grᴴ`: it need not be square, and has every derivative.
+a QR, so singular values down to `ε σ₁` survive. `cross_gramian` keeps the matrix
+itself, `X₊ = F X Frᴴ + G Grᴴ`: it need not be square, and has every derivative.
 """
 
 from collections.abc import Callable

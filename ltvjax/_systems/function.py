@@ -149,13 +149,14 @@ class Function(eqx.Module):
             return _evaluators(self.program)[0](self.closed_over, t)
 
     def differs_from(self, other: "Function") -> bool:
-        """Whether two traces of one function are known to give other values."""
-        if not all(isinstance(each.program.key, bytes) for each in (self, other)):
-            return False
-        pairs = zip(self.closed_over, other.closed_over, strict=False)
-        return self.program != other.program or any(
-            np.asarray(_key_data(a)).tobytes() != np.asarray(_key_data(b)).tobytes()
-            for a, b in pairs
+        """Whether two traces of one function hold other constants."""
+        first, second = (
+            [*map(_key_data, each.closed_over), *_inner_constants(each.program.jaxpr)]
+            for each in (self, other)
+        )
+        return len(first) != len(second) or any(
+            np.asarray(a).tobytes() != np.asarray(b).tobytes()
+            for a, b in zip(first, second, strict=True)
             if a is not b and not has_tracer((a, b))
         )
 

@@ -111,15 +111,31 @@ def lpv_from_grid(
         k: list(np.tensordot(dual.T, x, 1) if k in varying else x)
         for k, x in stacks.items()
     }
-    plant = LPVSystem(
-        **terms, signal_range=(features.min(axis=0), features.max(axis=0)), **horizon
-    )
     splines = tuple(_shares(*pair) for pair in zip(grid, periods, strict=True))
+    reached = _between_points(features.reshape(*shape, -1), grid, periods, splines)
+    plant = LPVSystem(**terms, signal_range=reached, **horizon)
     cycles = tuple(
         None if p is None else (float(x[0]), float(p))
         for x, p in zip(grid, periods, strict=True)
     )
     return plant, Features(splines, as_array(features.reshape(*shape, -1)), cycles)
+
+
+def _between_points(
+    values: np.ndarray,
+    grid: list[np.ndarray],
+    periods: Sequence,
+    splines: tuple[Sampled, ...],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The least and largest features over the grid's box, where splines overshoot."""
+    for axis, period, shares in zip(grid, periods, splines, strict=True):
+        edges = axis if period is None else np.append(axis, axis[0] + period)
+        points = np.interp(
+            np.arange(3 * len(edges) - 2) / 3, np.arange(len(edges)), edges
+        )
+        values = np.moveaxis(np.tensordot(shares(points), values, 1), 0, -2)
+    flat = values.reshape(np.prod(values.shape[:-1]), -1)
+    return flat.min(axis=0), flat.max(axis=0)
 
 
 def _stack(

@@ -289,5 +289,5 @@ def _warn_outside(signal_range: Any, seen: Float[np.ndarray, "times signals"]) -
             f"range [{low[k]:g}, {high[k]:g}] that the model was fitted on. Measure "
             "its error there with h2_error, or fit on wider schedules.",
             AccuracyWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

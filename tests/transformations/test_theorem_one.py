@@ -199,3 +199,15 @@ def test_functions_that_differ_only_in_their_own_rule(kind):
         return jax.grad(lambda s: ltv.h2_norm(lag(s)))(1.0)
 
     assert [slope(1.0), slope(7.0)] == approx(np.array([1, 7]) * doubly(2.0) ** 0.5)
+
+
+@pytest.mark.parametrize("how", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_in_single_precision(how):
+    with jax.enable_x64(False):
+        full = lags(np.array([1.0, 5.0]), np.ones(2))
+        slope = jax.grad(
+            lambda gain: ltv.h2_error(full, lags(np.ones(1), gain * np.ones(1)))
+        )
+        found = how(slope)(1.0)
+    assert found.dtype == np.float32
+    assert found == approx(-doubly(6.0) / doubly(10.0) ** 0.5, rel=1e-4)

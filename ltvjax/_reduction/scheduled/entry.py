@@ -38,6 +38,8 @@ def reduce_plant(
             "A plant is reduced outside jit, vmap and grad. To train its model, "
             "differentiate h2_error(plant.along(p), rom.along(p))."
         )
+    if not plant.num_signals:
+        raise ValueError("The plant has no signals: reduce plant.along([]) instead.")
     order, descent = checked_order(plant, order, rtol, None, False), _descent(method)
     fitted = _checked(plant, schedules, "schedules")
     unseen = None if validation is None else _checked(plant, validation, "validation")
