@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -6,6 +7,10 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
+
+# Tracing makes millions of small objects, and notes where each operation came from.
+gc.set_threshold(200_000, 20, 20)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 # The tests spend their time compiling, and these flags cut that threefold. XLA aborts
 # on a flag that it doesn't know, so the second is tied to the release it was tried on.

@@ -132,6 +132,7 @@ def _size_of_response(operator: _Map, u: Array) -> Scalar:
 
 @kernel
 def _lanczos(operator: _Map, start: Array, steps: int) -> tuple[Scalar, Array]:
+    """The largest `‖T u‖` for a unit `u` in a Krylov space of `T* T`, and that `u`."""
     dtype, dual = (
         xp.result_type(start, operator.direct, operator.sequence.F),
         operator.dual(),

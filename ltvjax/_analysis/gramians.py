@@ -245,6 +245,7 @@ def _replayed(parts: tuple[Dynamics, ...], ts: Array, rule: Rule) -> Array:
 
 
 def _slope(t: Any, P: Array, parts: tuple[Dynamics, ...]) -> Float[Array, "*times n n"]:
+    """The Lyapunov equation, `P' = A P + P Aᵀ + B Bᵀ`."""
     A, B = ([getattr(part, name)(jnp.asarray(t)) for part in parts] for name in "AB")
     AP, B = block_diagonal(*A) @ P, stacked(*B)
     return AP + AP.mT + B @ B.mT

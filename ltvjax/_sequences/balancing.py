@@ -42,7 +42,10 @@ class Bases(NamedTuple):
 
 
 def balanced(L: Inexact[Array, "... n k"], R: Inexact[Array, "... n k"]) -> Bases:
-    """The square-root method, from factors of the two Gramians."""
+    """The square-root method: with `Rᴴ L = U Σ Zᴴ`, the bases are `L Z` and `R U`.
+
+    `L` and `R` are factors of the Gramians, and `Σ` holds the Hankel singular values.
+    """
     left, sigma, right = svd(adjoint(R) @ L)
     return Bases(L @ right, R @ left, sigma)
 
@@ -69,6 +72,8 @@ def leading_directions(L: Array, R: Array, count: int) -> Bases:
 
 
 def singular_values(L: Array, R: Array) -> Float[Array, "nodes n"]:
+    """The Hankel singular values `σ(Rᴴ L) = √λ(P Q)` at each node."""
+
     def at_nodes(pair: tuple[Array, Array]) -> Array:
         return svd(adjoint(narrowed(pair[1])) @ narrowed(pair[0]))[1]
 

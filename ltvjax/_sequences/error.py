@@ -30,6 +30,7 @@ def split_rows(joint: Array, sizes: list[int]) -> list[Array]:
 def between(
     H: list[Array], G: list[Array], axis: tuple[int, ...] | None = None
 ) -> Array:
+    """`‖Hᴴ G‖²` of the first part, and `‖Hᴴ G − Hrᴴ Gr‖²` for each other one."""
     return gaps([adjoint(h) @ g for h, g in zip(H, G, strict=True)], axis)
 
 
@@ -49,6 +50,7 @@ def energies(parts: tuple[Sequence, ...]) -> Float[Array, " parts"]:
 
 
 def _in_turn(parts: tuple[Sequence, ...]) -> Float[Array, " parts"]:
+    """`Σ ‖Hᴴ L − Hrᴴ Lr‖²`, where `[L; Lr]` is a factor of the joint `P`."""
     sizes = [part.order for part in parts]
 
     def step(L: Array, cell: list[Steps]) -> tuple[Array, Array]:
@@ -98,13 +100,14 @@ def _by_pairs(
 
 
 def _by_traces(parts: tuple[Sequence, ...]) -> Float[Array, " parts"]:
+    """`‖h − hr‖² = ⟨h, h⟩ − 2 ⟨h, hr⟩ + ⟨hr, hr⟩`, which cancels if they are close."""
     own = overlap(parts[0], parts[0])
     errors = [own - 2 * overlap(parts[0], x) + overlap(x, x) for x in parts[1:]]
     return xp.stack([own, *errors])
 
 
 def overlap(first: Sequence, second: Sequence) -> Scalar:
-    """The real inner product of two impulse responses."""
+    """`⟨h, hr⟩ = Σ Re tr(Hᴴ X Hr)`, the inner product of two impulse responses."""
     X = cross_gramian(first, second)
     return _trace(first.H, X[:-1], second.H) + _trace(first.end, X[-1], second.end)
 
@@ -114,7 +117,7 @@ def _trace(left: Array, X: Inexact[Array, "... n r"], right: Array) -> Scalar:
 
 
 def excess(sequence: Sequence, reduced: Sequence) -> Scalar:
-    """The squared error less the squared norm, by the trace formula."""
+    """The squared error less the squared norm: `⟨hr, hr⟩ − 2 ⟨h, hr⟩`."""
     return overlap(reduced, reduced) - 2 * overlap(sequence, reduced)
 
 

@@ -59,7 +59,11 @@ def _factors_in_parallel(sequence: Sequence) -> Inexact[Array, "nodes n n"]:
 
 
 def factors(sequence: Sequence) -> Inexact[Array, "nodes n k"]:
-    """Factors of the reachability Gramian, with at least n columns."""
+    """`L` with `L Lᴴ = P` at every node, where `P₊ = F P Fᴴ + G Gᴴ`. It has n columns
+    or more.
+
+    A QR of `[F L, G]ᴴ` keeps the factor narrow, and `P` is never formed.
+    """
     if not engine().on_host:
         return by_depth(_factors_in_turn, _factors_in_parallel, sequence)
     # A QR costs several products, so while `G` is narrow it pays to skip every other.
@@ -76,6 +80,7 @@ def both_factors(sequence: Sequence) -> tuple[Array, Array]:
 
 
 def _congruence(F: Array, X: Array, other: Array) -> Array:
+    """`F X otherᴴ`."""
     return adjoint(moved(other, adjoint(moved(F, X))))
 
 
@@ -107,7 +112,7 @@ def _sums_in_parallel(F: Array, other: Array, added: Array, first: Array) -> Arr
 
 
 def cross_gramian(sequence: Sequence, other: Sequence) -> Inexact[Array, "nodes n r"]:
-    """The paper's `X`, with `other` as the reduced model. It has every derivative."""
+    """The paper's `X`, with `other` as the reduced model: `X₊ = F X Frᴴ + G Grᴴ`."""
     added, first = sequence.G @ adjoint(other.G), sequence.start @ adjoint(other.start)
     arrays = sequence.F, other.F, added, first
     cheap = sequence.F.shape[-1] == 1 or (engine().on_host and sequence.order <= _SMALL)

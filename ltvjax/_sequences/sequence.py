@@ -57,6 +57,7 @@ class Steps(NamedTuple):
     H: Inexact[Array, "*steps n outputs"]
 
     def then(self, later: "Steps") -> "Steps":
+        """Two steps as one: `F₂ F₁`, `[F₂ G₁, G₂]` and `[H₁, F₁ᴴ H₂]`."""
         return Steps(
             moved(later.F, self.F),
             beside(moved(later.F, self.G), later.G),
@@ -104,7 +105,7 @@ class Sequence(NamedTuple):
         return Sequence(F, self.H[::-1], self.G[::-1], self.end, self.start)
 
     def projected(self, V: Array, W: Array) -> "Sequence":
-        """The model that is projected onto these bases at every node."""
+        """The model on these bases: `Fr = W₊ᴴ F V`, `Gr = W₊ᴴ G` and `Hr = Vᴴ H`."""
 
         def project(cell: tuple[Steps, Array, Array]) -> Steps:
             (F, G, H), V, W = cell
@@ -123,7 +124,7 @@ class Sequence(NamedTuple):
         return pairs.between(self.start, self.end), inside
 
     def seen(self, L: Inexact[Array, "nodes n k"]) -> Scalar:
-        """The squared norm, from factors of the reachability Gramian."""
+        """The squared norm `Σ ‖Hᴴ L‖²`, from factors of the reachability Gramian."""
         return squares(adjoint(self.H) @ L[:-1]) + squares(adjoint(self.end) @ L[-1])
 
 

@@ -148,7 +148,11 @@ def _rebuilt(
     start: Inexact[Array, "starts n initial"],
     W: Inexact[Array, "nodes starts n r"],
 ) -> Inexact[Array, "nodes starts n r"]:
-    """The best `V` for a fixed `W`: at each node, keep what `W` sees of the reach."""
+    """The best `V` for a fixed `W`, which spans Theorem 2's `X Pr⁻¹`.
+
+    With `Z = [F V, G]`, the next basis is `Z orth(Zᴴ W₊)`: of all that is reached, it
+    keeps what `W` sees.
+    """
 
     def project(reach: Array, W: Array) -> Array:
         return reach @ span(adjoint(reach) @ W)

@@ -29,6 +29,8 @@ def in_closed_form(parts: tuple[Dynamics, ...], levels: int, lti: bool) -> Measu
         B, H, start, end = start[:, :0], beside(H, end), beside(B, start), end[:, :0]
 
     def by_factors(A: Array, B: Array, H: Array, start: Array, end: Array) -> Array:
+        """`J = ∫₀ᵀ tr(C P(t) Cᵀ) dt` and the terms of the ends, as sums of squares."""
+
         def flow(sight: Array, reach: Array) -> Array:
             return between(split_rows(sight, sizes), split_rows(reach, sizes))
 

@@ -55,7 +55,10 @@ def doubling_widths(length: Any, levels: int) -> Float[Array, " levels"]:
 def doubled(
     A: Array, B: Array, length: Any, levels: int, integral: bool = True
 ) -> Interval:
-    """Without `integral`, `M` is not worked out."""
+    """`P(2t) = P + F P Fᵀ` and `S(2t) = S + t P + F S Fᵀ`, in factors, for `S = ∫ P`.
+
+    Without `integral`, the factor `M` of `S` is not worked out.
+    """
 
     def double(now: Interval, width: Array) -> tuple[Interval, None]:
         X, L, M = now
@@ -82,5 +85,6 @@ def doubled_gramians(A: Array, B: Array, length: Any, levels: int) -> Interval:
 
 
 def exponential(A: Float[Array, "n n"], levels: int) -> Float[Array, "n n"]:
+    """`exp(A)` by scaling and squaring, on `X = exp − I`: `X ← 2 X + X²`."""
     X = first_interval(A, A[:, :0], 2.0**-levels).X
     return repeat(levels, lambda X: 2 * X + X @ X, X) + np.eye(len(A))

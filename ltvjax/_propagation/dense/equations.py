@@ -285,6 +285,7 @@ def _first_gramian(equation: Equation) -> Float[Array, "n n"]:
 
 
 def _next_gramian(P: Array, steps: list[Steps]) -> Array:
+    """`P₊ = F P Fᵀ + G Gᵀ`, for the parts together."""
     F, G, _ = zip(*steps, strict=True)
     F, G = block_diagonal(*F), stacked(*G)
     return F @ P @ F.mT + G @ G.mT

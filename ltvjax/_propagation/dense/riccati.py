@@ -43,6 +43,7 @@ class _Map(NamedTuple):
     M: Float[Array, "... n n"]
 
     def then(self, later: "_Map") -> "_Map":
+        """`F₂ K F₁`, `N₂ + F₂ K N₁ F₂ᵀ`, `M₁ + F₁ᵀ M₂ K F₁`; `K = (I + N₁ M₂)⁻¹`."""
         damping = inverse(np.eye(self.F.shape[-1]) + self.N @ later.M)
         carried = later.F @ damping
         N = later.N + carried @ self.N @ later.F.mT
@@ -51,6 +52,7 @@ class _Map(NamedTuple):
         )
 
     def applied_to(self, P: Array) -> Array:
+        """`N + F P (I + M P)⁻¹ Fᵀ`."""
         P = self.N + self.F @ P @ inverse(np.eye(len(P)) + self.M @ P) @ self.F.mT
         return (P + P.mT) / 2
 

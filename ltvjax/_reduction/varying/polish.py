@@ -109,7 +109,10 @@ def _smooth_trial(problem: Problem, state: _State) -> tuple[_Trial | None, np.nd
 
 
 def _wanted(problem: Problem, state: _State) -> list[Array]:
-    """The changes of `V` and `W` toward Theorem 2's, with their momentum."""
+    """The changes of `V` and `W` toward Theorem 2's, with their momentum.
+
+    `ΔV = (X − V Pr) Qr (Pr Qr + ε)⁻¹` is `X Pr⁻¹ − V` wherever the state matters.
+    """
     (X, Y, Pr, Qr), V, W = state.gramians, state.last.model.V, state.last.model.W
     floor = (_WEAK * problem.left_out / state.pace) ** 2 * np.eye(V.shape[-1])
     damping = state.pace * inverse(Pr @ Qr + floor)

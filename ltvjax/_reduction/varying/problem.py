@@ -95,6 +95,7 @@ class Traces(NamedTuple):
         return cls(times, weights, C, full.end, energy)
 
     def error(self, gramians: Gramians, Cr: Array, end: Array) -> Scalar:
+        """`J = ‖h‖² + ∫ tr(Cr Pr Crᵀ − 2 C X Crᵀ) dt`, and the final outputs' term."""
         X, _, Pr, _ = gramians
         powers = ((Cr @ Pr - 2 * self.C @ X) * Cr).sum((1, 2))
         final = ((Pr[-1] @ end - 2 * X[-1].T @ self.end) * end).sum()
