@@ -104,8 +104,8 @@ class Reduction(eqx.Module):
         lower_bound: Scalar,
         history: History,
         result: RESULTS,
-        V: Callable[[Any], Array],
-        W: Callable[[Any], Array],
+        V: Callable[[Any], Any],
+        W: Callable[[Any], Any],
     ):
         self.rom, self.ts, self.error, self.norm = rom, ts, error, norm
         self.relative_error, self._single_cut = relative_error, lower_bound
