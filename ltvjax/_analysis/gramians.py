@@ -264,14 +264,16 @@ def _by_stock_solver(
         jumps = jnp.sort(jnp.where(jnp.isfinite(stops), stops, first.t0))
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
     fixed = isinstance(controller, diffrax.ConstantStepSize)
+    # `BacksolveAdjoint` fails on arguments that hold an empty tuple, so they go flat.
+    leaves, tree = jax.tree.flatten(parts)
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(_slope),
+        diffrax.ODETerm(lambda t, P, leaves: _slope(t, P, tree.unflatten(leaves))),
         stepping.solver or diffrax.Tsit5(),
         first.t0,
         first.t1,
         first.length / 1024 if fixed else None,
         start @ start.T,
-        parts,
+        leaves,
         saveat=diffrax.SaveAt(ts=jnp.asarray(ts)),
         stepsize_controller=controller,
         adjoint=stepping.adjoint or diffrax.RecursiveCheckpointAdjoint(),

@@ -14,7 +14,7 @@ import scipy.io
 import scipy.sparse
 
 import ltvjax as ltv
-from ltvjax import _memory
+from ltvjax._base import memory
 from ltvjax._systems.arrays import dense
 
 HERE, UNIT = Path(__file__).parent, dict(horizon=(0, 1))
@@ -343,4 +343,4 @@ def test_the_memory_guard_sees_either_kind_of_control_group(tmp_path, limit):
     (tmp_path / limit).parent.mkdir(parents=True)
     (tmp_path / limit).write_text("1000\n")
     (tmp_path / "self").write_text("4:memory:/job/step\n")
-    assert _memory._quotas(tmp_path, tmp_path / "self") == [1000]
+    assert memory._quotas(tmp_path, tmp_path / "self") == [1000]
