@@ -52,8 +52,9 @@ def fixed_weights(scan: dict, states: int = 4, steps: int = 150) -> list[list[fl
         error, norm = jax.vmap(squares)(weights, scan["rates"], delta).sum(axis=0)
         return jnp.sqrt(error / norm)
 
-    spread = np.argsort(scan["rates"], axis=1)[:, :: B.shape[1] // states]
-    maps = np.eye(B.shape[1])[spread].transpose(0, 2, 1)
+    full_order = scan["rates"].shape[1]
+    spread = np.argsort(scan["rates"], axis=1)[:, :: full_order // states]
+    maps = np.eye(full_order)[spread].transpose(0, 2, 1)
     weights = np.log(-np.take_along_axis(scan["rates"], spread, 1)), maps, maps
     optimiser = optax.adam(optax.cosine_decay_schedule(0.1, steps))
     memory, gradient = optimiser.init(weights), jax.jit(jax.value_and_grad(loss))
