@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import openpyxl
 import pytest
+import scipy.integrate
 import scipy.io
 from scipy.integrate import quad
 from scipy.interpolate import interp1d
@@ -293,3 +294,21 @@ def test_a_static_gain_connects_and_is_named_elsewhere(tmp_path):
     scipy.io.savemat(path := tmp_path / "gain.mat", dict(A=[], B=[], C=[], D=3.0))
     with pytest.raises(ValueError, match="static gain"):
         ltv.load(path, horizon=(0, 1))
+
+
+@pytest.mark.parametrize("tabulated", [False, True])
+def test_a_turning_weight_of_rank_one_is_semidefinite(tabulated):
+    def weight(t):
+        row = np.array([np.cos(3 * t), np.sin(3 * t)])
+        return np.outer(row, row)
+
+    def slope(t, X):
+        X = X.reshape(2, 2)
+        return (2 * X + X @ X - weight(t)).ravel()
+
+    ts = np.linspace(0, 1, 65)
+    Q = ltv.Sampled(ts, np.array([weight(t) for t in ts])) if tabulated else weight
+    lags = ltv.LTVSystem(-np.eye(2), np.eye(2), np.eye(2), t0=0, t1=1)
+    exact = scipy.integrate.solve_ivp(slope, (1, 0), np.zeros(4), rtol=1e-9, atol=1e-12)
+    found = ltv.lqr(lags, Q, 1.0)(0.0)
+    np.testing.assert_allclose(found, exact.y[:, -1].reshape(2, 2), atol=1e-4)

@@ -21,7 +21,7 @@ from .._propagation.dense.riccati import Hamiltonian, solve_riccati
 from .._propagation.dense.rules import Rule, depth_for
 from .._sampling.cellwise import following_jumps
 from .._sampling.dynamics import edges_of, to_dense
-from .._sampling.reading import Reading
+from .._sampling.reading import Reading, reader
 from .._sampling.scales import scales_of
 from .._sampling.steps import stack_of, to_sequence
 from .._sampling.tables import Adjoint, Table
@@ -33,7 +33,8 @@ from .._systems.base import System
 from .._systems.checks import check_system, known_grid, optional_grid
 from .._systems.coefficients import Layout, as_coefficient, replace, shape_of
 from .._systems.discrete import DiscreteSystem, Stack, as_steps, steps_of
-from .._systems.sampled import unchecked_table
+from .._systems.host_function import HostFunction
+from .._systems.sampled import Sampled, unchecked_table
 from .._systems.spline import through
 from .._systems.system import inner_time, rounding_slack
 
@@ -228,6 +229,15 @@ class _Grown(eqx.Module):
         return _grown(self.weight(times), self.size)
 
 
+def _as_given(weight: Any, table: _Grown, times: np.ndarray) -> Array:
+    """The user's own values, since a singular weight's interpolant is indefinite."""
+    if isinstance(weight, Sampled):
+        return _grown(to_engine(weight.values), table.size)
+    if engine().traced and not isinstance(weight, HostFunction):
+        return table(xp.asarray(times))
+    return _grown(xp.asarray(reader(weight)(times)), table.size)
+
+
 def _timed(
     system: Any,
     weights: dict[str, Any],
@@ -254,10 +264,12 @@ def _timed(
         np.linspace(system.t0, system.t1, 34),
     )
     between = np.union1d(even, knots)
-    probes = xp.asarray(between[:-1] + 0.382 * np.diff(between))
+    probes = between[:-1] + 0.382 * np.diff(between)
     proofs = [
-        _valid(x(probes), k, x is V) for k, x in zip(weights, (N, V), strict=True)
+        _valid(_as_given(weights[k], x, probes), k, x is V)
+        for k, x in zip(weights, (N, V), strict=True)
     ]
+    probes = xp.asarray(probes)
     dynamics = replace(
         dynamics, stops=xp.concatenate([dynamics.stops, reading.all_stops()])
     )
