@@ -96,25 +96,6 @@ def stiff_mixture(seed: int = 0) -> ltv.LTVSystem:
     return ltv.LTVSystem(A, B, random.normal(size=(2, 10)), t0=0, t1=1)
 
 
-def weld(side: int = 100, width: float = 0.03) -> ltv.LTVSystem:
-    """A torch that circles a plate twice, and a pyrometer that trails it."""
-    line = _inner_points(side)
-
-    def footprint(angle: float) -> np.ndarray:
-        across = _bell(line - 0.5 - 0.3 * np.cos(angle), width)
-        return np.outer(_bell(line - 0.5 - 0.3 * np.sin(angle), width), across).ravel()
-
-    conduction = 0.01 * sparse.kronsum(*[_curvature(side)] * 2)
-    total = TAU * (width * (side + 1)) ** 2
-    return ltv.LTVSystem(
-        conduction - sparse.eye_array(side**2),
-        lambda t: footprint(TAU * t)[:, None],
-        lambda t: footprint(TAU * t - 0.2)[None] / total,
-        t0=0,
-        t1=2,
-    )
-
-
 def river(states: int = 2000) -> ltv.LTVSystem:
     """A plume, its source and a probe, all carried along by an uneven current."""
     x, shift = _inner_points(states), sparse.eye_array(states, k=1)
@@ -133,33 +114,6 @@ def river(states: int = 2000) -> ltv.LTVSystem:
         t0=0,
         t1=1,
     )
-
-
-def girder(elements: int = 300) -> ltv.LTVSystem:
-    """A load that crosses a simply supported beam of cubic elements in two seconds."""
-    bending = elements**3 * np.array(
-        [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]
-    )
-    inertia = np.array(
-        [[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]
-    ) / (420 * elements)
-    # Unknowns alternate between deflection and slope. The supports fix two of them.
-    free = np.setdiff1d(np.arange(2 * elements + 2), [0, 2 * elements])
-    corners = np.add.outer(2 * np.arange(elements), np.arange(4)).ravel()
-    gather = sparse.eye_array(2 * elements + 2, format="csr")[corners][:, free]
-    K, M = (
-        gather.T @ sparse.kron(sparse.eye_array(elements), element) @ gather
-        for element in (bending, inertia)
-    )
-    node, is_slope = np.divmod(free, 2)
-
-    def load(t):
-        offset = elements * t / 2 - node
-        rest = jnp.maximum(1 - jnp.abs(offset), 0)
-        return rest**2 * jnp.where(is_slope, offset, 3 - 2 * rest)
-
-    sensor = 1.0 * (free == 2 * round(0.4 * elements))
-    return ltv.second_order(M, 0.3 * M + 1e-4 * K, K, load, sensor, t0=0, t1=2)
 
 
 def tuned_rod(parameters, states: int) -> ltv.LTVSystem:

@@ -17,7 +17,6 @@ DATA = Path(
     os.environ.get("LTVJAX_DATA", Path(__file__).parents[2] / "shared" / "data")
 )
 
-SHORT_HORIZONS = {"building": 1.0, "CDplayer": 0.05, "iss": 1.0, "beam": 1.0}
 
 _SPRAY = 7.0164
 _RAIL_OUTPUTS = (

@@ -80,32 +80,6 @@ def h2_error(system, rom=None, panels=40, method="DOP853", rtol=1e-9):
     return np.sqrt(energy)
 
 
-def h2_error_from(response, rom, panels=60):
-    """Gauss quadrature in both times, given the full scalar `response(ts, tau)`."""
-    A, B, C = explicit(rom)
-    points, weights = leggauss(4)
-
-    def rule(start):
-        graded = (1 - np.cos(np.linspace(0, np.pi, panels + 1))) / 2
-        edges = start + (rom.t1 - start) * graded
-        halves = np.diff(edges)[:, None] / 2
-        return (edges[:-1, None] + halves * (1 + points)).ravel(), (
-            halves * weights
-        ).ravel()
-
-    energy = 0.0
-    for tau, share in zip(*rule(rom.t0), strict=True):
-        ts, shares = rule(tau)
-        kick = B(tau)[:, 0]
-        tolerances = dict(rtol=1e-7, atol=1e-9 * np.abs(kick).max())
-        states = solve_ivp(
-            lambda t, x: A(t) @ x, (tau, rom.t1), kick, t_eval=ts, **tolerances
-        ).y
-        reduced = np.array([C(t)[0] @ x for t, x in zip(ts, states.T, strict=True)])
-        energy += share * shares @ (response(ts, tau) - reduced) ** 2
-    return np.sqrt(energy)
-
-
 def simulate(system, u, ts, x0=None, **options):
     (A, B, C), D = explicit(system), as_numpy(system.D)
     xs = solve_ivp(
