@@ -9,7 +9,7 @@ import numpy as np
 
 from .._systems.base import named_ends
 from .._systems.discrete import DiscreteSystem
-from .._systems.lpv import LPVSystem, named_terms
+from .._systems.lpv import LPVSystem
 from .._systems.sampled import Interpolation
 from .._systems.system import rebuilt
 from . import plants
@@ -163,10 +163,7 @@ def on_horizon(system: Any, horizon: tuple[float, float] | None) -> Any:
     if horizon is None:
         return system
     if isinstance(system, LPVSystem):
-        terms = {name: list(each) for name, each in named_terms(system).items()}
-        return plants.plant_from(
-            terms, plants.on_horizon(plants.settings_of(system), horizon)
-        )
+        return plants.rebuilt_plant(system, horizon)
     if isinstance(system, DiscreteSystem):
         return steps_between(system, horizon)
     require_ends_in_place(named_ends(system), (system.t0, system.t1), horizon)

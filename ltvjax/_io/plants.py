@@ -33,6 +33,12 @@ def plant_from(terms: dict[str, list[Any]], stored: dict[str, Any]) -> LPVSystem
     return LPVSystem(**terms, E=E, **settings)
 
 
+def rebuilt_plant(plant: LPVSystem, horizon: Any = None) -> LPVSystem:
+    """The plant checked again, and on another horizon if one is given."""
+    terms = {name: list(each) for name, each in named_terms(plant).items()}
+    return plant_from(terms, _on_horizon(settings_of(plant), horizon))
+
+
 def matlab_variables(plant: LPVSystem) -> dict[str, Any]:
     variables = {
         "Ts" if k == "dt" else k: np.asarray(x, float)
@@ -67,13 +73,13 @@ def from_variables(variables: Variables, horizon: Any) -> tuple[LPVSystem, list[
     stored = {role: dense(present[name].load()) for role, name in names.items()}
     if "dt" in stored and not np.any(stored["dt"]):
         del stored["dt"]
-    return plant_from(terms, on_horizon(stored, horizon)), [
+    return plant_from(terms, _on_horizon(stored, horizon)), [
         *sources.values(),
         *names.values(),
     ]
 
 
-def on_horizon(stored: dict[str, Any], horizon: Any) -> dict[str, Any]:
+def _on_horizon(stored: dict[str, Any], horizon: Any) -> dict[str, Any]:
     if horizon is None:
         return stored
     if "dt" not in stored and "steps" not in stored:

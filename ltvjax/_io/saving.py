@@ -21,10 +21,10 @@ from .._systems.base import System, named_coefficients, named_ends
 from .._systems.checks import check_system, revalidated
 from .._systems.coefficients import Constant
 from .._systems.discrete import DiscreteSystem
-from .._systems.lpv import LPVSystem, named_terms
+from .._systems.lpv import LPVSystem
 from .formats.spreadsheet import write_table
 from .own_format import decode, encode
-from .plants import matlab_variables, plant_from, settings_of
+from .plants import matlab_variables, rebuilt_plant
 from .tabulation import for_linear_lookup
 from .variables import require_within_limit
 
@@ -62,9 +62,7 @@ def save(
         rtol = rtol or float(np.clip(0.01 * np.max(system.relative_error), 1e-7, 1e-5))
         system = system.rom
     if isinstance(system, LPVSystem):
-        system = plant_from(
-            {k: list(x) for k, x in named_terms(system).items()}, settings_of(system)
-        )
+        system = rebuilt_plant(system)
     else:
         check_system(system)
         system = revalidated(system)
