@@ -150,6 +150,14 @@ class Subspaces:
             return None
 
 
+def constant_projection(
+    system: LTVSystem, rtol: float, order: int = 0
+) -> Projection | None:
+    """One on bases that do not move, with a second try if the search breaks down."""
+    subspaces = Subspaces(system, None, rtol, order, may_move=False)
+    return subspaces.projection(1) or subspaces.projection(2)
+
+
 def _growth(candidate: Projection | None) -> float:
     """The fastest growth rate of the frozen system, times the horizon."""
     if candidate is None:

@@ -13,7 +13,7 @@ from ..._base.engine import JAX, running_on, working_on
 from ..._systems.algebra import projected
 from ..._systems.system import LTVSystem, is_sparse
 from ..paths import MODERATE
-from .subspace import Projection, Subspaces
+from .subspace import Projection, constant_projection
 
 
 def traced_projections(
@@ -40,10 +40,7 @@ def is_large(system: Any) -> bool:
 
 
 def on_constant_bases(system: LTVSystem) -> Projection:
-    subspaces = Subspaces(
-        system, None, tolerances.PROJECTION_TO_DIFFERENTIATE, 0, may_move=False
-    )
-    if found := subspaces.projection(1) or subspaces.projection(2):
+    if found := constant_projection(system, tolerances.PROJECTION_TO_DIFFERENTIATE):
         return found
     raise ValueError("No subspace was found on which to differentiate this system.")
 

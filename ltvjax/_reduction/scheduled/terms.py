@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ..._base.memory import STEP_MATRICES, require_fit
 from ..._base.precision import Array
 from ..._propagation.paths import SMALL
-from ..._propagation.sparse.subspace import Subspaces
+from ..._propagation.sparse.subspace import constant_projection
 from ..._sampling.reading import reader
 from ..._systems.arrays import dense, on_host
 from ..._systems.coefficients import replace
@@ -79,8 +79,7 @@ def _one_subspace(
         start = times[-1][-1]
     run = Sampled(np.concatenate(times), np.concatenate(values), "linear")
     whole: Any = scheduled(replace(plant, t0=0.0, t1=start), run)
-    subspaces = Subspaces(whole, None, _MARGIN * rtol, order, may_move=False)
-    found = subspaces.projection(1) or subspaces.projection(2)
+    found = constant_projection(whole, _MARGIN * rtol, order)
     if found is None or found.left is None or found.right is None:
         return None
     return np.asarray(found.left(0.0), float), np.asarray(found.right(0.0), float)
