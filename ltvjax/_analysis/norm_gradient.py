@@ -1,7 +1,6 @@
 """The gradient of a norm or an error that the plain path has measured."""
 
 import jax
-import jax.core
 import numpy as np
 
 from .._base.engine import to_engine, working_on

@@ -4,7 +4,6 @@ import functools
 from typing import Any
 
 import jax
-import jax.core
 from jax.sharding import Mesh
 from jaxtyping import Float
 

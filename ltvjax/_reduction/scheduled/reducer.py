@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._analysis.norms import norm_and_error
+from ..._base import tolerances
 from ..._base.engine import at, length, working_on
 from ..._base.linalg import widened
 from ..._base.precision import Array, as_array
@@ -80,6 +81,8 @@ class ScheduledReducer(Reducer):
             progress,
         )
         self.terms, self.left, self.right = explicit_terms(plant, schedules, *size)
+        seen = np.concatenate([seen_by(plant, p) for p in schedules])
+        self.fitted = tuple(seen.min(axis=0).tolist()), tuple(seen.max(axis=0).tolist())
         self.errors: dict[int, Errors] = {}
         self._sample(_FIRST_CELLS)
         factors = map(factor_of, pooled_gramians(self.pool, self.sequences))
@@ -143,11 +146,9 @@ class ScheduledReducer(Reducer):
 
     def rom(self, terms: Any) -> LPVSystem:
         """A failure keeps its NaNs, so the model is put together without its checks."""
-        seen = np.concatenate([seen_by(self.plant, p) for p in self.schedules])
-        fitted = tuple(tuple(x.tolist()) for x in (seen.min(axis=0), seen.max(axis=0)))
         A, B, C = (tuple(map(as_array, np.asarray(x))) for x in terms[:3])
         return replace(
-            self.plant, A=A, B=B, C=C, E=None, order=len(A[0]), signal_range=fitted
+            self.plant, A=A, B=B, C=C, E=None, order=len(A[0]), signal_range=self.fitted
         )
 
     def result(self, outcome: Outcome, validation: list[Any] | None) -> Reduction:
@@ -188,7 +189,8 @@ def _pooled_bound(plant: LPVSystem, schedules: list[Any], order: int) -> float:
                 return summed_bound(
                     to_sequence(system), np.arange(plant.steps + 1.0), order
                 )
-            dense = next(projections_of(system, 1e-4, order)).dense
+            rtol = tolerances.PROJECTION_TO_REDUCE
+            dense = next(projections_of(system, rtol, order)).dense
         return bound_on_demand(dense, order) if order < dense.dynamics.order else 0.0
 
     return (

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..._base import tolerances
 from ..._base.engine import to_engine, working_on
 from ..._base.linalg import ratio
 from ..._base.precision import Array
@@ -34,7 +35,7 @@ from .polish import Polish
 from .problem import dynamics_of
 
 # The gaps allowed in the squared norm and error, which are known no better than this.
-_RTOL = np.array([1e-3, 3e-2])
+_RTOL = np.array([tolerances.REDUCED_NORM, tolerances.REDUCED_ERROR])
 _STEPS = 4
 # The term that is left grows against the gradient as the error falls. Below this
 # relative error it can pass a hundredth, and the iteration is differentiated instead.
