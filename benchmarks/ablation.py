@@ -7,7 +7,7 @@ from unittest.mock import patch
 import numpy as np
 
 import ltvjax as ltv
-from ltvjax._reduction.varying import fit, polish, reducer, smoothing
+from ltvjax._reduction.varying import fit, polish, refinement, smoothing
 from ltvjax._sequences import balancing, sweeps
 
 from . import campaign
@@ -16,7 +16,7 @@ from .harness import write_table
 
 # The first seeds of the campaign, and those that have shown a fault.
 SEEDS = (*range(20), 351, 384, 512, 582, 634, 962)
-GRIDS = reducer.GridReducer
+GRIDS = refinement.RefiningReducer
 
 
 def _no_transport(V, W, near_V, near_W, gauge, relaxation):
@@ -31,15 +31,19 @@ SWITCHES = {
     "parallel transport": (smoothing, "_transport", _no_transport),
     "relaxed gauge": (smoothing, "_RELAXATION", 1e-300),
     "proximal term": (GRIDS, "_proximal_if_better", lambda self, last, order: last),
-    "finer first grid for small errors": (reducer, "_SMALL_ERROR", 0.0),
-    "higher aim for small systems": (reducer, "_AIM_IF_CHEAP", reducer._AIM),
-    "finer grid on a jumping subspace": (reducer, "_JUMPING", np.inf),
+    "finer first grid for small errors": (refinement, "_SMALL_ERROR", 0.0),
+    "higher aim for small systems": (refinement, "_AIM_IF_CHEAP", refinement._AIM),
+    "finer grid on a jumping subspace": (refinement, "_JUMPING", np.inf),
     "cells where the bases turn": (
-        reducer,
+        refinement,
         "_turning",
         lambda x: np.ones(len(x.V) - 1),
     ),
-    "Algorithm 1 for fast modes": (reducer, "polished", lambda last, *_: (last, True)),
+    "Algorithm 1 for fast modes": (
+        refinement,
+        "polished",
+        lambda last, *_: (last, True),
+    ),
     "its momentum": (polish, "_MOMENTUM", 0.0),
     "its brakes": (polish, "_ROUGH", np.inf),
     "its shared steps": (polish, "_SHARED", 0.0),

@@ -16,11 +16,11 @@ from .._base.differentiation import with_derivative, without_derivative
 from .._base.engine import (
     assigned,
     each,
-    engine,
     frozen,
     kernel,
     scan,
     to_engine,
+    with_traced_form,
     working_on,
     xp,
 )
@@ -103,11 +103,13 @@ def l2_gain(system: System, *, ts: Any = None, stiffness: float | None = None) -
         raise ValueError("A gain needs at least one input and one output.")
     system = replace(system, initial_states=None, final_outputs=None)
     optional_grid(system, ts)
-    with working_on(system, system.order, steps_of(system)):
+    with working_on(system, system.order, steps_of(system)) as on:
         if isinstance(system, DiscreteSystem):
             gain, u = _largest(_Map(to_sequence(system), stack_of(system, "D")), 1e-8)
             signal, status = as_array(u[..., 0]), Status.successful
         else:
+            if ts is None and on.traced:
+                ts = np.linspace(system.t0, system.t1, _TRACED_CELLS + 1)
             (gain, signal), status = _timed(system, ts, stiffness)
         status = worst(status, Status.overflow.unless(all_finite(gain)))
         return checked(Gain(as_array(gain), signal), status)
@@ -116,14 +118,24 @@ def l2_gain(system: System, *, ts: Any = None, stiffness: float | None = None) -
 def _largest(operator: _Map, rtol: float) -> tuple[Scalar, Array]:
     """The largest singular value, and its input. To first order only the map moves."""
     shape = *operator.direct.shape[::2], 1
-    u, gain = np.random.default_rng(0).standard_normal(shape), 0.0
-    for _ in range(1 if engine().traced else _RESTARTS):
-        last, steps = gain, _TRACED_STEPS if engine().traced else _STEPS
-        gain, u = _lanczos(frozen(operator), u, min(steps, u.size))
-        if engine().traced or not gain > last * (1 + rtol):
-            break
+    start = np.random.default_rng(0).standard_normal(shape)
+    gain, u = _restarted(frozen(operator), start, rtol)
     gain = with_derivative(gain, _size_of_response, operator, u, order=1)
-    return gain, without_derivative(u + 0 * gain, _INPUT_DERIVATIVE)  # pyright: ignore[reportReturnType]
+    return gain, without_derivative(u + 0 * gain, _INPUT_DERIVATIVE)
+
+
+def _in_one_run(operator: _Map, u: Array, rtol: float) -> tuple[Scalar, Array]:
+    return _lanczos(operator, u, min(_TRACED_STEPS, u.size))
+
+
+@with_traced_form(_in_one_run)
+def _restarted(operator: _Map, u: Array, rtol: float) -> tuple[Scalar, Array]:
+    gain = xp.zeros(())
+    for _ in range(_RESTARTS):
+        last, (gain, u) = gain, _lanczos(operator, u, min(_STEPS, u.size))
+        if not gain > last * (1 + rtol):
+            break
+    return gain, u
 
 
 def _size_of_response(operator: _Map, u: Array) -> Scalar:
@@ -170,9 +182,8 @@ def _timed(
         edges = np.union1d(
             dense.edges, [t for t in reading.corners if system.t0 < t < system.t1]
         )
-        if ts is not None or engine().traced:
-            even = np.linspace(system.t0, system.t1, _TRACED_CELLS + 1)
-            nodes = given_grid(edges, even if ts is None else ts)
+        if ts is not None:
+            nodes = given_grid(edges, ts)
             coarse = _on_grid(*frozen((dense, D)), given_grid(edges, nodes[::2]))[0]
             found = _on_grid(dense, D, nodes)
             return found, Status.unsettled.unless(
@@ -220,11 +231,7 @@ def _refined(
 def _on_grid(dense: Dense, D: Table, nodes: Any) -> tuple[Scalar, Sampled]:
     steps = (nodes[-1] - nodes[0]) / np.diff(nodes).max()
     rule = Rule.of(max(depth_for(dense.stiffness, steps / 2), 1), 5, _MOMENTS)
-    moving = (
-        following_jumps((dense.dynamics,), xp.asarray(nodes))
-        if engine().traced
-        else nodes
-    )
+    moving = following_jumps((dense.dynamics,), xp.asarray(nodes))
     gain, u = _largest(_sampled(dense.dynamics, D, moving, rule), tolerances.GAIN / 4)
     full = np.flatnonzero(np.diff(nodes))
     starts, widths = nodes[full, None], np.diff(nodes)[full, None]

@@ -14,7 +14,7 @@ from .._base.engine import compiled, working_on, xp
 from .._base.precision import Array, Scalar, epsilon, is_traced
 from .._base.reporting import checked
 from .._propagation.dense.grid import minded_times, subdivide
-from .._propagation.dense.measuring import accurate_rule, to_tolerance
+from .._propagation.dense.measuring import accurate_rule, adaptively
 from .._propagation.dense.rules import Rule
 from .._sampling.dynamics import Dynamics, stiffest, with_shared_shapes
 from .._sampling.steps import to_sequence
@@ -231,7 +231,5 @@ def _timed_cost(
         )
         for k, name in enumerate("ABC")
     }
-    found = to_tolerance(
-        (whole, replace(reduced, **moved)), rule, np.array([1e-6, 3e-8])
-    )
+    found = adaptively((whole, replace(reduced, **moved)), rule, np.array([1e-6, 3e-8]))
     return found.energies[1], found.status

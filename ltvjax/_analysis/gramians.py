@@ -10,7 +10,7 @@ from jaxtyping import Float, Inexact
 
 from .._base import tolerances
 from .._base.differentiation import with_derivative
-from .._base.engine import compiled, engine, frozen, kernel, scan, working_on, xp
+from .._base.engine import compiled, frozen, kernel, scan, working_on, xp
 from .._base.linalg import beside, block_diagonal, stacked
 from .._base.memory import STEP_MATRICES, require_fit
 from .._base.precision import Array, as_array, single_precision
@@ -158,7 +158,7 @@ def joint_gramians(
         return _both_ways(
             _by_steps, systems, parts, ts, accurate_rule(stiffness), Gramians
         )
-    parts = parts if engine().traced else tuple(map(with_shared_shapes, parts))
+    parts = tuple(map(with_shared_shapes, parts))
     return _both_ways(
         _by_diffrax, systems, parts, ts, accurate_rule(stiffness), stepping
     )

@@ -1,6 +1,6 @@
 """The norm of a system, or its error against a model, by whichever path suits them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import tolerances
-from .._base.engine import engine, frozen, working_on, xp
+from .._base.engine import frozen, with_traced_form, working_on, xp
 from .._base.linalg import root
 from .._base.precision import Array, as_array, epsilon, has_tracer
 from .._base.reporting import refused_if
@@ -20,8 +20,8 @@ from .._propagation.dense.grid import given_grid
 from .._propagation.dense.measuring import (
     Measurement,
     accurate_rule,
+    adaptively,
     on_grid,
-    to_tolerance,
 )
 from .._propagation.paths import close, projections_of, settled
 from .._propagation.sparse.subspace import Projection
@@ -30,9 +30,7 @@ from .._sampling.dynamics import Dense, Dynamics, stiffest
 from .._sampling.reading import values_at
 from .._sampling.steps import stack_of, to_sequence
 from .._sequences.error import energies
-from .._systems.checks import (
-    optional_grid,
-)
+from .._systems.checks import optional_grid
 from .._systems.coefficients import tables_in
 from .._systems.discrete import DiscreteSystem
 from .._systems.system import LTVSystem, is_constant
@@ -56,7 +54,7 @@ def size_of(
 ) -> Size:
     system, used = systems[0], []
     differs = len(systems) > 1 and _feedthrough_differs(*systems)
-    if not engine().traced:
+    if not has_tracer(differs):
         refused_if(None, differs, _OTHER_FEEDTHROUGH)
     ts = optional_grid(system, ts)
     if isinstance(system, DiscreteSystem):
@@ -85,9 +83,9 @@ def gradient_rtol(parts: tuple[Dynamics, ...]) -> tuple[float, ...]:
 def _settled_energies(
     systems: list[LTVSystem], stiffness: float | None, ts: Any, lti: bool, rtol: Any
 ) -> tuple[tuple[Float[Array, " systems"], list[Projection]], Any]:
-    adaptive = engine().traced and ts is None and not all(map(is_constant, systems))
+    adaptive = ts is None and not all(map(is_constant, systems))
     first, *sources = (
-        _read_now(each, stiffness)
+        _known_projections(each, stiffness)
         if adaptive and not has_tracer(each)
         else projections_of(each, tolerances.PROJECTION, stiffness=stiffness)
         for each in systems
@@ -128,6 +126,32 @@ def _read_now(system: LTVSystem, stiffness: float | None) -> Iterator[Projection
     yield Projection(dense._replace(status=status))
 
 
+@with_traced_form(_read_now)
+def _known_projections(
+    system: LTVSystem, stiffness: float | None
+) -> Iterator[Projection]:
+    return projections_of(system, tolerances.PROJECTION, stiffness=stiffness)
+
+
+def _by_diffrax(
+    parts: tuple[Dynamics, ...], stiffness: float | None, rtol: object
+) -> Measurement:
+    with jax.core.eval_context():
+        # Plain calls need no diffrax, which is slow to import.
+        from .._propagation.dense.traced_gradient import squared_error
+    J, status = squared_error(parts, stiffness, gradient_rtol(parts))
+    return Measurement.of(J[None])._replace(status=status)
+
+
+@with_traced_form(_by_diffrax)
+def _without_grid(
+    parts: tuple[Dynamics, ...], stiffness: float | None, rtol: Sequence[float] | None
+) -> Measurement:
+    pair = tolerances.NORM_BESIDE_ERROR, tolerances.ERROR
+    rtol = rtol or (pair if len(parts) > 1 else [tolerances.NORM])
+    return adaptively(parts, accurate_rule(stiffness), np.array(rtol))
+
+
 def measure(
     systems: list[Dense], ts: Any = None, lti: bool = False, rtol: Any = None
 ) -> Measurement:
@@ -136,25 +160,12 @@ def measure(
     statuses = [each.status for each in systems]
     if all(each.is_constant for each in systems):
         found = in_closed_form(parts, levels_for(stiffness), lti)
-    elif ts is None and engine().traced:
-        with jax.core.eval_context():
-            # Plain calls need no diffrax, which is slow to import.
-            from .._propagation.dense.traced_gradient import squared_error
-        J, status = squared_error(parts, stiffness, gradient_rtol(parts))
-        found = Measurement.of(J[None])._replace(status=status)
     elif ts is None:
-        rtol = rtol or (
-            [tolerances.NORM_BESIDE_ERROR, tolerances.ERROR]
-            if len(parts) > 1
-            else [tolerances.NORM]
-        )
-        found = to_tolerance(parts, accurate_rule(stiffness), np.array(rtol))
+        found = _without_grid(parts, stiffness, rtol)
     else:
         edges = np.unique(np.concatenate([each.edges for each in systems]))
-        nodes = frozen(given_grid(edges, ts))
-        if engine().traced:
-            parts, nodes, status = on_cells(parts, nodes)
-            statuses.append(status)
+        parts, nodes, status = on_cells(parts, frozen(given_grid(edges, ts)))
+        statuses.append(status)
         found = on_grid(parts, nodes, accurate_rule(stiffness, len(nodes) / 2))
         statuses.append(
             Status.unsettled.unless(found.gaps[-1] <= tolerances.NORM_ON_GIVEN_GRID)

@@ -1,8 +1,9 @@
 """Where array code runs: compiled by JAX, or at once by NumPy.
 
 The numerics are written once, against `xp` and the loops below. A public function
-chooses an engine at its start, and nothing after it asks again. Outside such a call
-the engine is JAX, so derivative rules that are traced later find it too.
+chooses an engine at its start, with `working_on`. Only this package and `_sampling`
+ask which it was. Outside such a call the engine is JAX, so derivative rules that are
+traced later find it too.
 """
 
 import contextvars
@@ -11,7 +12,7 @@ import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, Protocol, TypeVar, cast
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -20,14 +21,20 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg  # noqa: F401 (loads the LAPACK whose threads are limited)
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 from threadpoolctl import ThreadpoolController
 
 from .deferring import deferred
-from .precision import float_type, has_tracer, is_traced
+from .precision import Array, Index, Integer, float_type, has_tracer, is_traced
 
 _Arguments = ParamSpec("_Arguments")
 _Value = TypeVar("_Value")
+_Function = TypeVar("_Function", bound=Callable)
+
+
+class _Decorator(Protocol):
+    def __call__(self, function: _Function, /) -> _Function: ...
+
 
 # Past this many steps in sequence, Python's loop costs more than compiling does.
 _LONG = 4000
@@ -76,7 +83,7 @@ def our_settings() -> Iterator[None]:
 @contextmanager
 def working_on(
     inputs: PyTree, states: int, steps: int = 0, mesh: Mesh | None = None
-) -> Iterator[None]:
+) -> Iterator[Engine]:
     """Run a public function: on the host, unless compiling is needed or would pay.
 
     LAPACK's threads slow small factorisations, and spin against XLA's and ours.
@@ -85,11 +92,16 @@ def working_on(
     accelerated = states >= _WIDE and jax.default_backend() != "cpu"
     on_host = not (traced or accelerated or steps > _LONG or mesh is not None)
     with (
-        running_on(Engine(on_host, traced, mesh)),
+        running_on(chosen := Engine(on_host, traced, mesh)),
         _blas().limit(limits=1, user_api="blas"),
         our_settings(),
     ):
-        yield
+        yield chosen
+
+
+def for_later() -> Engine:
+    """The engine of a derivative rule, which JAX traces after this call has ended."""
+    return Engine(mesh=engine().mesh)
 
 
 @functools.cache
@@ -109,9 +121,45 @@ else:
     xp = _Namespace()
 
 
+def _instead(applies: Callable[[Engine], bool], form: Callable) -> _Decorator:
+    def decorate(function: _Function) -> _Function:
+        @functools.wraps(function)
+        def call(*args: object, **kwargs: object) -> object:
+            return (form if applies(engine()) else function)(*args, **kwargs)
+
+        return cast(_Function, call)
+
+    return decorate
+
+
+def with_host_form(form: Callable) -> _Decorator:
+    """Give a function a form with the same result that is quicker under NumPy."""
+    return _instead(lambda chosen: chosen.on_host, form)
+
+
+def with_compiled_form(form: Callable) -> _Decorator:
+    """Give a function a form with the same result that JAX compiles fewer times."""
+    return _instead(lambda chosen: not chosen.on_host, form)
+
+
+def with_traced_form(form: Callable) -> _Decorator:
+    """Give a function that looks at its values a form for when a trace hides them."""
+    return _instead(lambda chosen: chosen.traced, form)
+
+
 def rounding() -> float:
     """The rounding error of the engine. NumPy always works in float64."""
     return float(np.finfo(float if engine().on_host else float_type()).eps)
+
+
+def _rounded_on_host(tree: _Value) -> _Value:
+    return jax.tree.map(lambda x: x.astype(float_type()).astype(float), tree)
+
+
+@with_host_form(_rounded_on_host)
+def in_users_precision(tree: _Value) -> _Value:
+    """Real arrays with only the digits that the user will get."""
+    return tree
 
 
 def to_engine(tree: _Value) -> _Value:
@@ -151,13 +199,7 @@ def compiled(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Va
 
 def kernel(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
     """A pure function of arrays: one program under JAX, and plain calls on the host."""
-    program = compiled(function)
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> _Value:
-        return (function if _ENGINE.get().on_host else program)(*args, **kwargs)
-
-    return cast(Callable[_Arguments, _Value], call)
+    return with_host_form(function)(compiled(function))
 
 
 @functools.cache
@@ -175,24 +217,26 @@ def frozen(tree: _Value) -> _Value:
     return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
-def select(condition: Any, chosen: _Value, other: _Value) -> _Value:
+@with_host_form(lambda condition, chosen, other: chosen if condition else other)
+def select(condition: ArrayLike, chosen: _Value, other: _Value) -> _Value:
     """One of two trees of the same structure."""
-    if engine().on_host:
-        return chosen if condition else other
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def at(tree: _Value, index: Any) -> _Value:
+def at(tree: _Value, index: Index) -> _Value:
     """Index the leading axis of every array."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def assigned(array: Any, index: Any, value: Any) -> Any:
-    """`array` with one row changed. On the host that is done in place."""
-    if not engine().on_host:
-        return array.at[index].set(value)
+def _assigned_in_place(array: np.ndarray, index: Index, value: ArrayLike) -> Array:
     array[index] = value
     return array
+
+
+@with_host_form(_assigned_in_place)
+def assigned(array: Array, index: Index, value: ArrayLike) -> Array:
+    """`array` with one row changed. On the host that is done in place."""
+    return jnp.asarray(array).at[index].set(value)
 
 
 def length(tree: PyTree) -> int:
@@ -203,9 +247,7 @@ def joined(trees: list[_Value]) -> _Value:
     return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *trees)
 
 
-def scan(step: Callable[[Any, Any], tuple], state: Any, items: Any) -> tuple[Any, Any]:
-    if not engine().on_host:
-        return jax.lax.scan(step, state, items)
+def _scan_in_python(step: Callable, state: PyTree, items: PyTree) -> tuple:
     leaves, structure = jax.tree.flatten(items)
     outputs = []
     for item in zip(*leaves, strict=True):
@@ -216,19 +258,32 @@ def scan(step: Callable[[Any, Any], tuple], state: Any, items: Any) -> tuple[Any
     return state, jax.tree.map(lambda *each: np.array(each), *outputs)
 
 
+@with_host_form(_scan_in_python)
+def scan(
+    step: Callable[[PyTree, PyTree], tuple], state: PyTree, items: PyTree
+) -> tuple[PyTree, PyTree]:
+    return jax.lax.scan(step, state, items)
+
+
 def repeat(count: int, step: Callable[[_Value], _Value], state: _Value) -> _Value:
     return scan(lambda state, _: (step(state), None), state, np.arange(count))[0]
 
 
-def counted(
-    first: Any, stop: Any, step: Callable[[Any, _Value], _Value], state: _Value
-) -> _Value:
-    """`step(k, state)` for `k` in a range that need be known only at run time."""
-    if not engine().on_host:
-        return jax.lax.fori_loop(first, stop, step, state)
+def _counted_in_python(first: int, stop: int, step: Callable, state: _Value) -> _Value:
     for k in range(first, stop):
         state = step(k, state)
     return state
+
+
+@with_host_form(_counted_in_python)
+def counted(
+    first: Integer,
+    stop: Integer,
+    step: Callable[[Integer, _Value], _Value],
+    state: _Value,
+) -> _Value:
+    """`step(k, state)` for `k` in a range that need be known only at run time."""
+    return jax.lax.fori_loop(first, stop, step, state)
 
 
 def unless_done(done: Any, step: Callable[[_Value], _Value], state: _Value) -> _Value:
@@ -253,21 +308,27 @@ def by_depth(
     return jax.lax.platform_dependent(*arrays, cpu=in_turn, default=at_once)
 
 
-def each(function: Callable[..., _Value], items: Any, size: int, *whole: Any) -> _Value:
+def _each_on_threads(
+    function: Callable[..., _Value], items: PyTree, size: int, *whole: PyTree
+) -> _Value:
+    count = length(items)
+    batches = -(-count // max(_HOST_BATCH // size, 1))
+    batch = -(-count // batches)
+    shares = [at(items, slice(k, k + batch)) for k in range(0, count, batch)]
+    done = together(*(functools.partial(function, share, *whole) for share in shares))
+    return joined(done) if len(done) > 1 else done[0]
+
+
+@with_host_form(_each_on_threads)
+def each(
+    function: Callable[..., _Value], items: PyTree, size: int, *whole: PyTree
+) -> _Value:
     """Apply a batched `function` to independent items that need `size` numbers each.
 
     The items are shared among the cores of the host, or the devices of the mesh. The
     function closes over no array: what all items need is passed after them, `whole`.
     """
-    count = length(items)
-    batch = max((_HOST_BATCH if engine().on_host else _BATCH) // size, 1)
-    if engine().on_host:
-        batch = -(-count // -(-count // batch))
-        shares = [at(items, slice(k, k + batch)) for k in range(0, count, batch)]
-        done = together(
-            *(functools.partial(function, share, *whole) for share in shares)
-        )
-        return joined(done) if len(done) > 1 else done[0]
+    count, batch = length(items), max(_BATCH // size, 1)
     if (mesh := engine().mesh) is None:
         return _in_batches(lambda some: function(some, *whole), items, batch)
 

@@ -8,18 +8,20 @@ on which no result depends.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax.custom_batching import sequential_vmap
-from jaxtyping import ArrayLike, Float, Inexact
+from jaxtyping import ArrayLike, Float, Inexact, PyTree
 
 from .differentiation import last_derivative
-from .engine import engine, our_settings, rounding, xp
+from .engine import our_settings, rounding, with_host_form, xp
 from .precision import Array
+
+Axes = int | tuple[int, ...] | None
 
 # For this few small matrices, NumPy's wrapper of QR costs more than LAPACK's work.
 _FEW = 4
@@ -47,19 +49,25 @@ def adjoint(matrix: Inexact[Array, "... i j"]) -> Inexact[Array, "... j i"]:
     return matrix.mT.conj() if matrix.dtype.kind == "c" else matrix.mT
 
 
-def squares(values: Inexact[Array, "..."], axis: Any = None) -> Float[Array, "..."]:
-    """The sum of the squared moduli."""
-    if engine().on_host and values.dtype.kind == "f" and values.size > _BULKY:
-        # One pass, with no copy.
-        every = range(values.ndim)
-        summed = np.atleast_1d(every if axis is None else axis) % values.ndim
-        return np.einsum(
-            values, every, values, every, np.setdiff1d(every, summed).tolist()
-        )
-    parts = (
-        (xp.real(values), xp.imag(values)) if values.dtype.kind == "c" else (values,)
-    )
-    return sum((part * part).sum(axis=axis) for part in parts)  # pyright: ignore[reportReturnType]
+def _sum_of_squares(values: Array, axis: Axes = None) -> Array:
+    if values.dtype.kind == "c":
+        real, imaginary = xp.real(values), xp.imag(values)
+        return (real * real + imaginary * imaginary).sum(axis=axis)
+    return (values * values).sum(axis=axis)
+
+
+def _squares_in_one_pass(values: np.ndarray, axis: Axes = None) -> Array:
+    if values.dtype.kind != "f" or values.size <= _BULKY:
+        return _sum_of_squares(values, axis)
+    every = range(values.ndim)
+    summed = np.atleast_1d(every if axis is None else axis) % values.ndim
+    return np.einsum(values, every, values, every, np.setdiff1d(every, summed).tolist())
+
+
+@with_host_form(_squares_in_one_pass)
+def squares(values: Inexact[Array, "..."], axis: Axes = None) -> Float[Array, "..."]:
+    """`Σ |x|²`."""
+    return _sum_of_squares(values, axis)
 
 
 def beside(*blocks: Inexact[Array, "... rows _"]) -> Inexact[Array, "... rows all"]:
@@ -78,22 +86,28 @@ def widened(matrix: Inexact[Array, "... i j"], columns: int) -> Array:
     return beside(matrix, xp.zeros((*matrix.shape[:-1], missing), matrix.dtype))
 
 
+def _plus_identity_in_place(wide: np.ndarray) -> np.ndarray:
+    np.einsum("...ii->...i", wide[..., : wide.shape[-2]])[...] += 1
+    return wide
+
+
+@with_host_form(_plus_identity_in_place)
 def plus_identity(wide: Float[Array, "... n k"]) -> Float[Array, "... n k"]:
     """`wide + [I 0]`. On the host that is done in place."""
     rows, columns = wide.shape[-2:]
-    if not engine().on_host:
-        return wide + np.eye(rows, columns, dtype=bool)
-    np.einsum("...ii->...i", wide[..., :rows])[...] += 1
+    return wide + np.eye(rows, columns, dtype=bool)
+
+
+def _plus_at_right_in_place(wide: np.ndarray, block: np.ndarray) -> np.ndarray:
+    wide[..., wide.shape[-1] - block.shape[-1] :] += block
     return wide
 
 
+@with_host_form(_plus_at_right_in_place)
 def plus_at_right(wide: Float[Array, "... n k"], block: Array) -> Array:
     """`wide + [0 block]`. On the host that is done in place."""
     skipped = wide.shape[-1] - block.shape[-1]
-    if not engine().on_host:
-        return wide + jnp.pad(block, [(0, 0)] * (block.ndim - 1) + [(skipped, 0)])
-    cast(np.ndarray, wide)[..., skipped:] += block
-    return wide
+    return wide + jnp.pad(block, [(0, 0)] * (block.ndim - 1) + [(skipped, 0)])
 
 
 def block_diagonal(*blocks: Inexact[Array, "... _ _"]) -> Inexact[Array, "... i j"]:
@@ -129,19 +143,18 @@ def one_at_a_time(routine: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _on_either_engine(routine: Callable[[Any, Array], Any]) -> Callable[[Array], Any]:
-    on_device = one_at_a_time(functools.partial(routine, jnp.linalg))
-
-    def call(matrix: Array) -> Any:
-        if not engine().on_host:
-            return on_device(matrix)
+    def by_numpy(matrix: np.ndarray) -> PyTree:
         try:
             return routine(np.linalg, matrix)
         except np.linalg.LinAlgError:
             # NumPy raises where JAX gives NaN, which then becomes a status.
-            harmless = np.zeros_like(matrix) + np.eye(*matrix.shape[-2:])  # pyright: ignore[reportArgumentType, reportCallIssue]
+            harmless = np.zeros_like(matrix) + np.eye(
+                matrix.shape[-2], matrix.shape[-1]
+            )
             return jax.tree.map(lambda x: x * np.nan, routine(np.linalg, harmless))
 
-    return call
+    by_jax = one_at_a_time(functools.partial(routine, jnp.linalg))
+    return with_host_form(by_numpy)(by_jax)
 
 
 _triangle = _on_either_engine(lambda linalg, x: linalg.qr(x, mode="r"))
@@ -157,17 +170,14 @@ def _with_rule(rule: Callable[[Array, Array], tuple]) -> Callable[[Callable], Ca
     def decorate(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
         differentiable = jax.custom_jvp(function)
         differentiable.defjvp(our_settings()(lambda x, change: rule(*x, *change)))
-        return functools.wraps(function)(
-            lambda x: (function if engine().on_host else differentiable)(x)
-        )
+        return with_host_form(function)(differentiable)
 
     return decorate
 
 
+@with_host_form(_inverse)
 def inverse(matrix: Inexact[Array, "... n n"]) -> Inexact[Array, "... n n"]:
     """As a linear solve, it has derivatives of every order."""
-    if engine().on_host:
-        return _inverse(matrix)
     value = _inverse(jax.lax.stop_gradient(matrix))
     return jax.lax.custom_linear_solve(
         lambda x: jnp.matmul(matrix, x, precision="highest"),
@@ -196,13 +206,18 @@ def _span_rule(tall: Array, change: Array) -> tuple[Array, Array]:
     return basis, change - basis @ (adjoint(basis) @ change)
 
 
-@_with_rule(_span_rule)
-def span(tall: Inexact[Array, "... k r"]) -> Inexact[Array, "... k r"]:
-    """Orthonormal columns with the same span, which alone may be differentiated."""
-    if not engine().on_host or tall.ndim != 3 or len(tall) > _FEW:
+def _span_by_lapack(tall: np.ndarray) -> np.ndarray:
+    if tall.ndim != 3 or len(tall) > _FEW:
         return _qr(tall)[0]
     factorise, expand = _HOUSEHOLDER[tall.dtype.kind]
     return np.array([expand(*factorise(one)[:2])[0] for one in tall])
+
+
+@with_host_form(_span_by_lapack)
+@_with_rule(_span_rule)
+def span(tall: Inexact[Array, "... k r"]) -> Inexact[Array, "... k r"]:
+    """Orthonormal columns with the same span, which alone may be differentiated."""
+    return _qr(tall)[0]
 
 
 def _svd_rule(square: Array, change: Array) -> tuple[tuple, tuple]:

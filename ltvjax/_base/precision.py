@@ -1,5 +1,6 @@
 """The precision that JAX is set to, and arrays made in it."""
 
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,6 +15,15 @@ if TYPE_CHECKING:
     Scalar = Array
 else:
     Array, Scalar = jax.Array, Shaped[jax.Array, ""]
+
+# A count that is a Python number on the host, and traced in a compiled loop.
+Integer = int | Array
+Index = Integer | slice | tuple | None
+
+
+def namespace_of(tree: PyTree) -> ModuleType:
+    """NumPy where the values are known, so that they stay known inside `jit`."""
+    return jnp if has_tracer(tree) else np
 
 
 def float_type() -> np.dtype:

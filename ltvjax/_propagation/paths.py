@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._base.engine import engine
+from .._base.engine import with_traced_form
 from .._base.memory import STEP_MATRICES, fits
 from .._base.precision import single_precision
 from .._base.results import Status, worst
@@ -27,6 +27,13 @@ _LARGEST_DENSE = 1000
 _STIFF = 3000.0
 
 
+def _itself(
+    system: LTVSystem, rtol: float, order: int = 0, stiffness: float | None = None
+) -> Iterator[Projection]:
+    yield Projection(to_dense(system, stiffness))
+
+
+@with_traced_form(_itself)
 def projections_of(
     system: LTVSystem, rtol: float, order: int = 0, stiffness: float | None = None
 ) -> Iterator[Projection]:
@@ -35,10 +42,10 @@ def projections_of(
     Large systems get them, and stiff ones: most of their modes die unseen.
     """
     n, own = system.order, None
-    if engine().traced or n <= MODERATE:
+    if n <= MODERATE:
         own = to_dense(system, stiffness)
         mild = is_constant(system) or (own.stiffness or 0) <= _STIFF
-        if engine().traced or n <= SMALL or mild:
+        if n <= SMALL or mild:
             yield Projection(own)
             return
     affordable = n <= _LARGEST_DENSE and fits(STEP_MATRICES * n**2)

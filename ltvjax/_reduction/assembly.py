@@ -1,16 +1,16 @@
 """From arrays to the `Reduction` that the user gets."""
 
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, ScalarLike
 
-from .._base.engine import JAX, engine, frozen, our_settings, running_on
+from .._base.engine import JAX, frozen, our_settings, running_on
 from .._base.linalg import inverse
-from .._base.precision import Array, as_array, has_tracer
+from .._base.precision import Array, as_array, has_tracer, namespace_of
 from .._base.results import as_result
 from .._propagation.dense.grid import subdivide
 from .._propagation.sparse.subspace import Projection
@@ -47,7 +47,7 @@ def assemble(
     system: Any, outcome: Outcome, order: int, projection: Projection | None
 ) -> Reduction:
     """A failure keeps its NaNs, so the model is put together without its checks."""
-    known: Any = jnp if engine().traced else np
+    known = namespace_of(outcome[:4])
     model = _cut_to(jax.tree.map(known.asarray, outcome.model), system, order, known)
     ends = dict(
         initial_states=None if system.initial_states is None else as_array(model.start),
@@ -73,14 +73,14 @@ def assemble(
         V,  # pyright: ignore[reportCallIssue]
         W,  # pyright: ignore[reportCallIssue]
     )
-    if engine().traced or not np.isfinite(error):
+    if has_tracer(result) or not np.isfinite(error):
         return result
     return replace(
         result, _summed_cuts=OnDemand(outcome.summed_bound, result._single_cut)
     )
 
 
-def _cut_to(model: Model, system: System, order: int, known: Any) -> Model:
+def _cut_to(model: Model, system: System, order: int, known: ModuleType) -> Model:
     """Without the ports that stood in for none, and with idle states up to `order`."""
     spare = order - model.A.shape[-1]
 

@@ -12,7 +12,8 @@ from .._systems.coefficients import replace
 from .constant.reducer import ConstantReducer
 from .order import least_order
 from .reducer import Outcome, Request, error_floor
-from .varying.reducer import GridReducer
+from .varying.reducer import GivenGridReducer
+from .varying.refinement import RefiningReducer
 
 
 def reduce_projections(
@@ -23,8 +24,9 @@ def reduce_projections(
     rtol: float | None,
 ) -> tuple[Outcome, Projection]:
     """Reduce a projection, until the next and better one confirms the error."""
-    candidate, kind = next(candidates), ConstantReducer if constant else GridReducer
-    outcome = None
+    varying = RefiningReducer if request.ts is None else GivenGridReducer
+    kind = ConstantReducer if constant else varying
+    candidate, outcome = next(candidates), None
     while True:
         n, initial = candidate.dense.dynamics.order, request.initial
         # A projection with fewer states than are wanted is kept whole.

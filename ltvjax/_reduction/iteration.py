@@ -1,29 +1,32 @@
 """The one loop that all iterative methods run in."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from .._base.engine import (
     at,
     compiled,
-    engine,
     frozen,
     joined,
     kernel,
     recomputed,
     select,
     unless_done,
+    with_traced_form,
     xp,
 )
 from .._base.linalg import ratio, root
 from .._base.precision import Array, Scalar
 from .progress import Progress
 from .result import History
+
+_Value = TypeVar("_Value")
 
 
 class Record(NamedTuple):
@@ -80,27 +83,46 @@ def iterate(
 
     Under a trace there are always `max_steps` more, and the last one repeats.
     """
-    run = _compiled if iteration.uses_autodiff else _kernel
-    loop = run(_begin, iteration, problem, start)
-    records = [at(loop.state.record, None)]
-    if engine().traced:
-        loop, later = _scan(iteration, problem, loop, progress.enabled)
-        records.append(later)
-    else:
-        for step in range(iteration.max_steps):
-            loop = run(_advance, iteration, problem, loop)
-            progress.advance(f"step {step + 1}")
-            records.append(at(loop.state.record, None))
-            if int(loop.stalled) >= iteration.patience:
-                break
-    return run(type(iteration).finish, iteration, problem, loop.best), joined(records)
+    loop = _run(_begin, iteration, problem, start)
+    first = at(loop.state.record, None)
+    loop, later = _steps(iteration, problem, loop, progress)
+    best = _run(type(iteration).finish, iteration, problem, loop.best)
+    return best, joined([first, *later])
 
 
-def _call(function: Any, *arguments: Any) -> Any:
+def _call(function: Callable[..., _Value], *arguments: PyTree) -> _Value:
     return function(*arguments)
 
 
 _kernel, _compiled = kernel(_call), compiled(_call)
+
+
+def _run(
+    function: Callable[..., _Value], iteration: Iteration, *arguments: PyTree
+) -> _Value:
+    run = _compiled if iteration.uses_autodiff else _kernel
+    return cast(_Value, run(function, iteration, *arguments))
+
+
+def _every_step(
+    iteration: Iteration, problem: PyTree, loop: _Loop, progress: Progress
+) -> tuple[_Loop, list[Record]]:
+    loop, records = _scan(iteration, problem, loop, progress.enabled)
+    return loop, [records]
+
+
+@with_traced_form(_every_step)
+def _steps(
+    iteration: Iteration, problem: PyTree, loop: _Loop, progress: Progress
+) -> tuple[_Loop, list[Record]]:
+    records = []
+    for step in range(iteration.max_steps):
+        loop = _run(_advance, iteration, problem, loop)
+        progress.advance(f"step {step + 1}")
+        records.append(at(loop.state.record, None))
+        if int(loop.stalled) >= iteration.patience:
+            break
+    return loop, records
 
 
 def _begin(iteration: Iteration, problem: Any, start: Any) -> _Loop:

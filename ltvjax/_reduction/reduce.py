@@ -19,7 +19,7 @@ from .._base.differentiation import (
     with_gradient,
     without_derivative,
 )
-from .._base.engine import engine, frozen, working_on, xp
+from .._base.engine import frozen, working_on, xp
 from .._base.precision import as_array, single_precision
 from .._base.reporting import checked
 from .._base.results import RESULTS, AccuracyWarning, Status, is_failure
@@ -51,6 +51,10 @@ _DEFAULT_METHOD = TSIA()
 _LARGE_DERIVATIVE = (
     "The reduction of a large sparse system has derivatives of its error, relative "
     "error and norm, but not of its model."
+)
+_NEEDS_GRID = (
+    "Under jit or vmap, reduce needs a fixed grid: pass ts=np.linspace(t0, t1, 201), "
+    "or other nodes."
 )
 _MODEL_DERIVATIVE = (
     "A derivative of the reduced model itself needs a fixed grid: pass "
@@ -126,8 +130,8 @@ def reduce(
     on_own_grid = ts is None and not method._keeps_constant
     if known and (on_own_grid or is_large(system)):
         return _differentiated(call, system, initial, known, frozen(ts))
-    with working_on((system, initial, ts), system.order, steps_of(system), mesh):
-        if engine().traced:
+    with working_on((system, initial, ts), system.order, steps_of(system), mesh) as on:
+        if on.traced:
             return _traced(call, system, initial, ts)
     return _plain(call, system, initial, ts)[0]
 
@@ -145,11 +149,13 @@ class _Call(NamedTuple):
 
 
 def _solved(
-    call: _Call, system: Any, initial: Any, ts: Any
+    call: _Call, system: Any, initial: Any, ts: Any, traced: bool
 ) -> tuple[Outcome, Any, int]:
     """The outcome, the projection that it was found on, and the order."""
-    traced, constant = engine().traced, call.method._keeps_constant
+    constant = call.method._keeps_constant
     order = checked_order(system, call.order, call.rtol, initial, traced)
+    if traced and ts is None and not (constant or isinstance(system, DiscreteSystem)):
+        raise ValueError(_NEEDS_GRID)
     target = call.rtol and max(call.rtol, error_floor() * single_precision())
     iteration = call.method._iteration(system)
     with closing(Progress(call.progress, traced)) as bar:
@@ -161,7 +167,7 @@ def _solved(
 
 
 def _traced(call: _Call, system: Any, initial: Any, ts: Any) -> Reduction:
-    outcome, projection, order = _solved(call, system, initial, ts)
+    outcome, projection, order = _solved(call, system, initial, ts, traced=True)
     result = assemble(system, outcome, order, projection)
     # Only what the result's own status might not be noticed to say is raised.
     serious = xp.where(outcome.status >= int(Status.ill_conditioned), outcome.status, 0)
@@ -172,7 +178,7 @@ def _plain(
     call: _Call, system: Any, initial: Any, ts: Any
 ) -> tuple[Reduction, Outcome, Any]:
     with working_on((), system.order, steps_of(system), call.mesh):
-        outcome, projection, order = _solved(call, system, initial, ts)
+        outcome, projection, order = _solved(call, system, initial, ts, traced=False)
         result = assemble(system, outcome, order, projection)
         if (
             initial is not None
@@ -250,11 +256,6 @@ def _reduced(
         request = request._replace(initial=initial and to_sequence(initial))
         reducer = DiscreteReducer(to_sequence(system), request)
         return least_order(reducer, rtol) if rtol else reducer.reduce(order or 0), None
-    if ts is None and engine().traced and not constant:
-        raise ValueError(
-            "Under jit or vmap, reduce needs a fixed grid: pass "
-            "ts=np.linspace(t0, t1, 201), or other nodes."
-        )
     request = request._replace(initial=initial and to_dense(initial), ts=ts)
     candidates = projections_of(
         system,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.engine import frozen, our_settings
+from .._base.engine import engine, frozen, our_settings, xp
 from .._base.linalg import ratio
 from .._base.precision import Array
 from .._base.reporting import refused_if
@@ -36,6 +36,8 @@ def on_cells(
     parts: tuple[Dynamics, ...], nodes: Float[Array, " nodes"]
 ) -> tuple[tuple[Dynamics, ...], Float[Array, " nodes"], Int[Array, ""]]:
     """The dynamics free of the user's graph, and nodes that move with jumps."""
+    if not engine().traced:
+        return parts, nodes, xp.asarray(int(Status.successful))
     count = int(np.clip(_SAMPLES // len(nodes), _FEWEST, _MOST))
     points, series, powers = interpolation(count, closed=False)
     nodes = following_jumps(parts, jnp.asarray(nodes))
@@ -55,7 +57,7 @@ def on_cells(
 
 def following_jumps(parts: tuple[Dynamics, ...], nodes: Array) -> Array:
     """The nodes, with the derivatives of the jumps on them. Another jump's raises."""
-    for part in parts:
+    for part in parts if engine().traced else ():
         nodes = _following(nodes, part.stops, frozen(part))
     return nodes
 

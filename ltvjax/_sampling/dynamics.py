@@ -232,7 +232,9 @@ def edges_of(system: LTVSystem, found: list[float]) -> np.ndarray:
 
 
 def with_shared_shapes(dynamics: Dynamics) -> Dynamics:
-    """The same dynamics padded to powers of two, for code that is compiled."""
+    """The same dynamics padded to powers of two, for code that plain calls compile."""
+    if engine().traced:
+        return dynamics
     A, B, C = map(in_shared_shapes, (dynamics.A, dynamics.B, dynamics.C))
     stops = padded_to_power_of_two(
         np.append(dynamics.stops, np.inf), constant_values=np.inf

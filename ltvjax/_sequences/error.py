@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from .._base.differentiation import with_derivative
-from .._base.engine import at, by_depth, each, engine, frozen, kernel, scan, xp
+from .._base.engine import at, by_depth, each, frozen, kernel, scan, with_host_form, xp
 from .._base.linalg import adjoint, beside, compress, squares, stacked
 from .._base.precision import Array, Scalar
 from .gramians import cross_gramian, stepped_gramians
@@ -34,19 +34,25 @@ def between(
     return gaps([adjoint(h) @ g for h, g in zip(H, G, strict=True)], axis)
 
 
+def _energies_on_host(parts: tuple[Sequence, ...]) -> Float[Array, " parts"]:
+    return _by_pairs(_promoted(parts), while_narrow=True)
+
+
 @kernel
+@with_host_form(_energies_on_host)
 def energies(parts: tuple[Sequence, ...]) -> Float[Array, " parts"]:
     """The first part's squared norm, then the squared error of each other one.
 
     The values are sums of squares of differences, from factors of the joint Gramians,
     so small errors do not cancel. Their derivatives are those of the trace formula.
     """
-    parts = tuple(part.promoted(*parts) for part in parts)
-    if engine().on_host:
-        return _by_pairs(parts, while_narrow=True)
-    return with_derivative(
-        by_depth(_in_turn, _by_pairs, frozen(parts)), _by_traces, parts
-    )
+    parts = _promoted(parts)
+    value = by_depth(_in_turn, _by_pairs, frozen(parts))
+    return with_derivative(value, _by_traces, parts)
+
+
+def _promoted(parts: tuple[Sequence, ...]) -> tuple[Sequence, ...]:
+    return tuple(part.promoted(*parts) for part in parts)
 
 
 def _in_turn(parts: tuple[Sequence, ...]) -> Float[Array, " parts"]:

@@ -9,11 +9,10 @@ itself, `X₊ = F X Frᴴ + G Grᴴ`: it need not be square, and has every deriv
 """
 
 from collections.abc import Callable
-from typing import Any
 
 from jaxtyping import Inexact
 
-from .._base.engine import by_depth, each, engine, kernel, together, xp
+from .._base.engine import by_depth, each, kernel, together, with_host_form, xp
 from .._base.linalg import adjoint, beside, compress, widened
 from .._base.precision import Array
 from .sequence import Sequence, Steps, march, moved, narrowed, square
@@ -58,18 +57,21 @@ def _factors_in_parallel(sequence: Sequence) -> Inexact[Array, "nodes n n"]:
     return _factors_by_pairs(sequence, _factors_in_parallel, narrowed)
 
 
+def _factors_on_host(sequence: Sequence) -> Inexact[Array, "nodes n k"]:
+    """A QR costs several products, so while `G` is narrow every other is skipped."""
+    if len(sequence.F) > 2 and 8 * sequence.G.shape[-1] <= sequence.order:
+        return _factors_by_pairs(sequence, _factors_on_host, lambda wide: wide)
+    return _factors_in_turn(sequence)
+
+
+@with_host_form(_factors_on_host)
 def factors(sequence: Sequence) -> Inexact[Array, "nodes n k"]:
     """`L` with `L Lᴴ = P` at every node, where `P₊ = F P Fᴴ + G Gᴴ`. It has n columns
     or more.
 
     A QR of `[F L, G]ᴴ` keeps the factor narrow, and `P` is never formed.
     """
-    if not engine().on_host:
-        return by_depth(_factors_in_turn, _factors_in_parallel, sequence)
-    # A QR costs several products, so while `G` is narrow it pays to skip every other.
-    if len(sequence.F) > 2 and 8 * sequence.G.shape[-1] <= sequence.order:
-        return _factors_by_pairs(sequence, factors, lambda wide: wide)
-    return _factors_in_turn(sequence)
+    return by_depth(_factors_in_turn, _factors_in_parallel, sequence)
 
 
 @kernel
@@ -98,7 +100,7 @@ def _sums_in_parallel(F: Array, other: Array, added: Array, first: Array) -> Arr
         tuple(x[k : len(F) - 1 + k : 2] for x in (F, other, added)) for k in (0, 1)
     )
 
-    def join(both: tuple[Any, Any]) -> tuple[Array, ...]:
+    def join(both: tuple[tuple, tuple]) -> tuple[Array, Array, Array]:
         (F1, other1, added1), (F2, other2, added2) = both
         summed = _congruence(F2, added1, other2) + added2
         return moved(F2, F1), moved(other2, other1), summed
@@ -106,21 +108,28 @@ def _sums_in_parallel(F: Array, other: Array, added: Array, first: Array) -> Arr
     def fill(cell: tuple[Array, ...]) -> Array:
         return _congruence(cell[0], cell[3], cell[1]) + cell[2]
 
-    even = _sums_in_parallel(*each(join, (early, late), first.size), first)  # pyright: ignore[reportCallIssue]
+    even = _sums_in_parallel(*each(join, (early, late), first.size), first)
     cells = F[::2], other[::2], added[::2], even[: len(F[::2])]
     return _interleaved(even, each(fill, cells, first.size), len(F) + 1)
+
+
+def _sums_on_host(F: Array, other: Array, added: Array, first: Array) -> Array:
+    small = max(F.shape[-1], other.shape[-1]) <= _SMALL
+    return (_sums_in_parallel if small else _sums_in_turn)(F, other, added, first)
+
+
+@with_host_form(_sums_on_host)
+def _sums(F: Array, other: Array, added: Array, first: Array) -> Array:
+    """`X₊ = F X otherᴴ + added` at every node. Diagonal steps join at no cost."""
+    if F.shape[-1] == other.shape[-1] == 1:
+        return _sums_in_parallel(F, other, added, first)
+    return by_depth(_sums_in_turn, _sums_in_parallel, F, other, added, first)
 
 
 def cross_gramian(sequence: Sequence, other: Sequence) -> Inexact[Array, "nodes n r"]:
     """The paper's `X`, with `other` as the reduced model: `X₊ = F X Frᴴ + G Grᴴ`."""
     added, first = sequence.G @ adjoint(other.G), sequence.start @ adjoint(other.start)
-    arrays = sequence.F, other.F, added, first
-    cheap = sequence.F.shape[-1] == 1 or (engine().on_host and sequence.order <= _SMALL)
-    if cheap and other.F.shape[-1] <= (_SMALL if engine().on_host else 1):
-        return _sums_in_parallel(*arrays)
-    if engine().on_host:
-        return _sums_in_turn(*arrays)
-    return by_depth(_sums_in_turn, _sums_in_parallel, *arrays)
+    return _sums(sequence.F, other.F, added, first)
 
 
 @kernel

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
-from .._base.engine import engine, frozen, rounding, xp
+from .._base.engine import frozen, rounding, with_host_form, xp
 from .._base.linalg import adjoint, beside, ratio, span, squares, widened
 from .._base.precision import Array, Scalar
 from .balancing import Bases, balanced
@@ -97,23 +97,12 @@ def sweep(
 
     A start stays in while it is forecast to beat the best by `tolerance`.
     """
-
-    def mixed(G: Array) -> Array:
-        if engine().on_host and not starts.perturbations.any():
-            return copied(G)
-        count = G.shape[-1]
-        mixing = np.random.default_rng(0).standard_normal((count, count))
-        change = (G @ mixing / max(count, 1) ** 0.5)[..., None, :, :]
-        return G[..., None, :, :] + starts.perturbations[:, None, None] * change
-
-    def copied(G: Array) -> Array:
-        return xp.broadcast_to(
-            G[..., None, :, :], (*G.shape[:-2], len(starts.costs), *G.shape[-2:])
-        )
-
-    dual = sequence.dual()
-    V = _rebuilt(sequence.F, mixed(sequence.G), mixed(sequence.start), starts.W)
-    W = _rebuilt(dual.F, copied(dual.G), copied(dual.start), V[::-1])[::-1]
+    dual, sizes = sequence.dual(), starts.perturbations
+    V = _rebuilt(
+        sequence.F, _mixed(sequence.G, sizes), _mixed(sequence.start, sizes), starts.W
+    )
+    W = _rebuilt(dual.F, _copied(dual.G, sizes), _copied(dual.start, sizes), V[::-1])
+    W = W[::-1]
     # The model is now an orthogonal projection of the system: Pythagoras.
     fixed, G, start, energy = frozen((W, sequence.G, sequence.start, energy))
     captured = squares(adjoint(fixed[1:]) @ G[:, None], (0, 2, 3))
@@ -130,16 +119,40 @@ def sweep(
         xp.isfinite(gains[0, best]), _QUICKEST * gain[best], 0
     )
     out = (starts.forecasts >= (1 - tolerance) * mark) & (np.arange(len(costs)) != best)
-    if not engine().on_host:
-        return starts._replace(out=out)
-    return Multistart(
-        V[:, ~out],
-        W[:, ~out],
-        costs[~out],
-        gains[:, ~out],
-        out[~out],
-        starts.perturbations[~out],
+    return _without(starts, out)
+
+
+def _copied(G: Inexact[Array, "... n k"], sizes: Float[Array, " starts"]) -> Array:
+    return xp.broadcast_to(
+        G[..., None, :, :], (*G.shape[:-2], len(sizes), *G.shape[-2:])
     )
+
+
+def _perturbed(G: Inexact[Array, "... n k"], sizes: Float[Array, " starts"]) -> Array:
+    """`G (I + size · M)` for each start, where `M` is a seeded random matrix."""
+    count = G.shape[-1]
+    mixing = np.random.default_rng(0).standard_normal((count, count))
+    change = (G @ mixing / max(count, 1) ** 0.5)[..., None, :, :]
+    return G[..., None, :, :] + sizes[:, None, None] * change
+
+
+# After the first sweep no start is perturbed, and the host then spares the copies.
+_mixed = with_host_form(
+    lambda G, sizes: (_perturbed if sizes.any() else _copied)(G, sizes)
+)(_perturbed)
+
+
+def _dropped(starts: Multistart, out: Bool[np.ndarray, " starts"]) -> Multistart:
+    V, W, costs, gains, _, sizes = starts
+    kept = ~out
+    return Multistart(
+        V[:, kept], W[:, kept], costs[kept], gains[:, kept], out[kept], sizes[kept]
+    )
+
+
+@with_host_form(_dropped)
+def _without(starts: Multistart, out: Bool[Array, " starts"]) -> Multistart:
+    return starts._replace(out=out)
 
 
 def _rebuilt(

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+import operator
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from .._base.engine import engine, our_settings, xp
+from .._base.engine import our_settings, with_host_form, xp
 from .._base.linalg import one_at_a_time, ratio
 from .._base.precision import Array
 
@@ -24,10 +24,15 @@ _FEW_FOR_PRODUCT = 300
 _MANY = 1000
 
 
-def locate(ts: Float[Array, " knots"], t: Any) -> Int[Array, "..."]:
+def _searched(ts: Float[Array, " knots"], t: Array) -> Int[Array, "..."]:
+    return xp.searchsorted(ts[1:-1], t, "right")
+
+
+@with_host_form(_searched)
+def locate(ts: Float[Array, " knots"], t: Array) -> Int[Array, "..."]:
     """The interval that holds `t`; at a jump, the one after it."""
-    if engine().on_host or len(ts) > _FEW:
-        return xp.searchsorted(ts[1:-1], t, "right")
+    if len(ts) > _FEW:
+        return _searched(ts, t)
     if t.ndim == 0 and len(ts) > 32:
         # Two short sums are one kernel each, where XLA would split a long one.
         width = math.isqrt(len(ts)) + 1
@@ -59,68 +64,60 @@ class Pieces(eqx.Module):
         k = locate(self.edges, rows.mean(axis=-1) if self.by_row else times)
         start, end = _row(self.edges, k)[..., None], _row(self.edges, k + 1)[..., None]
         local = xp.where(end > start, 2 * ratio(rows - start, end - start) - 1, 1.0)
-        pieces, count, *shape = self.coefficients.shape
-        if not (engine().on_host or self.by_row):
-            # Horner's rule compiles to one pass over the coefficients.
-            terms, local = (
-                _row(self.coefficients, k),
-                local.reshape(*k.shape, *[1] * len(shape)),
-            )
-            highest, *others = xp.unstack(terms, axis=k.ndim)[::-1]
-            return functools.reduce(
-                lambda sum_, term: sum_ * local + term, others, highest
-            )
-        powers = [xp.ones_like(local), local]
-        for _ in range(count - 2):
-            powers.append(powers[-1] * local)
-        terms = self.coefficients.reshape(pieces, count, -1)
-        values = _picked_sums(xp.stack(powers[:count], axis=-1), terms, k)
-        return values.reshape((*times.shape, *shape))
+        values = _polynomials(self.coefficients, k, local)
+        return values.reshape((*times.shape, *self.coefficients.shape[2:]))
 
 
+@with_host_form(operator.getitem)
 def _row(table: Array, k: Int[Array, "..."]) -> Array:
     """`table[k]`, with no code for indices that are negative or out of range."""
-    if engine().on_host:
-        return table[k]
-    return (
-        jnp.asarray(table)
-        .at[k]
-        .get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+    rows = jnp.asarray(table).at[k]
+    return rows.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _picked_sums(
-    weights: Float[Array, "*rows times count"],
-    terms: Float[Array, "pieces count entries"],
-    k: Int[Array, "*rows"],
-) -> Array:
-    """`weights @ terms[k]`. On the host a sparse product spares copying the terms."""
-    if not engine().on_host or weights.size < _MANY:
-        return weights @ terms[k]
-    pieces, count, _ = terms.shape
-    columns = np.broadcast_to(count * k[..., None, None], weights.shape) + np.arange(
-        count
-    )
-    starts = np.arange(0, weights.size + 1, count)
+def _powers(x: Float[Array, "*times"], count: int) -> Float[Array, "*times count"]:
+    powers = [xp.ones_like(x), x]
+    for _ in range(count - 2):
+        powers.append(powers[-1] * x)
+    return xp.stack(powers[:count], axis=-1)
+
+
+def _polynomials_on_host(coefficients: Array, k: Array, x: Array) -> Array:
+    """For many times, a sparse product spares copying the coefficients."""
+    pieces, count = coefficients.shape[:2]
+    powers, terms = _powers(x, count), coefficients.reshape(pieces, count, -1)
+    if powers.size < _MANY:
+        return powers @ terms[k]
+    first = np.broadcast_to(count * k[..., None, None], powers.shape)
+    columns, starts = first + np.arange(count), np.arange(0, powers.size + 1, count)
     picking = scipy.sparse.csr_array(
-        (weights.ravel(), columns.ravel(), starts), (len(starts) - 1, pieces * count)
+        (powers.ravel(), columns.ravel(), starts), (len(starts) - 1, pieces * count)
     )
     return picking @ terms.reshape(pieces * count, -1)
+
+
+@with_host_form(_polynomials_on_host)
+def _polynomials(
+    coefficients: Float[Array, "pieces powers ..."],
+    k: Int[Array, "*rows"],
+    x: Float[Array, "*rows times"],
+) -> Float[Array, "..."]:
+    """`Σ coefficients[k, j] xʲ`."""
+    terms = _row(coefficients, k)
+    if x.shape[-1] > 1:
+        count = coefficients.shape[1]
+        return _powers(x, count) @ terms.reshape(*k.shape, count, -1)
+    # Horner's rule compiles to one pass over the coefficients.
+    x = x.reshape(*k.shape, *[1] * (coefficients.ndim - 2))
+    highest, *others = xp.unstack(terms, axis=k.ndim)[::-1]
+    return functools.reduce(lambda sum_, term: sum_ * x + term, others, highest)
 
 
 def _spread(factors: Array, like: Array) -> Array:
     return factors.reshape(*factors.shape, *[1] * (like.ndim - factors.ndim))
 
 
-def through(ts: Array, values: Array, interpolation: str = "cubic") -> Pieces:
-    """A table's interpolant. Cubics are not-a-knot on each stretch between jumps."""
-    if (
-        engine().on_host
-        and 4 * len(ts) < values[0].size
-        and len(ts) <= _FEW_FOR_PRODUCT
-    ):
-        weights = through(ts, np.eye(len(ts)), interpolation)
-        return Pieces(weights.edges, np.tensordot(weights.coefficients, values, 1))
+def _interpolant(ts: Array, values: Array, interpolation: str = "cubic") -> Pieces:
     if interpolation == "hold":
         return Pieces(xp.append(ts, ts[-1]), values[:, None])
     mean, rise = (values[1:] + values[:-1]) / 2, (values[1:] - values[:-1]) / 2
@@ -132,6 +129,19 @@ def through(ts: Array, values: Array, interpolation: str = "cubic") -> Pieces:
     bend = (slopes[1:] - slopes[:-1]) * (widths / 8)
     twist = (slopes[1:] + slopes[:-1]) * (widths / 8) - rise / 2
     return Pieces(ts, xp.stack([mean - bend, rise - twist, bend, twist], axis=1))
+
+
+def _through_on_host(ts: Array, values: Array, interpolation: str = "cubic") -> Pieces:
+    if 4 * len(ts) >= values[0].size or len(ts) > _FEW_FOR_PRODUCT:
+        return _interpolant(ts, values, interpolation)
+    units = _interpolant(ts, np.eye(len(ts)), interpolation)
+    return Pieces(units.edges, np.tensordot(units.coefficients, values, 1))
+
+
+@with_host_form(_through_on_host)
+def through(ts: Array, values: Array, interpolation: str = "cubic") -> Pieces:
+    """A table's interpolant. Cubics are not-a-knot on each stretch between jumps."""
+    return _interpolant(ts, values, interpolation)
 
 
 def splines_through(ts: Array, tables: tuple[Array, ...]) -> list[Pieces]:
@@ -171,16 +181,20 @@ def spline_slopes(
     inner = xp.stack([share, zero + 2, 1 - share, zero, 3 * share, 3 - 3 * share, zero])
     rows = xp.where(before[0] == 0, opening, xp.where(after[0] == 0, closing, inner))
     known = sum(rows[3 + j, :, None] * secants[1 + j : 1 + j + count] for j in range(4))
-    return _tridiagonal_solve(rows[0], rows[1], rows[2], known)
+    return _tridiagonal_solve(rows[0], rows[1], rows[2], xp.asarray(known))
 
 
 _lapack_solve = one_at_a_time(jax.lax.linalg.tridiagonal_solve)
 
 
-def _tridiagonal_solve(below: Array, on: Array, above: Array, known: Any) -> Any:
-    shifted = xp.roll(above, 1), on, xp.roll(below, -1)
-    if engine().on_host:
-        return scipy.linalg.solve_banded((1, 1), shifted, known, check_finite=False)
+def _banded_solve(below: Array, on: Array, above: Array, known: Array) -> Array:
+    bands = np.roll(above, 1), on, np.roll(below, -1)
+    return scipy.linalg.solve_banded((1, 1), bands, known, check_finite=False)
+
+
+@with_host_form(_banded_solve)
+def _tridiagonal_solve(below: Array, on: Array, above: Array, known: Array) -> Array:
+    transposed = jnp.roll(above, 1), on, jnp.roll(below, -1)
 
     @our_settings()
     def product(x: Array) -> Array:
@@ -191,5 +205,5 @@ def _tridiagonal_solve(below: Array, on: Array, above: Array, known: Any) -> Any
         product,
         known,
         lambda _, x: _lapack_solve(below, on, above, x),
-        lambda _, x: _lapack_solve(*shifted, x),
+        lambda _, x: _lapack_solve(*transposed, x),
     )

@@ -20,9 +20,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._base.engine import assigned, each, engine, kernel, rounding, scan, xp
+from ..._base.engine import assigned, each, kernel, rounding, scan, with_host_form, xp
 from ..._base.linalg import beside, mix, plus_at_right, plus_identity, widened
-from ..._base.precision import Array
+from ..._base.precision import Array, Integer
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.sequence import Sequence, Steps
 from .rules import Rule, bands_at, halves, merging, orthonormal
@@ -103,6 +103,12 @@ def short_steps(
     return width[:, None], read
 
 
+@with_host_form(lambda weights, slopes, i: mix(weights[:i], slopes[:i]))
+def _earlier(weights: Array, slopes: Array, i: Integer) -> Array:
+    """`Σ aᵢⱼ kⱼ` over `j < i`. The later weights are zero."""
+    return mix(weights, slopes)
+
+
 def runge_kutta(
     slope: Callable[[Any, Array], tuple[Array, Any]],
     stages: Any,
@@ -117,8 +123,7 @@ def runge_kutta(
 
     def stage(slopes: Array, item: tuple) -> tuple[Array, Any]:
         index, weights, own = item
-        used = slice(index) if engine().on_host else slice(None)
-        new, aside = slope(own, mix(weights[used], slopes[used]) * width)
+        new, aside = slope(own, _earlier(weights, slopes, index) * width)
         return assigned(slopes, index, new), aside
 
     slopes, aside = scan(
@@ -141,7 +146,7 @@ def doubled(
 
 def cross(dynamics: Dynamics, starts: Array, ends: Array, rule: Rule) -> Crossing:
     width, read = short_steps(dynamics, starts, ends, rule, STAGE_TIMES)
-    return cross_from(*map(read, (dynamics.A, dynamics.B, dynamics.C)), width, rule)  # pyright: ignore[reportCallIssue]
+    return cross_from(read(dynamics.A), read(dynamics.B), read(dynamics.C), width, rule)
 
 
 def cross_from(A: Array, B: Array, C: Array, width: Array, rule: Rule) -> Crossing:
@@ -186,9 +191,8 @@ def first_step(
 
     def slope(stage: tuple, change: Array) -> tuple[Array, Any]:
         (A, inputs, C), state = stage, plus_identity(change)
-        return plus_at_right(A @ state, inputs), None if C is None else C @ state[
-            ..., :n
-        ]
+        seen = None if C is None else C @ state[..., :n]
+        return plus_at_right(A @ state, inputs), seen
 
     shape = *A.shape[1:-1], n + inputs.shape[-1]
     both, sights = runge_kutta(slope, (A, inputs, C), shape, width)
@@ -214,10 +218,9 @@ def sampling_rule(depth: int, moments: int = 3) -> Rule:
 @kernel
 def sample(dynamics: Dynamics, nodes: Float[Array, " nodes"], rule: Rule) -> Sequence:
     """Cross every cell of the grid. A repeated node gives a cell that does nothing."""
-    steps = each(
-        lambda edges, dynamics: cross(dynamics, *edges, rule).steps(rule),  # pyright: ignore[reportCallIssue]
-        (nodes[:-1], nodes[1:]),
-        work_of(dynamics, rule),
-        dynamics,
-    )
+
+    def cells(edges: tuple[Array, Array], dynamics: Dynamics) -> Steps:
+        return cross(dynamics, *edges, rule).steps(rule)
+
+    steps = each(cells, (nodes[:-1], nodes[1:]), work_of(dynamics, rule), dynamics)
     return steps.between(dynamics.start, dynamics.end)

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ..._base.engine import engine, rounding, xp
+from ..._base.engine import rounding, with_host_form, xp
 from ..._base.linalg import (
     beside,
     block_diagonal,
@@ -168,10 +168,14 @@ def stiff_rule(stiffness: float | None, steps: int = 64) -> Rule:
     return Rule.of(depth_for(stiffness, steps), samples=5, moments=1)
 
 
+@with_host_form(lambda dynamics: dynamics.order <= _FEW_STATES)
+def _loop_costs_more_than_products(dynamics: Dynamics) -> bool:
+    return False
+
+
 def states_equation(dynamics: Dynamics, stiffness: float | None) -> States:
     """Whichever of the two forms is quicker."""
-    batched = engine().on_host and dynamics.order <= _FEW_STATES
-    if batched or (stiffness or 0) > _EXPLICIT_LIMIT:
+    if _loop_costs_more_than_products(dynamics) or (stiffness or 0) > _EXPLICIT_LIMIT:
         return States((dynamics,), stiff_rule(stiffness))
     return ExplicitStates((dynamics,), Rule(0, 1, 1))
 

@@ -7,7 +7,16 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._base.differentiation import with_derivative
-from ..._base.engine import at, each, engine, frozen, joined, kernel, rounding, xp
+from ..._base.engine import (
+    at,
+    each,
+    frozen,
+    joined,
+    kernel,
+    rounding,
+    with_compiled_form,
+    xp,
+)
 from ..._base.linalg import ratio
 from ..._base.memory import fits
 from ..._base.precision import Array
@@ -122,11 +131,20 @@ def _energies(
     return _summed(parts, steps if grid.known is None else [grid.known, *steps], inside)
 
 
+@with_compiled_form(lambda parts, rule, rtol: by_steps(parts, rule, rtol / 10))
+def adaptively(
+    parts: tuple[Dynamics, ...], rule: Rule, rtol: np.ndarray
+) -> Measurement:
+    """To `rtol`, with no grid to start from."""
+    first = Grid(minded_times(parts))
+    return to_tolerance(parts, rule, rtol, (first, first.halved()))
+
+
 def to_tolerance(
     parts: tuple[Dynamics, ...],
     rule: Rule,
     rtol: np.ndarray,
-    grids: tuple[Grid, Grid] | None = None,
+    grids: tuple[Grid, Grid],
     ceiling: float = np.inf,
 ) -> Measurement:
     """On ever finer grids while that is quick, and else by adaptive steps.
@@ -136,9 +154,7 @@ def to_tolerance(
     is clearly above `ceiling`, it is left `unsettled`. A deep rule is stable on any
     grid, so there the first one can tell.
     """
-    if grids is None and not engine().on_host:
-        return by_steps(parts, rule, rtol / 10)
-    check, grid = grids or (first := Grid(minded_times(parts)), first.halved())
+    check, grid = grids
     # Models whose errors have settled drop out, and keep what they have.
     best = Measurement.of(xp.zeros(len(parts)), gaps=np.inf)
     open_, coarse, growth = np.arange(len(parts)), None, 1

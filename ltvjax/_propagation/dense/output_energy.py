@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from ..._base.engine import assigned, counted, engine, scan, xp
+from ..._base.engine import assigned, counted, scan, xp
 from ..._base.linalg import beside, compress, squares
-from ..._base.precision import Array, Scalar
+from ..._base.precision import Array, Scalar, has_tracer
 from ..._sampling.dynamics import Dynamics
 from ..._sampling.error_system import error_system
 from ..._sampling.tables import splines_in
@@ -97,7 +97,7 @@ class OutputEnergy(Energies):
         # In the longest step, the explicit ones span half of the fastest time scale.
         width = parts[0].length / (substeps * steps)
         doublings = doublings_for(plain.rate * width, least, deepest)
-        rule = rule._replace(depth=int(doublings)) if engine().on_host else rule
+        rule = rule if has_tracer(doublings) else rule._replace(depth=int(doublings))
         return cls(
             parts, rule, plain.rtol, plain.floors, doublings, substeps, knots
         ), first

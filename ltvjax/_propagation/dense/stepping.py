@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from ..._base.differentiation import with_derivative
-from ..._base.engine import at, engine, frozen, kernel, recomputed, select
+from ..._base.engine import at, frozen, kernel, recomputed, select, with_host_form
 from ..._base.precision import Array, Scalar
 from ..._base.reporting import checked
 from ..._base.results import Status
@@ -36,7 +36,12 @@ class Run(NamedTuple):
     status: Int[Array, ""]
 
 
+def _in_windows(equation: Equation, y0: PyTree, ts: Array, begin: Scalar) -> Run:
+    return Run(*in_windows(equation, y0, ts, begin))
+
+
 @kernel
+@with_host_form(_in_windows)
 def integrate(
     equation: Equation, y0: PyTree, ts: Float[Array, " times"], begin: Scalar
 ) -> Run:
@@ -45,8 +50,6 @@ def integrate(
     Compiled, the steps are found with no derivative, and then a derivative replays
     them. That serves both modes and every order, and lets the stops and `ts` move.
     """
-    if engine().on_host:
-        return Run(*in_windows(equation, y0, ts, begin))
     stops = equation.stops
     # Stops come first, so that a time which equals one lies after it.
     targets = jnp.concatenate([jnp.where(stops > begin, stops, jnp.inf), ts])
@@ -171,6 +174,9 @@ def _search(
             int(Status.overflow),
             Status.max_steps_reached.where(now.tries > most),
         )
+        ends, landings = _stored(
+            (ends, landings), row, (end, jnp.where(landed, index, -1))
+        )
         return _Search(
             *select(keep, (end, y), (now.t, now.y)),
             size,
@@ -178,10 +184,7 @@ def _search(
             now.tries + 1,
             jnp.where(going(now), status, now.status),
             _stored(now.saved, slot, equation.read(y)),
-            _Route(
-                *_stored((ends, landings), row, (end, jnp.where(landed, index, -1))),
-                count + keep,  # pyright: ignore[reportCallIssue]
-            ),
+            _Route(ends, landings, count + keep),
         )
 
     saved = jax.tree.map(lambda x: jnp.zeros((outputs, *x.shape)), equation.read(y0))

@@ -17,7 +17,7 @@ from ..._base.differentiation import paired, wanted_of, with_derivative
 from ..._base.engine import (
     Engine,
     at,
-    engine,
+    for_later,
     frozen,
     kernel,
     our_settings,
@@ -49,9 +49,7 @@ def squared_error(
     parts: tuple[Dynamics, ...], stiffness: float | None, rtol: tuple[float, ...]
 ) -> tuple[Scalar, Int[Array, ""]]:
     """`J` of a system and its reduced model, or of one system; and the status."""
-    return _squared_error(
-        parts, how=_Settings(stiffness, rtol, Engine(mesh=engine().mesh))
-    )
+    return _squared_error(parts, how=_Settings(stiffness, rtol, for_later()))
 
 
 @eqx.filter_custom_jvp

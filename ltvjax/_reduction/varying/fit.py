@@ -6,9 +6,16 @@ import jax
 import numpy as np
 
 from ..._base import tolerances
-from ..._base.engine import engine, frozen, kernel, select, xp
+from ..._base.engine import (
+    frozen,
+    in_users_precision,
+    kernel,
+    select,
+    with_traced_form,
+    xp,
+)
 from ..._base.linalg import ratio, root
-from ..._base.precision import Array, Scalar, float_type
+from ..._base.precision import Array, Scalar
 from ..._base.results import Status, all_finite, worst
 from ..._propagation.dense.cells import sample
 from ..._propagation.dense.grid import beside_jumps
@@ -176,30 +183,36 @@ def _adopted(problem: Problem, initial: Dynamics) -> Start:
     return start._replace(model=Model(*arrays, *gramians.quotients()))
 
 
+def _on_two_grids(
+    system: Dynamics, models: list[Model], nodes: Array, how: Measuring, _: object = 0
+) -> Measurement:
+    roms = (_dynamics_of(model, nodes, system, False) for model in models)
+    found, rtol = on_grid((system, *roms), nodes, how.rule), _tolerances(models)
+    settled = (found.gaps[0] <= 30 * rtol[0]) & (found.gaps[-1] <= 10 * rtol[-1])
+    return found._replace(status=worst(found.status, Status.unsettled.unless(settled)))
+
+
+@with_traced_form(_on_two_grids)
 def measure(
     system: Dynamics,
     models: list[Model],
     nodes: Array,
     how: Measuring,
-    limit: Any = np.inf,
+    limit: float | Scalar = np.inf,
 ) -> Measurement:
-    """On two grids, one twice as fine. A plain call goes on until two agree."""
-    parts = (
-        system,
-        *(_dynamics_of(model, nodes, system, not engine().traced) for model in models),
-    )
-    rtol = np.append(tolerances.REDUCED_NORM, [tolerances.REDUCED_ERROR] * len(models))
-    if not engine().traced:
-        ceiling = (how.ceiling * float(limit)) ** 2 if limit > 0 else np.inf
-        grids = how.grids
-        if models and how.rule.depth > 1:
-            finer = Grid(resolving(parts[1:], grids[1].nodes))
-            if len(finer.nodes) > len(grids[1].nodes):
-                grids, rtol[1:] = (finer.merged(), finer), tolerances.ROUGH_MODEL
-        return to_tolerance(parts, how.rule, rtol, grids, ceiling)
-    found = on_grid(parts, nodes, how.rule)
-    settled = (found.gaps[0] <= 30 * rtol[0]) & (found.gaps[-1] <= 10 * rtol[-1])
-    return found._replace(status=worst(found.status, Status.unsettled.unless(settled)))
+    """On ever finer grids until two agree. Under a trace, on two and no more."""
+    roms = tuple(_dynamics_of(model, nodes, system, True) for model in models)
+    grids, rtol = how.grids, _tolerances(models)
+    if models and how.rule.depth > 1:
+        finer = Grid(resolving(roms, grids[1].nodes))
+        if len(finer.nodes) > len(grids[1].nodes):
+            grids, rtol[1:] = (finer.merged(), finer), tolerances.ROUGH_MODEL
+    ceiling = (how.ceiling * float(limit)) ** 2 if limit > 0 else np.inf
+    return to_tolerance((system, *roms), how.rule, rtol, grids, ceiling)
+
+
+def _tolerances(models: list[Model]) -> np.ndarray:
+    return np.append(tolerances.REDUCED_NORM, [tolerances.REDUCED_ERROR] * len(models))
 
 
 _dynamics_of = kernel(dynamics_of)
@@ -213,9 +226,7 @@ def _better(
     A model that is not finite is measured as zero, so that it can't spoil the others'
     figures, and then given an infinite error.
     """
-    if engine().on_host:
-        # The figures must be those of the model as the user gets it.
-        models = jax.tree.map(lambda x: x.astype(float_type()).astype(float), models)
+    models = in_users_precision(models)
     sound = [all_finite(model) for model in models]
     safe = [
         jax.tree.map(lambda x, ok=ok: xp.where(ok, x, 0.0), model)

@@ -1,0 +1,155 @@
+"""Choosing the grid of a time-varying model, and refining it while that gains."""
+
+import enum
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._base.engine import kernel, xp
+from ..._base.memory import STEP_MATRICES, fits
+from ..._base.precision import Array, Integer, Scalar
+from ..._base.results import Status, is_failure
+from ..._propagation.dense.grid import first_size, graded_grid, refined_grid
+from ..._propagation.dense.measuring import Grid
+from ..._propagation.dense.rules import DEEP
+from ..._sampling.dynamics import Dense
+from ..._systems.coefficients import replace
+from ..reducer import Model, Outcome, Request, error_floor
+from ..sampled_problem import Sweeps
+from .fit import Fit, Measuring, fit, measure, polished
+from .reducer import MATRICES_PER_CELL, GridReducer, is_near_its_limit
+
+_FIRST_CELLS, _MOST_CELLS = 128, 12288
+# A relative bound below this is smaller than what the first grid's splines would miss.
+_SMALL_ERROR = 3e-4
+# How far the error may exceed its estimated limit.
+_AIM = 1.02
+# With few states and few cells so far, a finer grid is cheap, so the aim is higher.
+_AIM_IF_CHEAP, _SMALL, _FEW_CELLS = 1.005, 16, 200
+# In discrete time a subspace may jump at no cost, and sweeps can settle on such a jump.
+# A limit this far above the sampled error shows it, and a finer grid undoes it.
+_JUMPING = 1.06
+# An error this far above its limit, or this much inside cells, is one the cells miss.
+_UNEXPLAINED, _HIDDEN = 1.2, 0.25
+
+
+class Move(enum.Enum):
+    accept = enum.auto()
+    refine = enum.auto()
+    polish = enum.auto()
+    give_up = enum.auto()
+
+
+def next_move(last: Fit, before: Fit | None, rtol: float | None) -> Move:
+    """Estimate what a finer grid would gain, and so decide whether to try one.
+
+    The gain is the error's distance from its limit, or, once there are two grids,
+    what the last refinement brought. Neither counts where the error lies in modes
+    much faster than a cell: no affordable grid reaches them, but polishing does.
+    """
+    error, limit = float(last.error), float(last.limit)
+    small = (
+        last.problem.sequence.order <= _SMALL and len(last.problem.nodes) <= _FEW_CELLS
+    )
+    aim = _AIM_IF_CHEAP if small and not rtol else _AIM
+    if is_near_its_limit(last, aim) or error <= (rtol or 0) * last.norm:
+        jumping = limit > _JUMPING * last.sampled and error > error_floor() * last.norm
+        return Move.refine if jumping and small and not rtol else Move.accept
+    if rtol and limit > 1.1 * rtol * last.norm:
+        return Move.give_up
+    change = np.inf if before is None else abs(error / float(before.error) - 1)
+    deep = last.problem.rule.depth >= DEEP
+    if change < aim - 1 and error < _UNEXPLAINED * limit:
+        return Move.polish if deep else Move.accept
+    stiff = deep and error > _UNEXPLAINED * limit
+    if stiff and (last.measured.inside[1] > _HIDDEN or change < _UNEXPLAINED - 1):
+        return Move.polish
+    return Move.refine
+
+
+class RefiningReducer(GridReducer):
+    def __init__(self, system: Dense, request: Request, last: Outcome | None = None):
+        """It starts on the grid of the `last` outcome, if that has the same corners."""
+        nodes = graded_grid(system.edges, first_size(system.edges, _FIRST_CELLS))
+        if last is not None and (known := last.nodes) is not None:
+            corners = known[1:][np.diff(known) == 0]
+            nodes = known if np.array_equal(corners, system.edges[1:-1]) else nodes
+        self.system, self.request, self.dynamics = system, request, system.dynamics
+        self.proximal = False
+        self._sample(nodes)
+
+    def reduce(self, order: int, rtol: float | None = None) -> Outcome:
+        first, bound = self._fit(order)
+        last, status = self._refined(first, order, rtol)
+        hopeless = rtol and max(last.limit, last.error) > rtol * last.norm
+        if last.measured.status == Status.unsettled and not hopeless:
+            last = self._refit(last, order)
+        return self._outcome(last, status, bound, last.problem.nodes)
+
+    def _fit(self, order: int) -> tuple[Fit, Scalar]:
+        problem, bound = self._balanced(order)
+        small = error_floor() * 0.1 < bound / np.sqrt(problem.energy) < _SMALL_ERROR
+        if small and len(self.cells) <= _FIRST_CELLS + 1:
+            self._sample(graded_grid(self.system.edges, 2 * _FIRST_CELLS))
+            problem, bound = self._balanced(order)
+        own = Grid(self.cells, None if self.rule.depth else self.sequence.steps)
+        self.how = Measuring(self._measuring_rule(0), (own.merged(), own), _UNEXPLAINED)
+        problem = replace(problem, proximal=self.proximal)
+        return fit(problem, order, self.request, self.how), bound
+
+    def _refit(self, rough: Fit, order: int) -> Fit:
+        """The same fit, measured in full since no finer grid is to follow."""
+        how = self._thoroughly(rough.problem.nodes, self.system.stiffness)
+        return fit(rough.problem, order, self.request, how)
+
+    def _refined(
+        self, last: Fit, order: int, rtol: float | None
+    ) -> tuple[Fit, Integer]:
+        """The best fit on ever finer grids, and whether it reached its aim."""
+        best, before, request = last, None, self.request
+        sweeps = isinstance(request.iteration, Sweeps)
+        # The limit describes balanced truncation or sweeps, and no other start.
+        comparable = sweeps or request.initial is None
+        while (move := next_move(last, before, rtol)) == Move.refine and comparable:
+            if not np.isfinite(last.norm) and self._fails_alone():
+                return last, Status.successful
+            gentle = self.rule.depth >= DEEP or last.error < 3 * last.limit
+            cells = (len(self.cells) - 1) * (2 if gentle else 4)
+            room = (STEP_MATRICES + MATRICES_PER_CELL * cells) * self.dynamics.order**2
+            if cells > _MOST_CELLS or not fits(room):
+                break
+            turning = np.asarray(_turning(last.model))
+            self._sample(
+                refined_grid(self.system.edges, np.asarray(self.cells), turning, cells)
+            )
+            before, last = last, self._proximal_if_better(self._fit(order)[0], order)
+            best = best if best.error < last.error else last
+        if move != Move.polish:
+            return best, Status.inaccurate.unless(move == Move.accept)
+        settled = True
+        if sweeps:
+            how = self._thoroughly(best.problem.nodes, self.system.stiffness)
+            best, settled = polished(best, how, request.progress, rtol)
+        return best, Status.inaccurate.unless(settled and best.error < 0.99 * best.norm)
+
+    def _proximal_if_better(self, last: Fit, order: int) -> Fit:
+        """That term depends on the coordinates, so it is tried only after a failure."""
+        explained = is_near_its_limit(last, _UNEXPLAINED) or self.rule.depth >= DEEP
+        if explained or self.proximal:
+            return last
+        other = fit(replace(last.problem, proximal=True), order, self.request, self.how)
+        self.proximal = bool(other.error < last.error)
+        return other if self.proximal else last
+
+    def _fails_alone(self) -> bool:
+        """Unless the system does, it was a coarse grid that spoilt the model."""
+        return is_failure(measure(self.dynamics, [], self.cells, self.how).status)
+
+
+@kernel
+def _turning(model: Model) -> Float[Array, " cells"]:
+    """How far the subspaces turn in each cell, whatever the coordinates."""
+    V, W = model.V, model.W
+    there_and_back = (W[:-1].mT @ V[1:]) @ (W[1:].mT @ V[:-1])
+    missed = W[:-1].mT @ V[:-1] - there_and_back
+    return xp.abs((missed * missed.mT).sum(axis=(1, 2))) ** 0.25
