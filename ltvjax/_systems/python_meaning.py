@@ -31,15 +31,22 @@ def changes_between_calls(name: str) -> ValueError:
 
 
 def computes_with_integers(jaxpr: Jaxpr) -> bool:
-    def whole(atoms: Iterable[Any]) -> bool:
-        kinds = (
-            getattr(x.aval.dtype, "kind", "")
-            for x in atoms
-            if not isinstance(x, Literal)
-        )
-        return any(kind in ("b", "i", "u") for kind in kinds)
+    """Whether it does so where Python would have plain numbers.
 
-    return any(whole(each.invars) and whole(each.outvars) for each in jaxpr.eqns)
+    What has met an array is an array in Python too, and means the same.
+    """
+
+    def whole(atoms: Iterable[Any]) -> bool:
+        return any(getattr(x.aval.dtype, "kind", "") in ("b", "i", "u") for x in atoms)
+
+    plain = set(jaxpr.invars)
+    for each in jaxpr.eqns:
+        operands = [x for x in each.invars if not isinstance(x, Literal)]
+        if operands and plain.issuperset(operands):
+            if whole(operands) and whole(each.outvars):
+                return True
+            plain.update(each.outvars)
+    return False
 
 
 def wants_arrays(function: Any) -> bool:

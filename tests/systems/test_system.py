@@ -105,6 +105,17 @@ def test_linearize_along_a_trajectory(form):
     assert system.D(2.0).item() == 1
 
 
+def test_a_jacobian_along_a_compiled_path_is_not_called_time_by_time():
+    calls = []
+
+    def A(t):
+        calls.append(t)
+        return jax.jacobian(pendulum, 1)(t, jnp.stack([t, t]), jnp.ones(1))
+
+    ltv.LTVSystem(A, np.ones(2), np.ones(2), t0=0, t1=1)
+    assert calls and not any(isinstance(t, float) for t in calls)
+
+
 def test_import_leaves_jax_as_it_was():
     code = "import jax; old = dict(jax.config.values); import ltvjax; "
     code += "assert all(jax.config.values[k] == v for k, v in old.items())"
