@@ -90,7 +90,9 @@ def _through_the_steps(
 def _forward(
     parts: tuple[Dynamics, ...], stiffness: float | None, rtol: tuple[float, ...]
 ) -> tuple[Scalar, Int[Array, ""]]:
-    equation, first = OutputEnergy.of(parts, stiffness, np.array(rtol))
+    # Stopping at a spline's knots is quicker than finding each by rejected steps.
+    knots = knots_to_mind(parts) or None
+    equation, first = OutputEnergy.of(parts, stiffness, np.array(rtol), knots=knots)
     max_steps = equation.most_steps + len(equation.stops)
     leg, end = Leg.first(equation, first), parts[0].t1
     leg, _ = go_on(equation, leg, end, diffrax.ForwardMode(), max_steps)
