@@ -1,15 +1,18 @@
 """Answers from NumPy and SciPy alone, which share no numerics with the package."""
 
+import bisect
 import itertools
 
+import jax
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
-from scipy.linalg import block_diag, expm
+from scipy.linalg import expm
 
 import ltvjax as ltv
-from ltvjax._systems.coefficients import Constant
+from ltvjax._systems.coefficients import Composite, Constant
+from ltvjax._systems.host_function import any_host_function
 
 
 def as_numpy(coefficient):
@@ -18,11 +21,21 @@ def as_numpy(coefficient):
         ts, values = np.asarray(coefficient.ts), np.asarray(coefficient.values)
         cuts = np.flatnonzero(np.diff(ts) == 0) + 1
         pieces = list(map(CubicSpline, np.split(ts, cuts), np.split(values, cuts)))
-        return lambda t: pieces[np.searchsorted(ts[cuts], t, "right")](t)
+        jumps = ts[cuts].tolist()
+        return lambda t: pieces[bisect.bisect(jumps, t)](t)
+
+    def matrix(t):
+        value = coefficient(t)
+        return value.todense() if hasattr(value, "todense") else value
+
+    # One operation at a time, JAX would take most of the time of a solve.
+    in_parts = isinstance(coefficient, Composite | ltv.Affine)
+    read = (
+        jax.jit(matrix) if in_parts and not any_host_function(coefficient) else matrix
+    )
 
     def evaluate(t):
-        value = coefficient(np.float64(t))
-        return np.asarray(value.todense() if hasattr(value, "todense") else value)
+        return np.asarray(read(np.float64(t)))
 
     if isinstance(coefficient, Constant):
         matrix = evaluate(0.0)
@@ -55,9 +68,12 @@ def h2_error(system, rom=None, panels=40, method="DOP853", rtol=1e-9):
 
     def field(t, y):
         X = y[:-1].reshape(n, -1)
-        A = block_diag(*(part[0](t) for part in parts))
-        C = np.hstack([part[2](t) * (-1) ** k for k, part in enumerate(parts)])
-        return np.append(A @ X, np.sum((C @ X) ** 2))
+        slopes, output = [], 0.0
+        blocks = X[: system.order], X[system.order :]
+        for (A, _, C), own in zip(parts, blocks, strict=False):
+            slopes.append((A(t) @ own).ravel())
+            output = C(t) @ own - output
+        return np.concatenate([*slopes, [np.vdot(output, output)]])
 
     n = system.order + (rom.order if rom else 0)
     X, energy = np.zeros((n, 0)), 0.0

@@ -8,6 +8,8 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 
+MOST_PROGRAMS = 500
+
 # Tracing makes millions of small objects, and notes where each operation came from.
 gc.set_threshold(200_000, 20, 20)
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -33,8 +35,17 @@ def shared_compilation_cache(tmp_path_factory):
         yield
 
 
+@pytest.fixture(autouse=True)
+def spare_the_collector():
+    """JAX's caches hold millions of objects, which no later collection need visit."""
+    gc.freeze()
+
+
 @pytest.fixture(scope="module", autouse=True)
 def release_compiled_code():
     """Thousands of live executables would exhaust the memory maps of a process."""
     yield
-    jax.clear_caches()
+    if len(jax.local_devices()[0].client.live_executables()) > MOST_PROGRAMS:
+        jax.clear_caches()
+        gc.unfreeze()
+        gc.collect()

@@ -81,10 +81,9 @@ def test_strict_rank_promotion():
             0.3
         )
 
-    lenient = results()
-    jax.clear_caches()
     with jax.numpy_rank_promotion("raise"):
         strict = results()
+    lenient = results()
     assert lenient[0] != 0 and eqx.tree_equal(strict, lenient, rtol=1e-9)
 
 
