@@ -1,13 +1,14 @@
 """The precision that JAX is set to, and arrays made in it."""
 
+from collections.abc import Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import PyTree, Shaped
+from jaxtyping import ArrayLike, PyTree, Shaped
 
 # The numerics take the arrays of either engine. Users only ever get JAX's.
 if TYPE_CHECKING:
@@ -19,6 +20,8 @@ else:
 # A count that is a Python number on the host, and traced in a compiled loop.
 Integer = int | Array
 Index = Integer | slice | tuple | None
+# Times as a user gives them.
+Times = ArrayLike | Sequence[float]
 
 
 def namespace_of(tree: PyTree) -> ModuleType:
@@ -50,7 +53,7 @@ def is_traced(tree: PyTree) -> bool:
     return has_tracer(tree) or isinstance(jax.device_put(0.0), Tracer)
 
 
-def as_array(value: Any) -> jax.Array:
+def as_array(value: object) -> jax.Array:
     """A real or complex JAX array of the working precision, with nothing compiled."""
     if has_tracer(value):
         value = jnp.asarray(value)

@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse
 
 import ltvjax as ltv
-from benchmarks import models, reference, scheduled
+from benchmarks import hard_models, models, reference, scheduled
 from ltvjax._cli import main
 from tests.helpers import approx, matrices
 
@@ -92,6 +92,18 @@ def test_the_figures_are_pooled_and_true(result):
     start = ltv.reduce(PLANT, 2, schedules=WAVES[:3], method=ltv.BalancedTruncation())
     assert 0 < result.lower_bound < result.error < 0.9 * start.error
     assert len(ltv.plot.schedule_errors(result).patches) == 5
+
+
+def test_a_doubtful_figure_on_an_unseen_schedule_is_flagged():
+    """The signal blends a plain realisation into a delay in companion form."""
+    delay = hard_models.delay(27)
+    plain = -np.diag(np.arange(1.0, 28)), np.ones((27, 1)), np.ones((1, 27))
+    pairs = zip(plain, (delay.A, delay.B, delay.C), strict=True)
+    plant = ltv.LPVSystem(*([x, y(0.0) - x] for x, y in pairs), t0=0, t1=delay.t1)
+    options = dict(schedules=[[0.0]], method=ltv.BalancedTruncation())
+    assert ltv.reduce(plant, 1, **options).result == ltv.RESULTS.successful
+    with pytest.warns(ltv.AccuracyWarning, match="ill-conditioned"):
+        ltv.reduce(plant, 1, validation=[[1.0]], **options)
 
 
 def test_the_springs_beat_their_target():

@@ -48,7 +48,7 @@ def reduce_plant(
             plant, fitted, descent, bar, (order or 0, rtol or 1.0)
         )
         outcome = least_order(reducer, rtol) if rtol else reducer.reduce(order or 0)
-        return reducer.result(outcome, unseen), outcome.status
+        return reducer.result(outcome, unseen)
 
 
 def _checked(plant: LPVSystem, schedules: Any, name: str) -> list[Any]:

@@ -142,7 +142,7 @@ def _timed_runs(
     ]
 
 
-def _timed_run(read: Any, terms: Terms, nodes: Any, rule: Rule) -> TimedRun:
+def _timed_run(read: Any, terms: Terms, nodes: Array, rule: Rule) -> TimedRun:
     points, series, powers = interpolation(5, closed=False)
     widths = np.diff(nodes)
     signals = read.A.weights(nodes[:-1, None] + widths[:, None] * points)

@@ -12,7 +12,7 @@ from ..._analysis.norms import norm_and_error
 from ..._base import tolerances
 from ..._base.engine import at, length, working_on
 from ..._base.linalg import widened
-from ..._base.precision import Array, as_array
+from ..._base.precision import Array, Integer, as_array
 from ..._base.results import Status, as_result, is_failure, worst
 from ..._propagation.paths import projections_of
 from ..._sampling.steps import to_sequence
@@ -74,12 +74,8 @@ class ScheduledReducer(Reducer):
         size: tuple[int, float],
     ):
         """`size` is the order or zero, and the tolerance or one."""
-        self.plant, self.schedules, self.descent, self.progress = (
-            plant,
-            schedules,
-            descent,
-            progress,
-        )
+        self.plant, self.schedules = plant, schedules
+        self.descent, self.progress = descent, progress
         self.terms, self.left, self.right = explicit_terms(plant, schedules, *size)
         seen = np.concatenate([seen_by(plant, p) for p in schedules])
         self.fitted = tuple(seen.min(axis=0).tolist()), tuple(seen.max(axis=0).tolist())
@@ -89,10 +85,8 @@ class ScheduledReducer(Reducer):
         self.bases = balanced(*factors).biorthogonal()
 
     def _sample(self, cells: int) -> None:
-        self.cells, self.pool = (
-            cells,
-            pool_of(self.plant, self.terms, self.schedules, cells),
-        )
+        self.cells = cells
+        self.pool = pool_of(self.plant, self.terms, self.schedules, cells)
         self.sequences = [at(self.pool.sequence, k) for k in range(length(self.pool))]
 
     def bounds(self) -> Float[Array, " n+1"]:
@@ -151,11 +145,21 @@ class ScheduledReducer(Reducer):
             self.plant, A=A, B=B, C=C, E=None, order=len(A[0]), signal_range=self.fitted
         )
 
-    def result(self, outcome: Outcome, validation: list[Any] | None) -> Reduction:
+    def result(
+        self, outcome: Outcome, validation: list[Any] | None
+    ) -> tuple[Reduction, Integer]:
         plant, rom = self.plant, self.rom(outcome.model)
         ts = [plant.t0, plant.t1] if plant.t0 is not None else []
         ts = ts if plant.steps is None else plant.dt * np.arange(plant.steps + 1)
         norm, error = float(outcome.norm), float(outcome.error)
+        status, more = outcome.status, {}
+        if validation is not None:
+            unseen = measured(plant, rom, validation)
+            size, gap = unseen.pooled
+            more["validation_error"] = as_array(gap / (size or 1.0))
+            more["validation_errors"] = unseen.relative
+            # A failure shows as an infinite error. A doubtful figure would not show.
+            status = worst(status, 0 if is_failure(unseen.status) else unseen.status)
         result = Reduction(
             rom,
             as_array(ts),
@@ -164,22 +168,13 @@ class ScheduledReducer(Reducer):
             as_array(norm),
             as_array(outcome.bound),
             outcome.history,
-            as_result(outcome.status),
+            as_result(status),
             Basis(Constant(as_array(outcome.model.V))),
             Basis(Constant(as_array(outcome.model.W))),
         )
-        more = dict(
-            schedule_errors=self.errors[rom.order].relative,
-            _summed_cuts=OnDemand(outcome.summed_bound, result._single_cut),
-        )
-        if validation is not None:
-            unseen = measured(plant, rom, validation)
-            norm, error = unseen.pooled
-            more |= dict(
-                validation_error=as_array(error / (norm or 1.0)),
-                validation_errors=unseen.relative,
-            )
-        return replace(result, **more)
+        more["schedule_errors"] = self.errors[rom.order].relative
+        more["_summed_cuts"] = OnDemand(outcome.summed_bound, result._single_cut)
+        return replace(result, **more), status
 
 
 def _pooled_bound(plant: LPVSystem, schedules: list[Any], order: int) -> float:
