@@ -14,6 +14,7 @@ from ._analysis.gain import Gain, l2_gain
 from ._analysis.hankel import lower_bounds
 from ._analysis.simulation import simulate
 from ._analysis.transition import impulse_responses
+from ._base.precision import Times
 from ._reduction.result import Reduction
 from ._systems.base import System
 from ._systems.checks import check_comparable, check_system
@@ -45,7 +46,7 @@ def _axes(ax: Any, rows: int = 1) -> Any:
     return ax
 
 
-def _times(system: System, ts: Any, count: int) -> np.ndarray:
+def _times(system: System, ts: Times | None, count: int) -> np.ndarray:
     """For a discrete system, step numbers: all, or some if there are many more."""
     if ts is not None:
         return np.asarray(ts)
@@ -82,7 +83,7 @@ def _finish(ax: Axes, **labels: str) -> Axes:
 
 
 def hankel_singular_values(
-    system: System, ts: Any = None, *, count: int = 8, ax: Axes | None = None
+    system: System, ts: Times | None = None, *, count: int = 8, ax: Axes | None = None
 ) -> Axes:
     """The `count` largest Hankel singular values over time, on a log scale."""
     ts, axes = _times(system, ts, 21 if is_constant(system) else 101), _axes(ax)

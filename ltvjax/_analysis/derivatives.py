@@ -7,7 +7,7 @@ from jaxtyping import Inexact
 from .._base.engine import working_on, xp
 from .._base.linalg import adjoint
 from .._base.memory import require_fit
-from .._base.precision import Array, as_array
+from .._base.precision import Array, Times, as_array
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
 from .._propagation.dense.theorem_one import theorem_one
@@ -25,7 +25,9 @@ Derivatives = tuple[
 ]
 
 
-def functional_derivatives(system: System, rom: System, ts: Any = None) -> Derivatives:
+def functional_derivatives(
+    system: System, rom: System, ts: Times | None = None
+) -> Derivatives:
     """Theorem 1: `(∂J/∂Ar, ∂J/∂Br, ∂J/∂Cr)` at `ts`, time first.
 
     `J` is the square of `h2_error(system, rom)`. A small change `ΔAr(t)` changes it
@@ -50,7 +52,7 @@ def functional_derivatives(system: System, rom: System, ts: Any = None) -> Deriv
         return checked(tuple(map(as_array, found)), status)  # pyright: ignore[reportReturnType]
 
 
-def _derivatives(system: Any, rom: Any, ts: Any) -> tuple[Derivatives, Any]:
+def _derivatives(system: Any, rom: Any, ts: Times | None) -> tuple[Derivatives, Any]:
     n = system.order
     if isinstance(system, DiscreteSystem):
         steps = steps_within(ts, system.steps - 1)

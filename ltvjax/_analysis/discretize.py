@@ -7,7 +7,7 @@ import numpy as np
 from .._base.engine import to_engine, working_on, xp
 from .._base.linalg import beside
 from .._base.memory import STEP_MATRICES, require_fit
-from .._base.precision import epsilon, has_tracer
+from .._base.precision import Times, epsilon, has_tracer
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
 from .._propagation.dense.doubling import exponential, levels_for
@@ -69,7 +69,7 @@ def discretize(
     return DiscreteSystem(A, B, C, D, steps=len(ts) - 1, dt=dt, **ends)
 
 
-def _even_times(system: LTVSystem, ts: Any) -> tuple[Any, float]:
+def _even_times(system: LTVSystem, ts: Times | None) -> tuple[Any, float]:
     if has_tracer(ts):
         raise TypeError("discretize needs ts from NumPy, not a traced array.")
     ts = times_within(system, ts)

@@ -26,7 +26,7 @@ from .._base.engine import (
 )
 from .._base.linalg import adjoint, eigh, ratio, root, squares, stacked, widened
 from .._base.memory import fits
-from .._base.precision import Array, Scalar, as_array
+from .._base.precision import Array, Scalar, Times, as_array
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
 from .._propagation.dense.cells import cross, work_of
@@ -81,7 +81,9 @@ class _Map(NamedTuple):
         return _Map(self.sequence.dual(), adjoint(self.direct[::-1]))
 
 
-def l2_gain(system: System, *, ts: Any = None, stiffness: float | None = None) -> Gain:
+def l2_gain(
+    system: System, *, ts: Times | None = None, stiffness: float | None = None
+) -> Gain:
     """The worst-case gain from `u` to `y` over the horizon, with `D` included.
 
     `l2_gain(system - rom)` is the worst-case error of a reduced model. The state
@@ -171,7 +173,7 @@ def _lanczos(operator: _Map, start: Array, steps: int) -> tuple[Scalar, Array]:
 
 
 def _timed(
-    system: Any, ts: Any, stiffness: float | None
+    system: Any, ts: Times | None, stiffness: float | None
 ) -> tuple[tuple[Scalar, Sampled], Any]:
     ts = None if ts is None else known_grid(system, ts)
     reading = Reading(system.t0, system.t1, system.breakpoints)
@@ -228,7 +230,7 @@ def _refined(
     return found, Status.unsettled
 
 
-def _on_grid(dense: Dense, D: Table, nodes: Any) -> tuple[Scalar, Sampled]:
+def _on_grid(dense: Dense, D: Table, nodes: Array) -> tuple[Scalar, Sampled]:
     steps = (nodes[-1] - nodes[0]) / np.diff(nodes).max()
     rule = Rule.of(max(depth_for(dense.stiffness, steps / 2), 1), 5, _MOMENTS)
     moving = following_jumps((dense.dynamics,), xp.asarray(nodes))

@@ -13,7 +13,7 @@ from .._base.differentiation import with_derivative
 from .._base.engine import compiled, frozen, kernel, scan, working_on, xp
 from .._base.linalg import beside, block_diagonal, stacked
 from .._base.memory import STEP_MATRICES, require_fit
-from .._base.precision import Array, as_array, single_precision
+from .._base.precision import Array, Times, as_array, single_precision
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
 from .._propagation.dense.closed_form import joint_matrices
@@ -59,7 +59,7 @@ class _Stepping(NamedTuple):
 
 def gramians(
     system: System,
-    ts: Any = None,
+    ts: Times | None = None,
     *,
     solver: diffrax.AbstractSolver | None = None,
     stepsize_controller: diffrax.AbstractStepSizeController | None = None,
@@ -96,7 +96,7 @@ def gramians(
 def cross_gramians(
     system: System,
     rom: System,
-    ts: Any = None,
+    ts: Times | None = None,
     *,
     solver: diffrax.AbstractSolver | None = None,
     stepsize_controller: diffrax.AbstractStepSizeController | None = None,
@@ -120,7 +120,9 @@ def cross_gramians(
         return checked(*_crossed((system, rom), ts, stepping))
 
 
-def _crossed(systems: tuple[Any, ...], ts: Any, stepping: _Stepping) -> tuple[Any, Any]:
+def _crossed(
+    systems: tuple[Any, ...], ts: Times | None, stepping: _Stepping
+) -> tuple[Any, Any]:
     """The blocks of the joint Gramians that pair the first system with the last."""
     n, r = systems[0].order, systems[-1].order
     stepping.check()
@@ -176,7 +178,7 @@ def _both_ways(
     method: Any,
     systems: list[Dense],
     parts: tuple[Dynamics, ...],
-    ts: Any,
+    ts: Times,
     *settings: Any,
 ) -> tuple[tuple[Array, Array], Any]:
     ts = xp.asarray(ts, parts[0].t0.dtype)

@@ -10,7 +10,7 @@ from .._base import tolerances
 from .._base.engine import HOST, running_on, working_on
 from .._base.linalg import widened
 from .._base.memory import STEP_MATRICES, require_fit
-from .._base.precision import Array, as_array
+from .._base.precision import Array, Times, as_array
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
 from .._propagation.paths import close, projections_of, settled
@@ -26,7 +26,7 @@ from .gramians import joint_factors
 
 
 def hankel_singular_values(
-    system: System, ts: Any = None
+    system: System, ts: Times | None = None
 ) -> Float[jax.Array, "times n"]:
     """The roots of the eigenvalues of `P(t) Q(t)`, time first and descending.
 
@@ -45,7 +45,7 @@ def hankel_singular_values(
         return checked(as_array(widened(sigma, system.order)), status)
 
 
-def _singular_values(system: Any, ts: Any) -> tuple[Array, Any]:
+def _singular_values(system: Any, ts: Times | None) -> tuple[Array, Any]:
     if isinstance(system, DiscreteSystem):
         steps = steps_within(ts, system.steps)
         require_fit(system.order, 6 * system.steps)

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from .._base import tolerances
 from .._base.differentiation import known_values, moving_like, with_gradient
 from .._base.engine import frozen, working_on
+from .._base.precision import Times
 from .._base.reporting import checked
 from .._propagation.sparse.traced import is_large, traced_projections
 from .._systems.base import System
@@ -28,7 +29,7 @@ def h2_norm(
     system: System,
     *,
     stiffness: float | None = None,
-    ts: Any = None,
+    ts: Times | None = None,
     mesh: Mesh | None = None,
 ) -> Float[jax.Array, ""]:
     """The finite-horizon H2 norm: the root of `∫∫ ‖h(t, τ)‖² dτ dt`. D is left out.
@@ -59,7 +60,7 @@ def h2_error(
     rom: System,
     *,
     stiffness: float | None = None,
-    ts: Any = None,
+    ts: Times | None = None,
     mesh: Mesh | None = None,
 ) -> Float[jax.Array, ""]:
     """The H2 norm of the difference of two systems: the paper's `√J`.
@@ -124,7 +125,10 @@ def norm_and_error(system: System, rom: System) -> tuple[float, float, int]:
 
 
 def _differentiable(
-    systems: tuple[Any, ...], stiffness: float | None, ts: Any, mesh: Mesh | None
+    systems: tuple[Any, ...],
+    stiffness: float | None,
+    ts: Times | None,
+    mesh: Mesh | None,
 ) -> jax.Array:
     """The value, and under `grad` without `jit` its gradient by the plain path too."""
     if not isinstance(systems[0], LTVSystem) or not (known := known_values(systems)):
@@ -152,7 +156,10 @@ def _differentiable(
 
 
 def _value(
-    systems: tuple[Any, ...], stiffness: float | None, ts: Any, mesh: Mesh | None
+    systems: tuple[Any, ...],
+    stiffness: float | None,
+    ts: Times | None,
+    mesh: Mesh | None,
 ) -> jax.Array:
     with working_on((systems, ts), systems[0].order, steps_of(systems[0]), mesh):
         return checked(*size_of(systems, stiffness, ts)[:2])

@@ -10,7 +10,7 @@ from .._base.differentiation import with_derivative
 from .._base.engine import frozen, kernel, scan, to_engine, working_on, xp
 from .._base.linalg import adjoint, inverse
 from .._base.memory import require_fit
-from .._base.precision import Array, as_array
+from .._base.precision import Array, Times, as_array
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
 from .._sampling.steps import stack_of, to_sequence
@@ -32,7 +32,7 @@ def lqr(
     R: Any,
     final: Any = None,
     *,
-    ts: Any = None,
+    ts: Times | None = None,
     stiffness: float | None = None,
 ) -> Callable[[Any], Inexact[jax.Array, "m n"]]:
     """The `K` for which `u = -K(t) x` minimises `∫ xᵀ Q x + uᵀ R u dt + xᵀ final x`.
@@ -65,7 +65,7 @@ def kalman(
     V: Any,
     initial: Any = None,
     *,
-    ts: Any = None,
+    ts: Times | None = None,
     stiffness: float | None = None,
 ) -> Callable[[Any], Inexact[jax.Array, "n p"]]:
     """The gain `L` of the best estimate `z' = A z + B u + L(t) (y - C z - D u)`.

@@ -9,7 +9,7 @@ from jaxtyping import Inexact
 from .._base import tolerances
 from .._base.engine import kernel, to_engine, working_on, xp
 from .._base.linalg import adjoint, widened
-from .._base.precision import Array, as_array, has_tracer
+from .._base.precision import Array, Times, as_array, has_tracer
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
 from .._propagation.dense.equations import states_equation
@@ -95,7 +95,7 @@ def _stepped_input(system: DiscreteSystem, u: Any) -> Inexact[Array, "steps m"]:
 
 
 def _stepped_response(
-    system: Any, u: Any, ts: Any, stiffness: Any
+    system: DiscreteSystem, u: Any, ts: Times, stiffness: Any
 ) -> tuple[Array, Any]:
     steps, u = steps_within(ts, system.steps - 1), to_engine(u)[..., None]
     outputs = step_through(to_sequence(system), u)[:, : system.num_outputs]

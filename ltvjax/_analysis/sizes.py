@@ -11,7 +11,7 @@ from jaxtyping import Float
 from .._base import tolerances
 from .._base.engine import frozen, with_traced_form, working_on, xp
 from .._base.linalg import root
-from .._base.precision import Array, as_array, epsilon, has_tracer
+from .._base.precision import Array, Times, as_array, epsilon, has_tracer
 from .._base.reporting import refused_if
 from .._base.results import Status, all_finite, worst
 from .._propagation.dense.closed_form import in_closed_form
@@ -48,7 +48,7 @@ class Size(NamedTuple):
 def size_of(
     systems: tuple[Any, ...],
     stiffness: float | None = None,
-    ts: Any = None,
+    ts: Times | None = None,
     lti: bool = False,
     rtol: Any = None,
 ) -> Size:
@@ -81,7 +81,11 @@ def gradient_rtol(parts: tuple[Dynamics, ...]) -> tuple[float, ...]:
 
 
 def _settled_energies(
-    systems: list[LTVSystem], stiffness: float | None, ts: Any, lti: bool, rtol: Any
+    systems: list[LTVSystem],
+    stiffness: float | None,
+    ts: Times | None,
+    lti: bool,
+    rtol: Any,
 ) -> tuple[tuple[Float[Array, " systems"], list[Projection]], Any]:
     adaptive = ts is None and not all(map(is_constant, systems))
     first, *sources = (
@@ -179,7 +183,7 @@ _OTHER_FEEDTHROUGH = (
 )
 
 
-def _feedthrough_differs(system: Any, rom: Any) -> Any:
+def _feedthrough_differs(system: Any, rom: Any) -> bool | Array:
     if system.D is rom.D or 0 in (system.num_inputs, system.num_outputs):
         return False
     if isinstance(system, DiscreteSystem):

@@ -61,7 +61,9 @@ def impulse_response(
     return response[: system.num_outputs, : system.num_inputs] if empty else response
 
 
-def _between(system: System, t: Any, tau: Any, impulse: bool) -> jax.Array:
+def _between(
+    system: System, t: ScalarLike, tau: ScalarLike, impulse: bool
+) -> jax.Array:
     check_system(system)
     if jnp.ndim(t) or jnp.ndim(tau):
         raise ValueError("t and tau must be single times. Use jax.vmap for many.")
@@ -99,7 +101,9 @@ class _Backwards(eqx.Module):
         return self.sign * self.A(self.sign * times)
 
 
-def _timed(system: Any, t: Any, tau: Any, impulse: bool) -> tuple[Array, Any]:
+def _timed(
+    system: Any, t: ScalarLike, tau: ScalarLike, impulse: bool
+) -> tuple[Array, Any]:
     t, tau = to_engine(
         (times_within(system, [t], "t"), times_within(system, [tau], "tau"))
     )

@@ -105,7 +105,7 @@ def known_values(tree: _Value) -> _Value | None:
     return None if is_traced(known) else known
 
 
-def moving_like(value: Any, other: Any) -> Any:
+def moving_like(value: object, other: Any) -> Any:
     """`value`, with the derivatives of `other`."""
     return value + (other - jax.lax.stop_gradient(other))
 
@@ -146,7 +146,7 @@ def refusing_derivative(tree: _Value, moving: Scalar, reason: str) -> _Value:
     return eqx.combine(guard(arrays, moving), rest)
 
 
-def refuse_second(*unused: Any) -> Any:
+def refuse_second(*unused: object) -> Any:
     raise TypeError(
         "Second derivatives are supported for norms, errors, Gramians and simulations, "
         "but not through a reduction, a gain or a singular value."
@@ -162,7 +162,7 @@ batching.defvectorized(_last)
 mlir.register_lowering(_last, lambda context, x: [x])
 
 
-def _refuse(*unused: Any, reason: str) -> Any:
+def _refuse(*unused: object, reason: str) -> Any:
     raise TypeError(reason)
 
 

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, PyTree
 
 from .engine import xp
-from .precision import Array, has_tracer
+from .precision import Array, Integer, has_tracer
 
 
 class RESULTS(eqx.Enumeration):
@@ -56,9 +56,8 @@ class RESULTS(eqx.Enumeration):
     )
     ill_conditioned = (
         "The state coordinates are ill-conditioned, and rounding costs so many digits "
-        "that the figures may be off by more than their usual tolerance. Give "
-        "the model "
-        "in modal or balanced coordinates, not in a companion form."
+        "that the figures may be off by more than their usual tolerance. Give the "
+        "model in modal or balanced coordinates, not in a companion form."
     )
     digits_lost = (
         "The state coordinates are so ill-conditioned that rounding leaves no digit "
@@ -102,11 +101,11 @@ def is_failure(status: Any) -> Any:
     return status >= int(Status.tolerance_not_met)
 
 
-def all_finite(tree: Any) -> Any:
+def all_finite(tree: PyTree) -> bool | Array:
     return xp.all(xp.stack([xp.isfinite(x).all() for x in jax.tree.leaves(tree)]))
 
 
-def as_result(status: Any) -> RESULTS:
+def as_result(status: Integer) -> RESULTS:
     if not has_tracer(status):
         return getattr(RESULTS, Status(int(status)).name)
     members = [getattr(RESULTS, each.name) for each in Status]

@@ -45,7 +45,7 @@ class Layout(NamedTuple):
     def tables(self) -> int:
         return sum(axis is not None for _, axis in self.readings.values())
 
-    def would_fit(self, role: str, value: Any) -> bool:
+    def would_fit(self, role: str, value: object) -> bool:
         return any(
             shape == self.wanted()[role] for shape, _ in _readings(value, self.length)
         )

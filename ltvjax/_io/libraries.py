@@ -10,6 +10,7 @@ import scipy.linalg
 import scipy.sparse
 
 from .._base.engine import HOST, running_on, working_on
+from .._base.precision import Times
 from .._sampling.dynamics import to_dense
 from .._sampling.reading import reader
 from .._sampling.steps import stack_of
@@ -43,7 +44,7 @@ def from_control(
     *,
     t0: float | None = None,
     t1: float | None = None,
-    ts: Any = None,
+    ts: Times | None = None,
     interpolation: Interpolation = "cubic",
     steps: int | None = None,
 ) -> System:
@@ -100,7 +101,7 @@ def from_pymor(
     *,
     t0: float | None = None,
     t1: float | None = None,
-    ts: Any = None,
+    ts: Times | None = None,
     interpolation: Interpolation = "cubic",
     steps: int | None = None,
     mu: Any = None,
@@ -258,7 +259,7 @@ def _stepped_horizon(
     return t0, (count or 0) * dt if t1 is None else t1
 
 
-def _static_gain(D: Any, dt: float, ts: Any, interpolation: Any) -> Any:
+def _static_gain(D: Any, dt: float, ts: Times | None, interpolation: Any) -> Any:
     """A model with no states, as the coefficient that connections take for a gain."""
     if not isinstance(D, list):
         return Constant(finite_matrix(D, "The gain"))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from .._base.precision import Array
 from .._systems.arrays import dense, require_real
 from .._systems.base import named_ends
 from .._systems.coefficients import Affine
@@ -77,13 +78,13 @@ def system_from(variables: Variables, options: Options) -> Loaded:
     )
 
 
-def _numeric(value: Any, name: str) -> Any:
+def _numeric(value: Any, name: str) -> Array:
     if isinstance(value, list | str) or value.dtype.kind not in "biufc":
         raise Refusal(f"{name} does not hold numbers.")
     return value.astype(np.result_type(value.dtype, float), copy=False)
 
 
-def _matrices(value: Any, name: str) -> Any:
+def _matrices(value: object, name: str) -> Any:
     """An array, a sparse matrix, or a list of two or more of them."""
     if not isinstance(value, list):
         return _numeric(value, name)
@@ -93,7 +94,7 @@ def _matrices(value: Any, name: str) -> Any:
     return samples[0] if len(samples) == 1 else samples
 
 
-def _is_lone_zero(value: Any) -> bool:
+def _is_lone_zero(value: object) -> bool:
     return isinstance(value, np.ndarray) and value.size == 1 and not value.any()
 
 
@@ -102,7 +103,7 @@ def _dense(value: Any, name: str) -> np.ndarray:
     return dense(value)
 
 
-def _reals(value: Any, name: str) -> np.ndarray:
+def _reals(value: object, name: str) -> np.ndarray:
     parts = value if isinstance(value, list) else [value]
     require_real(
         found := np.concatenate(
@@ -127,7 +128,7 @@ def _word(values: dict[str, Any], role: str, allowed: tuple[str, ...]) -> str | 
     return word
 
 
-def _times(value: Any) -> np.ndarray:
+def _times(value: object) -> np.ndarray:
     ts = _reals(value, "The time vector")
     gaps, single = np.diff(ts), ts.astype(np.float32)
     finest = 2 * np.spacing(np.abs(single).max())
@@ -310,7 +311,9 @@ def _discrete(
     )
 
 
-def require_ends_in_place(ends: Any, own: tuple[float, float], horizon: Any) -> None:
+def require_ends_in_place(
+    ends: Any, own: tuple[float, float], horizon: tuple[float, float]
+) -> None:
     """Initial states and final outputs belong to their own times."""
     for name, old, new in zip(ENDS, own, horizon, strict=True):
         if name in ends and abs(old - new) > 1e-6 * (own[1] - own[0]):

@@ -20,7 +20,7 @@ from .variables import Refusal, require_sparse_shape, require_within_limit
 MARK, NEWEST = "ltvjax_format", 3
 
 
-def encode(system: Any) -> dict[str, np.ndarray]:
+def encode(system: System) -> dict[str, np.ndarray]:
     arrays = (
         _encode_plant(system)
         if isinstance(system, LPVSystem)

@@ -33,7 +33,9 @@ def plant_from(terms: dict[str, list[Any]], stored: dict[str, Any]) -> LPVSystem
     return LPVSystem(**terms, E=E, **settings)
 
 
-def rebuilt_plant(plant: LPVSystem, horizon: Any = None) -> LPVSystem:
+def rebuilt_plant(
+    plant: LPVSystem, horizon: tuple[float, float] | None = None
+) -> LPVSystem:
     """The plant checked again, and on another horizon if one is given."""
     terms = {name: list(each) for name, each in named_terms(plant).items()}
     return plant_from(terms, _on_horizon(settings_of(plant), horizon))
@@ -56,7 +58,9 @@ def holds_plant(variables: Variables) -> bool:
     return _CELLS["A"] in variables and "A" not in variables
 
 
-def from_variables(variables: Variables, horizon: Any) -> tuple[LPVSystem, list[str]]:
+def from_variables(
+    variables: Variables, horizon: tuple[float, float] | None
+) -> tuple[LPVSystem, list[str]]:
     """The plant, and the names of the variables that it came from."""
     present = {name: each for name, each in variables.items() if not each.is_empty}
     for name in (
@@ -79,7 +83,9 @@ def from_variables(variables: Variables, horizon: Any) -> tuple[LPVSystem, list[
     ]
 
 
-def _on_horizon(stored: dict[str, Any], horizon: Any) -> dict[str, Any]:
+def _on_horizon(
+    stored: dict[str, Any], horizon: tuple[float, float] | None
+) -> dict[str, Any]:
     if horizon is None:
         return stored
     if "dt" not in stored and "steps" not in stored:

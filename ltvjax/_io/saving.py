@@ -151,7 +151,7 @@ def _tables(system: Any, rtol: float) -> tuple[np.ndarray, dict[str, np.ndarray]
         return system.dt * np.arange(system.steps), tables | {"A": full(tables["A"])}  # pyright: ignore[reportReturnType]
 
 
-def _write_matlab(file: IO[bytes], system: Any, rtol: float) -> None:
+def _write_matlab(file: IO[bytes], system: System, rtol: float) -> None:
     is_plant = isinstance(system, LPVSystem)
     variables = (
         matlab_variables(system) if is_plant else _system_variables(system, rtol)
@@ -183,7 +183,7 @@ def _system_variables(system: Any, rtol: float) -> dict[str, Any]:
     return variables
 
 
-def _write_csv(file: IO[bytes], system: Any, rtol: float) -> None:
+def _write_csv(file: IO[bytes], system: System, rtol: float) -> None:
     write_table(file, *_tables(system, rtol), getattr(system, "dt", 0.0))
 
 

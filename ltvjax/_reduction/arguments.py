@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from .._base.precision import single_precision
+from .._base.precision import Times, single_precision
 from .._systems.arrays import whole_number
 from .._systems.base import System
 from .._systems.checks import check_comparable, require_constant
@@ -12,7 +12,9 @@ from .methods.method import Method
 _SMALLEST_RTOL = 1e-9
 
 
-def check_method(system: System, method: Any, initial: Any, ts: Any) -> None:
+def check_method(
+    system: System, method: Any, initial: System | None, ts: Times | None
+) -> None:
     if not isinstance(method, Method):
         raise TypeError(
             f"method must be an object such as ltvjax.TSIA(), not {method!r}."

@@ -20,7 +20,7 @@ from .._base.differentiation import (
     without_derivative,
 )
 from .._base.engine import frozen, working_on, xp
-from .._base.precision import as_array, single_precision
+from .._base.precision import Integer, Times, as_array, single_precision
 from .._base.reporting import checked
 from .._base.results import RESULTS, AccuracyWarning, Status, is_failure
 from .._propagation.paths import projections_of
@@ -73,7 +73,7 @@ def reduce(
     rtol: float | None = None,
     method: Method = _DEFAULT_METHOD,
     initial: System | None = None,
-    ts: Any = None,
+    ts: Times | None = None,
     progress: bool = False,
     throw: bool = True,
     stiffness: float | None = None,
@@ -149,7 +149,7 @@ class _Call(NamedTuple):
 
 
 def _solved(
-    call: _Call, system: Any, initial: Any, ts: Any, traced: bool
+    call: _Call, system: System, initial: Any, ts: Any, traced: bool
 ) -> tuple[Outcome, Any, int]:
     """The outcome, the projection that it was found on, and the order."""
     constant = call.method._keeps_constant
@@ -166,7 +166,9 @@ def _solved(
     return outcome, projection, order or outcome.order
 
 
-def _traced(call: _Call, system: Any, initial: Any, ts: Any) -> Reduction:
+def _traced(
+    call: _Call, system: System, initial: System | None, ts: Times | None
+) -> Reduction:
     outcome, projection, order = _solved(call, system, initial, ts, traced=True)
     result = assemble(system, outcome, order, projection)
     # Only what the result's own status might not be noticed to say is raised.
@@ -175,7 +177,7 @@ def _traced(call: _Call, system: Any, initial: Any, ts: Any) -> Reduction:
 
 
 def _plain(
-    call: _Call, system: Any, initial: Any, ts: Any
+    call: _Call, system: System, initial: System | None, ts: Times | None
 ) -> tuple[Reduction, Outcome, Any]:
     with working_on((), system.order, steps_of(system), call.mesh):
         outcome, projection, order = _solved(call, system, initial, ts, traced=False)
@@ -192,7 +194,7 @@ def _plain(
     return _reported(call, result, outcome.status), outcome, projection
 
 
-def _reported(call: _Call, result: Reduction, status: Any) -> Reduction:
+def _reported(call: _Call, result: Reduction, status: Integer) -> Reduction:
     rtol, throw = call.rtol, call.throw
     if is_failure(status):
         return checked(result, status) if throw else result
@@ -206,7 +208,11 @@ def _reported(call: _Call, result: Reduction, status: Any) -> Reduction:
 
 
 def _differentiated(
-    call: _Call, system: Any, initial: Any, known: tuple[Any, Any], ts: Any
+    call: _Call,
+    system: Any,
+    initial: System | None,
+    known: tuple[Any, Any],
+    ts: Times | None,
 ) -> Reduction:
     """Under `grad` without `jit`: the plain result, whose norm and error move."""
     if initial is not None and is_large(system):

@@ -182,7 +182,7 @@ def _solved_once(quotient: Table, name: str, reading: Reading) -> Table:
     )
 
 
-def _watched(E: Table, t0: Any, t1: Any, times: list[Any]) -> Any:
+def _watched(E: Table, t0: Any, t1: Any, times: list[Any]) -> bool | Array:
     """Whether a varying `E` is singular somewhere. If that is known, it raises."""
     if engine().traced:
         return is_singular_somewhere(frozen(E), t0, t1)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._base.precision import Array
 from .._systems.algebra import Blocks, Product
 from .._systems.arrays import dense, on_host
 from .._systems.coefficients import (
@@ -199,14 +200,18 @@ def _finite(function: Callable[[Any], Any], name: str) -> Callable[[Any], Any]:
     return checked
 
 
-def _between(left: Any, matrix: Any, right: Any) -> np.ndarray:
+def _between(left: Array | None, matrix: Any, right: Array | None) -> np.ndarray:
     """`leftᵀ matrix right`, where `None` stands for the identity."""
     matrix = matrix if right is None else matrix @ right
     return dense(matrix if left is None else left.T @ matrix)
 
 
 def _projected(
-    coefficient: Coefficient, left: Any, right: Any, reading: Reading, name: str
+    coefficient: Coefficient,
+    left: Array | None,
+    right: Array | None,
+    reading: Reading,
+    name: str,
 ) -> Table:
     """Stored matrices are projected once each, and a function as it is read."""
     rows, columns = shape_of(coefficient)
@@ -254,7 +259,9 @@ def _projected(
     )
 
 
-def _stack_between(left: Any, stack: np.ndarray, right: Any) -> np.ndarray:
+def _stack_between(
+    left: Array | None, stack: np.ndarray, right: Array | None
+) -> np.ndarray:
     """As `_between`, in one product for all times, since the bases may be very tall."""
     if right is not None:
         stack = np.tensordot(stack, right, 1)

@@ -174,8 +174,8 @@ def _gradient_of(function: Callable[..., Scalar]) -> Callable[..., PyTree]:
 @_gradient_of
 def _by_values(
     coefficient: Coefficient,
-    left: Any,
-    right: Any,
+    left: Array | None,
+    right: Array | None,
     horizon: tuple,
     times: Array,
     weights: Array,

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from .._base.engine import engine, xp
 from .._base.precision import Array
@@ -95,7 +95,7 @@ def table_times(left: Table, right: Array) -> Table:
     return done or Product((left, Fixed(right)), Layout(()))
 
 
-def replaced(tree: Any, kind: Any, change: Callable[[Any], Any]) -> Any:
+def replaced(tree: PyTree, kind: Any, change: Callable[[Any], Any]) -> Any:
     """`tree` with each node of one kind changed."""
     return jax.tree.map(
         lambda node: change(node) if isinstance(node, kind) else node,

@@ -17,7 +17,7 @@ from .._base.precision import as_array, concrete, has_tracer
 Matrix = Array | BCOO
 
 
-def numeric_array(value: Any, name: str) -> Array:
+def numeric_array(value: object, name: str) -> Array:
     """A dense array of the working precision, or an error that names `name`."""
     try:
         array = jnp.asarray(value) if has_tracer(value) else np.asarray(value)
@@ -41,7 +41,7 @@ def require_real(array: Any, name: str) -> None:
         )
 
 
-def real_array(value: Any, name: str) -> Array:
+def real_array(value: object, name: str) -> Array:
     require_real(array := numeric_array(value, name), name)
     return array
 
@@ -61,7 +61,7 @@ def as_matrix(value: Any, name: str) -> Matrix:
     return BCOO((numeric_array(entries, name), indices), shape=tuple(value.shape))
 
 
-def finite_matrix(value: Any, name: str) -> Matrix:
+def finite_matrix(value: object, name: str) -> Matrix:
     matrix = as_matrix(value, name)
     if not has_tracer(matrix) and not np.isfinite(stored_entries(matrix)).all():
         raise ValueError(f"{name} has a NaN or infinite entry.")

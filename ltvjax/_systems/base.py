@@ -54,8 +54,11 @@ def summary(system: System) -> str:
     }
     counts |= {} if X0 is None else {"initial state": X0.shape[-1]}
     counts |= {} if F is None else {"final output": F.shape[-2]}
-    sizes = ", ".join(f"{n} {word}{'s' * (n != 1)}" for word, n in counts.items())
-    return f"{sizes}, {system._describe()}"
+    return f"{in_words(counts)}, {system._describe()}"
+
+
+def in_words(counts: dict[str, int]) -> str:
+    return ", ".join(f"{n} {word}{'s' * (n != 1)}" for word, n in counts.items())
 
 
 def named_coefficients(system: System) -> dict[str, Coefficient]:
@@ -68,7 +71,7 @@ def named_ends(system: System) -> dict[str, Array]:
     return {name: value for name, value in found.items() if value is not None}
 
 
-def checked_end(value: Any, name: str, n: int) -> Array | None:
+def checked_end(value: object, name: str, n: int) -> Array | None:
     """`initial_states` or `final_outputs` as a dense matrix, or `None` if empty."""
     if value is None:
         return None

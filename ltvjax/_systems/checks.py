@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._base.memory import STEP_MATRICES, SUBSPACE_MATRICES, fits, require_fit
-from .._base.precision import as_array, has_tracer
+from .._base.precision import Times, as_array, has_tracer
 from .arrays import finite_matrix
 from .base import System, named_coefficients, named_ends
 from .coefficients import Affine, Constant, Stepwise
@@ -35,7 +35,7 @@ def check_system(system: Any, name: str = "system") -> None:
 def revalidated(system: Any) -> System:
     """The system built again from its arrays, which training may have spoilt."""
 
-    def again(part: Any) -> Any:
+    def again(part: object) -> Any:
         match part:
             case Constant():
                 return Constant(finite_matrix(part.value, "A coefficient"))
@@ -58,7 +58,7 @@ def revalidated(system: Any) -> System:
     )
 
 
-def continuous(system: Any, user: str) -> LTVSystem:
+def continuous(system: System, user: str) -> LTVSystem:
     check_system(system)
     if not isinstance(system, LTVSystem):
         raise TypeError(f"{user} is for continuous time, but this system is discrete.")
@@ -101,7 +101,7 @@ def end_counts(system: System) -> tuple[int, int]:
     return 0 if X0 is None else X0.shape[1], 0 if F is None else F.shape[0]
 
 
-def check_comparable(system: System, rom: Any, name: str = "rom") -> None:
+def check_comparable(system: System, rom: System, name: str = "rom") -> None:
     """Check that `rom` can stand in for `system`."""
     check_system(system)
     require_same_horizon(system, rom, name)
@@ -134,7 +134,7 @@ def times_within(system: System, ts: Any, name: str = "ts") -> Float[Array, " ti
     return as_array(np.clip(known, t0, t1))
 
 
-def grid_within(system: System, ts: Any) -> Float[Array, " times"]:
+def grid_within(system: System, ts: Times) -> Float[Array, " times"]:
     """Nodes that span the horizon."""
     ts, t0, t1 = times_within(system, ts), system.t0, system.t1
     if len(ts) < 4:
@@ -149,13 +149,13 @@ def grid_within(system: System, ts: Any) -> Float[Array, " times"]:
     return ts
 
 
-def optional_grid(system: System, ts: Any) -> Float[Array, " times"] | None:
+def optional_grid(system: System, ts: Times | None) -> Float[Array, " times"] | None:
     if ts is not None and isinstance(system, DiscreteSystem):
         raise ValueError("A discrete system is its own grid, so it takes no ts.")
     return None if ts is None else grid_within(system, ts)
 
 
-def known_grid(system: System, ts: Any) -> Float[np.ndarray, " times"]:
+def known_grid(system: System, ts: Times) -> Float[np.ndarray, " times"]:
     if has_tracer(ts):
         raise TypeError(
             "Here the grid ts must come from NumPy, not from a traced array."

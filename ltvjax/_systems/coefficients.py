@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO
-from jaxtyping import Array, ScalarLike
+from jaxtyping import Array, PyTree, ScalarLike
 
 from .._base.precision import as_array, has_tracer
 from .arrays import (
@@ -116,7 +116,7 @@ class Composite(eqx.Module):
     sources: tuple[Coefficient, ...]
     layout: Layout = eqx.field(static=True)
 
-    def combine(self, *values: Any) -> Any:
+    def combine(self, *values: Any) -> Array:
         raise NotImplementedError
 
     def __call__(self, t: ScalarLike) -> Any:
@@ -128,7 +128,7 @@ class Reshaped(Composite):
 
     axes: int = eqx.field(static=True)
 
-    def combine(self, *values: Any) -> Any:
+    def combine(self, *values: Any) -> Array:
         (value,) = values
         return value.reshape(
             (*value.shape[: value.ndim - self.axes], *self.layout.shape)
@@ -142,8 +142,8 @@ def replace(module: Any, **fields: Any) -> Any:
     return copy
 
 
-def tables_in(tree: Any) -> list[Sampled]:
-    def is_table(node: Any) -> bool:
+def tables_in(tree: PyTree) -> list[Sampled]:
+    def is_table(node: object) -> bool:
         return isinstance(node, Sampled)
 
     return list(filter(is_table, jax.tree.leaves(tree, is_leaf=is_table)))
@@ -190,7 +190,7 @@ def all_traced(coefficient: Any) -> Any:
     return traced(coefficient)
 
 
-def _real_matrix(value: Any, name: str) -> Matrix:
+def _real_matrix(value: object, name: str) -> Matrix:
     require_real(matrix := finite_matrix(value, name), name)
     return matrix
 
@@ -244,7 +244,7 @@ def matrix_shape(shape: tuple[int, ...], name: str) -> tuple[int, ...]:
     return (size, 1) if name in ("B", "initial_states") else (1, size)
 
 
-def as_coefficient(value: Any, name: str, t: float) -> Coefficient:
+def as_coefficient(value: object, name: str, t: float) -> Coefficient:
     """As `as_function`, for something that must give a matrix."""
     coefficient = as_function(value, name, t)
     shape = shape_of(coefficient)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._base.memory import require_room
-from .._base.precision import epsilon, has_tracer
+from .._base.precision import Integer, epsilon, has_tracer
 from .arrays import (
     dense,
     finite_matrix,
@@ -49,7 +49,7 @@ class Stack(Stepwise):
     def layout(self) -> Layout:
         return Layout(self.values.shape[1:])
 
-    def __call__(self, k: Any) -> Inexact[Array, "rows columns"]:
+    def __call__(self, k: Integer) -> Inexact[Array, "rows columns"]:
         return _of_step(self.values, k)
 
 
@@ -79,14 +79,14 @@ class Diagonal(Stepwise):
     def layout(self) -> Layout:
         return Layout(self.values.shape[-1:] * 2)
 
-    def __call__(self, k: Any) -> Inexact[Array, "n n"]:
+    def __call__(self, k: Integer) -> Inexact[Array, "n n"]:
         """The matrix of one step."""
         return jnp.diag(
             self.values if self.values.ndim == 1 else _of_step(self.values, k)
         )
 
 
-def _of_step(values: Array, k: Any) -> Array:
+def _of_step(values: Array, k: Integer) -> Array:
     if not has_tracer(k) and not np.all((np.asarray(k) >= 0) & (k < len(values))):
         raise IndexError(f"Step {k} is outside the horizon, 0 to {len(values) - 1}.")
     return jnp.asarray(values)[k]
@@ -175,7 +175,7 @@ def steps_of(system: System) -> int:
     return system.steps if isinstance(system, DiscreteSystem) else 0
 
 
-def _stored(value: Any, name: str) -> Coefficient:
+def _stored(value: object, name: str) -> Coefficient:
     if isinstance(value, Diagonal) and name != "A":
         raise TypeError(f"Only A can be a Diagonal, not {name}.")
     if callable(value):
@@ -209,7 +209,7 @@ def _step_count(parts: dict[str, Coefficient], steps: Any) -> int:
     return count
 
 
-def _evaluated(part: Any, name: str, steps: int, dt: float) -> Coefficient:
+def _evaluated(part: object, name: str, steps: int, dt: float) -> Coefficient:
     """A module stays itself, so that its gradient has its fields."""
     if isinstance(part, eqx.Module) and not isinstance(part, Sampled | Affine):
         return cast(Coefficient, part)
@@ -217,7 +217,7 @@ def _evaluated(part: Any, name: str, steps: int, dt: float) -> Coefficient:
 
 
 def as_steps(
-    value: Any, name: str, steps: int, dt: float
+    value: object, name: str, steps: int, dt: float
 ) -> Constant | Stack | Diagonal:
     """Anything that a `DiscreteSystem` takes for a coefficient, as arrays."""
     part = _stored(value, name)
@@ -248,7 +248,7 @@ def over_steps(part: Coefficient, name: str, steps: int) -> Constant | Stack | D
     if isinstance(part, Constant | Stack | Diagonal):
         return part
 
-    def at(k: Any) -> Any:
+    def at(k: Integer) -> Any:
         value = part(k)
         if isinstance(value, Diagonal):
             return value

@@ -139,7 +139,7 @@ def _between_points(
 
 
 def _stack(
-    value: Any, name: str, shape: tuple[int, ...]
+    value: object, name: str, shape: tuple[int, ...]
 ) -> Float[np.ndarray, "points i j"]:
     if has_tracer(value):
         raise TypeError(

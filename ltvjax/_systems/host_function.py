@@ -12,7 +12,7 @@ import jax
 import jax.core
 import numpy as np
 import scipy.sparse
-from jaxtyping import ScalarLike
+from jaxtyping import PyTree, ScalarLike
 
 from .._base.engine import JAX, running_on
 from .._base.precision import has_tracer
@@ -91,8 +91,8 @@ class HostFunction(eqx.Module):
         return as_matrix(self.on_host(float(t)), f"{self.name}(t)")  # pyright: ignore[reportArgumentType]
 
 
-def any_host_function(tree: Any) -> bool:
-    def is_one(node: Any) -> bool:
+def any_host_function(tree: PyTree) -> bool:
+    def is_one(node: object) -> bool:
         return isinstance(node, HostFunction)
 
     return any(map(is_one, jax.tree.leaves(tree, is_leaf=is_one)))
@@ -121,7 +121,7 @@ def _called(source: _Source, name: str, t: float) -> Any:
 
 
 def as_it_is_now(
-    function: Any, seen: frozenset = frozenset(), copies: Any = None
+    function: object, seen: frozenset = frozenset(), copies: Any = None
 ) -> Any:
     """A copy that keeps today's variables, whatever is later assigned or edited.
 
@@ -135,7 +135,7 @@ def as_it_is_now(
     if not isinstance(function, types.FunctionType) or function in seen:
         return function
 
-    def kept(value: Any) -> Any:
+    def kept(value: object) -> Any:
         if getattr(value, "__globals__", None) is function.__globals__:
             return as_it_is_now(value, seen | {function}, copies)
         return _copied(value, copies)

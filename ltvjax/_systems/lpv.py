@@ -24,7 +24,7 @@ from .arrays import (
     reshaped,
     whole_number,
 )
-from .base import System, means_zero
+from .base import System, in_words, means_zero
 from .coefficients import Affine, Coefficient, matrix_shape
 from .discrete import DiscreteSystem
 from .factorisation import require_nonsingular
@@ -155,7 +155,7 @@ def summary(plant: LPVSystem) -> str:
         output=plant.num_outputs,
         signal=plant.num_signals,
     )
-    words = [f"{n} {word}{'s' * (n != 1)}" for word, n in counts.items()]
+    words = [in_words(counts)]
     if plant.steps is not None:
         words.append(f"discrete, {plant.steps} steps of {plant.dt:g}")
     elif plant.t0 is not None:

@@ -49,7 +49,7 @@ def computes_with_integers(jaxpr: Jaxpr) -> bool:
     return False
 
 
-def wants_arrays(function: Any) -> bool:
+def wants_arrays(function: object) -> bool:
     """`~(t > 1)` is "not" for arrays, and −1 or −2 for a float. Nobody means that."""
 
     def inverts(code: types.CodeType) -> bool:
@@ -77,7 +77,7 @@ def telling_times(jaxpr: Jaxpr, constants: list[Any], t: float | None) -> list[f
     return np.concatenate([*times, 2.7 * t * spread if t else []]).tolist()
 
 
-def _is_real(value: Any) -> bool:
+def _is_real(value: object) -> bool:
     return getattr(getattr(value, "dtype", np.dtype(float)), "kind", "") in ("f", "i")
 
 

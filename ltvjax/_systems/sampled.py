@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, ScalarLike
 
 from .._base.engine import HOST, JAX, our_settings, running_on, to_engine
 from .._base.linalg import ratio
-from .._base.precision import as_array, float_type, has_tracer
+from .._base.precision import Times, as_array, float_type, has_tracer
 from .arrays import real_array
 from .spline import Pieces, locate, through
 
@@ -28,7 +28,7 @@ _REACH = 36
 _MOST_WINDOWS = 2**15
 
 
-def checked_times(value: Any, name: str = "ts") -> Float[Array, " times"]:
+def checked_times(value: object, name: str = "ts") -> Float[Array, " times"]:
     """A finite, sorted vector of times."""
     ts = real_array(value, name)
     if ts.ndim != 1 or len(ts) == 0:
@@ -76,7 +76,7 @@ class Sampled(eqx.Module):
 
     def __init__(
         self,
-        ts: Any,
+        ts: Times,
         values: Any,
         interpolation: Interpolation = "cubic",
         *,

@@ -95,7 +95,7 @@ class _WithOne(Composite):
 
     axes: int = eqx.field(static=True)
 
-    def combine(self, *values: Any) -> Any:
+    def combine(self, *values: Any) -> Array:
         (p,) = values
         batch = p.shape[: p.ndim - self.axes]
         return xp.concatenate(

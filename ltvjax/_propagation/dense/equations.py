@@ -66,7 +66,7 @@ class Equation(eqx.Module):
         """An equation and state that `read` the same, and differentiate better."""
         return self, y
 
-    def longest_step(self, t: Any) -> Scalar:
+    def longest_step(self, t: Scalar) -> Scalar:
         """A state at rest shows no error however long the step; its slopes would."""
         stable = 2.0 ** (self.depth + 1) / self.rate
         return xp.fmin(self.parts[0].length / self.fewest_steps, stable)

@@ -19,7 +19,7 @@ from ..._base.engine import (
 )
 from ..._base.linalg import ratio
 from ..._base.memory import fits
-from ..._base.precision import Array
+from ..._base.precision import Array, Integer
 from ..._base.results import Status, worst
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.error import energies
@@ -49,7 +49,7 @@ class Measurement(NamedTuple):
 
     @classmethod
     def of(
-        cls, energies: Array, status: Any = 0, gaps: Any = 0.0, inside: Any = 0.0
+        cls, energies: Array, status: Integer = 0, gaps: Any = 0.0, inside: Any = 0.0
     ) -> "Measurement":
         overflow = Status.overflow.unless(xp.isfinite(energies[0]))
         zeros = xp.zeros_like(frozen(energies))

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int, PyTree
 
 from ..._base.engine import assigned, counted, scan, xp
 from ..._base.linalg import beside, compress, squares
-from ..._base.precision import Array, Scalar, has_tracer
+from ..._base.precision import Array, Integer, Scalar, has_tracer
 from ..._sampling.dynamics import Dynamics
 from ..._sampling.error_system import error_system
 from ..._sampling.tables import splines_in
@@ -120,7 +120,7 @@ class OutputEnergy(Energies):
         count = 2 * self.substeps
         return Substeps(count, self.rule._replace(samples=min(count, 7)))
 
-    def longest_step(self, t: Any) -> Scalar:
+    def longest_step(self, t: Scalar) -> Scalar:
         """In a layer, a step is at most twice as long as it is far from the jump."""
         first, longest = self.parts[0], super().longest_step(t)
         if self.knots is None:
@@ -171,7 +171,7 @@ class OutputEnergy(Energies):
         )
 
         def substep(L: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
-            def add(k: Any, L: Array) -> Array:
+            def add(k: Integer, L: Array) -> Array:
                 return compress(beside(L, own[1][..., k, :, :].mT))
 
             L = counted(0, self.doublings // together + 1, add, own[0] @ L)

@@ -4,13 +4,12 @@ Where its bases nearly lose rank, a model has spikes between the samples. Two gr
 can miss the same spike, and then agree on a wrong error.
 """
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.polynomial import polyvander
 
 from ..._base.linalg import inverse, squares
+from ..._base.precision import Array
 from ..._sampling.dynamics import Dynamics
 from .grid import split
 
@@ -21,7 +20,7 @@ _SMOOTH = 0.05
 _MOST_PARTS = 15
 
 
-def roughness(part: Dynamics, nodes: Any) -> Float[np.ndarray, " cells"]:
+def roughness(part: Dynamics, nodes: Array) -> Float[np.ndarray, " cells"]:
     """The relative change that the missed part of `A` makes to an implicit step."""
     starts, widths = nodes[:-1, None], np.diff(nodes)[:, None]
     times = starts + widths * np.append(_SEEN, _UNSEEN)

@@ -1,7 +1,6 @@
 """What `reduce` asks of a method."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 
@@ -28,7 +27,7 @@ class Method(eqx.Module):
         """What improves the start, for this kind of system."""
 
 
-def step_limit(value: Any) -> int:
+def step_limit(value: object) -> int:
     if (steps := whole_number(value, "max_steps")) < 0:
         raise ValueError(f"max_steps can't be negative, but is {steps}.")
     return steps

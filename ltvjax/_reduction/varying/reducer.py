@@ -28,7 +28,7 @@ MATRICES_PER_CELL = 8
 _AIM_ON_GIVEN_GRID = 1.05
 
 
-def is_near_its_limit(last: Fit, aim: float) -> Any:
+def is_near_its_limit(last: Fit, aim: float) -> Array:
     return (last.error <= aim * last.limit) | (last.error <= error_floor() * last.norm)
 
 
@@ -54,7 +54,7 @@ class GridReducer(Reducer):
         moments = moments_for(self.poles, np.diff(nodes).max())
         return depth_for(stiffness, steps), moments
 
-    def _steps(self, nodes: Any) -> float:
+    def _steps(self, nodes: Array) -> float:
         """How many of the widest cell fill the horizon."""
         return float(self.dynamics.length) / np.diff(nodes).max()
 
