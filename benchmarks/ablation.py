@@ -15,7 +15,7 @@ from .hard_models import stiff_mixture
 from .harness import write_table
 
 # The first seeds of the campaign, and those that have shown a fault.
-SEEDS = (*range(20), 351, 384, 512, 582, 634, 962)
+SEEDS = (*range(20), 74, 132, 351, 384, 512, 582, 634, 962)
 GRIDS = refinement.RefiningReducer
 
 
@@ -30,9 +30,7 @@ SWITCHES = {
     "weak directions held": (smoothing, "_WEAK", 0.0),
     "parallel transport": (smoothing, "_transport", _no_transport),
     "relaxed gauge": (smoothing, "_RELAXATION", 1e-300),
-    "proximal term": (GRIDS, "_proximal_if_better", lambda self, last, order: last),
     "finer first grid for small errors": (refinement, "_SMALL_ERROR", 0.0),
-    "higher aim for small systems": (refinement, "_AIM_IF_CHEAP", refinement._AIM),
     "finer grid on a jumping subspace": (refinement, "_JUMPING", np.inf),
     "cells where the bases turn": (
         refinement,

@@ -30,7 +30,6 @@ class Problem(SampledProblem):
     nodes: Float[Array, " nodes"]
     left_out: Scalar
     rule: Rule = eqx.field(static=True)
-    proximal: bool = eqx.field(static=True, default=False)
 
     @property
     def knots(self) -> Float[Array, " knots"]:
@@ -39,7 +38,7 @@ class Problem(SampledProblem):
     def realised(self, *bases: Bases) -> list[Model]:
         """The continuous models on some bases, which are smoothed side by side."""
         together = Bases(*(xp.stack(each, axis=1) for each in zip(*bases, strict=True)))
-        V, W = smooth_bases(together, self.nodes, self.left_out, self.proximal)
+        V, W = smooth_bases(together, self.nodes, self.left_out)
         return project(self.dynamics, self.nodes, V, W)
 
     def projected(self, V: Array, W: Array, normalise: bool = True) -> Model:

@@ -96,7 +96,6 @@ class GridReducer(Reducer):
             self.cells,
             left_out=directions.sigma[:, order:].max(initial=0.0),
             rule=self.rule,
-            proximal=False,
         )
         return problem, bounds[order]
 

@@ -13,7 +13,6 @@ from ..._propagation.dense.grid import first_size, graded_grid, refined_grid
 from ..._propagation.dense.measuring import Grid
 from ..._propagation.dense.rules import DEEP
 from ..._sampling.dynamics import Dense
-from ..._systems.coefficients import replace
 from ..reducer import Model, Outcome, Request, error_floor
 from ..sampled_problem import Sweeps
 from .fit import Fit, Measuring, fit, measure, polished
@@ -24,11 +23,11 @@ _FIRST_CELLS, _MOST_CELLS = 128, 12288
 _SMALL_ERROR = 3e-4
 # How far the error may exceed its estimated limit.
 _AIM = 1.02
-# With few states and few cells so far, a finer grid is cheap, so the aim is higher.
-_AIM_IF_CHEAP, _SMALL, _FEW_CELLS = 1.005, 16, 200
 # In discrete time a subspace may jump at no cost, and sweeps can settle on such a jump.
 # A limit this far above the sampled error shows it, and a finer grid undoes it.
 _JUMPING = 1.06
+# That grid is tried only where it is cheap: with few states, and few cells so far.
+_SMALL, _FEW_CELLS = 16, 200
 # An error this far above its limit, or this much inside cells, is one the cells miss.
 _UNEXPLAINED, _HIDDEN = 1.2, 0.25
 
@@ -51,15 +50,14 @@ def next_move(last: Fit, before: Fit | None, rtol: float | None) -> Move:
     small = (
         last.problem.sequence.order <= _SMALL and len(last.problem.nodes) <= _FEW_CELLS
     )
-    aim = _AIM_IF_CHEAP if small and not rtol else _AIM
-    if is_near_its_limit(last, aim) or error <= (rtol or 0) * last.norm:
+    if is_near_its_limit(last, _AIM) or error <= (rtol or 0) * last.norm:
         jumping = limit > _JUMPING * last.sampled and error > error_floor() * last.norm
         return Move.refine if jumping and small and not rtol else Move.accept
     if rtol and limit > 1.1 * rtol * last.norm:
         return Move.give_up
     change = np.inf if before is None else abs(error / float(before.error) - 1)
     deep = last.problem.rule.depth >= DEEP
-    if change < aim - 1 and error < _UNEXPLAINED * limit:
+    if change < _AIM - 1 and error < _UNEXPLAINED * limit:
         return Move.polish if deep else Move.accept
     stiff = deep and error > _UNEXPLAINED * limit
     if stiff and (last.measured.inside[1] > _HIDDEN or change < _UNEXPLAINED - 1):
@@ -75,7 +73,6 @@ class RefiningReducer(GridReducer):
             corners = known[1:][np.diff(known) == 0]
             nodes = known if np.array_equal(corners, system.edges[1:-1]) else nodes
         self.system, self.request, self.dynamics = system, request, system.dynamics
-        self.proximal = False
         self._sample(nodes)
 
     def reduce(self, order: int, rtol: float | None = None) -> Outcome:
@@ -94,7 +91,6 @@ class RefiningReducer(GridReducer):
             problem, bound = self._balanced(order)
         own = Grid(self.cells, None if self.rule.depth else self.sequence.steps)
         self.how = Measuring(self._measuring_rule(0), (own.merged(), own), _UNEXPLAINED)
-        problem = replace(problem, proximal=self.proximal)
         return fit(problem, order, self.request, self.how), bound
 
     def _refit(self, rough: Fit, order: int) -> Fit:
@@ -122,7 +118,7 @@ class RefiningReducer(GridReducer):
             self._sample(
                 refined_grid(self.system.edges, np.asarray(self.cells), turning, cells)
             )
-            before, last = last, self._proximal_if_better(self._fit(order)[0], order)
+            before, last = last, self._fit(order)[0]
             best = best if best.error < last.error else last
         if move != Move.polish:
             return best, Status.inaccurate.unless(move == Move.accept)
@@ -131,15 +127,6 @@ class RefiningReducer(GridReducer):
             how = self._thoroughly(best.problem.nodes, self.system.stiffness)
             best, settled = polished(best, how, request.progress, rtol)
         return best, Status.inaccurate.unless(settled and best.error < 0.99 * best.norm)
-
-    def _proximal_if_better(self, last: Fit, order: int) -> Fit:
-        """That term depends on the coordinates, so it is tried only after a failure."""
-        explained = is_near_its_limit(last, _UNEXPLAINED) or self.rule.depth >= DEEP
-        if explained or self.proximal:
-            return last
-        other = fit(replace(last.problem, proximal=True), order, self.request, self.how)
-        self.proximal = bool(other.error < last.error)
-        return other if self.proximal else last
 
     def _fails_alone(self) -> bool:
         """Unless the system does, it was a coarse grid that spoilt the model."""

@@ -14,27 +14,25 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._base.engine import frozen, rounding, scan, select, xp
-from ..._base.linalg import inverse, ratio, squares, svd, symmetric_power
+from ..._base.linalg import inverse, ratio, svd, symmetric_power
 from ..._base.precision import Array, Scalar
 from ..._sequences.balancing import Bases
 
 # A direction this far below the best one left out is taken from the neighbour.
 _WEAK = 0.03
 # The share of its distance from balanced coordinates that the gauge gives up in a
-# typical cell. Transport alone grows ill-conditioned over many oscillations.
+# typical cell. Transport alone grows ill-conditioned over many oscillations, and as a
+# plume travels.
 _RELAXATION = 0.03
-# The share of the way that the proximal term moves a weak `W` toward its `V` at a node.
-_PULL = 0.3
 
 
 def smooth_bases(
-    bases: Bases, nodes: Float[Array, " nodes"], left_out: Scalar, proximal: bool
+    bases: Bases, nodes: Float[Array, " nodes"], left_out: Scalar
 ) -> tuple[Float[Array, "nodes models n r"], Float[Array, "nodes models n r"]]:
     """Smooth `V` and `W` with `Wᵀ V = I`, for several models of one system.
 
     `left_out` is the size of the largest Hankel singular value that was dropped.
-    Directions that never matter are zero in both. As strong directions travel through
-    a weak pair, its `V` and `W` can come to right angles, without a `proximal` term.
+    Directions that never matter are zero in both.
     """
     weak = xp.maximum(_WEAK * left_out, rounding() ** 0.5 * bases.sigma.max())
     alive = bases.sigma.max(axis=0) > 3 * weak
@@ -51,10 +49,10 @@ def smooth_bases(
     start = V[anchor], W[anchor], identity + 0 * dead, identity + 0 * dead
 
     def visit(state: tuple, node: tuple) -> tuple[tuple, tuple]:
-        *own, relaxation, turns_back = node
+        V, W, trust, relaxation, turns_back = node
         near_V, near_W, gauge, _ = state = select(turns_back, start, state)
-        here = _blend(*own, near_V, near_W, dead, proximal)  # pyright: ignore[reportCallIssue]
-        moved = *here, *_transport(*here, near_V, near_W, gauge, relaxation)  # pyright: ignore[reportCallIssue]
+        V, W = _blend(V, W, trust, near_V, near_W, dead)
+        moved = V, W, *_transport(V, W, near_V, near_W, gauge, relaxation)
         # Both copies of a repeated node keep one basis, so the state never jumps.
         state = select(relaxation > 0, moved, state)
         return state, state
@@ -66,13 +64,7 @@ def smooth_bases(
 
 
 def _blend(
-    V: Array,
-    W: Array,
-    trust: Array,
-    near_V: Array,
-    near_W: Array,
-    dead: Array,
-    proximal: bool,
+    V: Array, W: Array, trust: Array, near_V: Array, near_W: Array, dead: Array
 ) -> tuple[Array, Array]:
     """This node's directions as far as they are trusted, in the neighbour's order."""
     along, across = W.mT @ near_V, V.mT @ near_W
@@ -84,11 +76,6 @@ def _blend(
         held = near @ turn.mT - own @ (others * (shares @ turn.mT))
         return trust * own + (1 - trust) * held
 
-    if proximal:
-        held = near_V @ turn.mT
-        upright = ratio(held, squares(held, -2)[..., None, :]) @ turn
-        near_W = near_W + _PULL * (upright - near_W)
-        across = V.mT @ near_W
     V, W = mix(V, near_V, along), mix(W, near_W, across)
     overlap = W.mT @ V + dead
     sizes = xp.sqrt(xp.abs(overlap.diagonal(0, -2, -1)))[..., None, :]
