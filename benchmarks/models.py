@@ -58,7 +58,7 @@ def sprayed_rail(n: int) -> ltv.LTVSystem:
     return ltv.LTVSystem(A, lambda t: B * spray(t), C, E=parts["M"], t0=0.0, t1=length)
 
 
-def springs(masses: int = 12) -> ltv.LPVSystem:
+def springs(masses: int = 12) -> "ltv.LPVSystem":
     """A chain whose three sections stiffen and soften, each with its own signal."""
     one, none = np.eye(masses), np.zeros((masses, masses))
     strains = np.split(one - np.eye(masses, k=-1), 3)
@@ -70,7 +70,7 @@ def springs(masses: int = 12) -> ltv.LPVSystem:
     return ltv.LPVSystem([fixed, *terms], [B], [C], t0=0, t1=10)
 
 
-def rail_plant(n: int) -> ltv.LPVSystem:
+def rail_plant(n: int) -> "ltv.LPVSystem":
     """The rail, with the strengths of its seven sprays as the signals."""
     rail = sprayed_rail(n)
     fixed, *sprays = rail.A.terms
@@ -80,7 +80,7 @@ def rail_plant(n: int) -> ltv.LPVSystem:
     return ltv.LPVSystem(A, B, rail.C(0.0), E=rail.E(0.0), t0=0, t1=rail.t1)
 
 
-def wandering(seed: int, plant: ltv.LPVSystem, low: float, high: float):
+def wandering(seed: int, plant: "ltv.LPVSystem", low: float, high: float):
     """A smooth random schedule between `low` and `high`."""
     random, shape = np.random.default_rng([7, seed]), (plant.num_signals, 4)
     sizes, phases = 0.7 * random.normal(size=shape), random.uniform(0, 2 * np.pi, shape)
