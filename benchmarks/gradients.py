@@ -171,13 +171,16 @@ def beside_its_value(name: str) -> list[str]:
     size = sum(np.vdot(x, x) for x in leaves)
     # A step that changes the value by a thousandth, or less for a rough gradient.
     step = 1e-3 / size**0.5 if np.isscalar(point) else 1e-4 * function(point) / size
+    peak = peak_gibibytes()
+    # A plain value is too coarse to difference along a table's rough gradient.
+    exact = jax.jit(function) if "h2_error" in name else function
     ahead, behind = (
-        function(jax.tree.map(lambda x, g, s=s: x + s * g, point, slopes))
+        exact(jax.tree.map(lambda x, g, s=s: x + s * g, point, slopes))
         for s in (step, -step)
     )
     gap = abs((ahead - behind) / (2 * step) / size - 1)
     figures = f"{value:.2f}", f"{first:.1f}", f"{later / value:.1f}", str(len(programs))
-    return [name, *figures, f"{gap:.0e}", f"{peak_gibibytes():.1f}"]
+    return [name, *figures, f"{gap:.0e}", f"{peak:.1f}"]
 
 
 def own_solve(system, controller, as_argument: bool) -> float:
