@@ -169,8 +169,8 @@ def beside_its_value(name: str) -> list[str]:
     value = best_time(partial(function, point), 2)
     leaves = jax.tree.leaves(slopes)
     size = sum(np.vdot(x, x) for x in leaves)
-    # A step that changes the value by a thousandth, or less for a rough gradient.
-    step = 1e-3 / size**0.5 if np.isscalar(point) else 1e-4 * function(point) / size
+    # Near an optimum the error curves sharply along its gradient, so the step is small.
+    step = 1e-3 / size**0.5 if np.isscalar(point) else 1e-5 * function(point) / size
     peak = peak_gibibytes()
     # A plain value is too coarse to difference along a table's rough gradient.
     exact = jax.jit(function) if "h2_error" in name else function
