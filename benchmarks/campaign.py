@@ -149,7 +149,8 @@ def judge(seed: int, starts: int = 3) -> Verdict:
     system, start = ltv.LTVSystem(**parts), time.perf_counter()
     result = ltv.reduce(system, order, throw=False)
     seconds, error = time.perf_counter() - start, float(result.error)
-    true = radau.h2_error(parts, result.rom)
+    # The judge's trace formula can round the error of an exact model to zero.
+    true = radau.h2_error(parts, result.rom) or float(np.finfo(float).tiny)
     judged = starts and result.relative_error > FLOOR
     best = long_run(system, result, seed, starts) if judged else error
     figures = abs(error / true - 1), float(result.lower_bound) / true, error / best - 1
