@@ -247,16 +247,16 @@ def _continuous(
     for role, (shape, axis) in layout.readings.items():
         value = matrices[role]
         require_real(value[0] if isinstance(value, list) else value, role)
-        if (
-            axis == "list"
-            and all(map(scipy.sparse.issparse, value))
-            and shape[0] == shape[1]
-        ):
+        if axis is None:
+            parts[role] = _stack(value, (shape, axis))
+            continue
+        assert ts is not None
+        square = shape[0] == shape[1]
+        if axis == "list" and square and all(map(scipy.sparse.issparse, value)):
             # Interpolating the weights keeps the samples sparse.
-            parts[role] = Affine(value, Sampled(ts, np.eye(len(ts)), interpolation))  # pyright: ignore[reportArgumentType]
+            parts[role] = Affine(value, Sampled(ts, np.eye(len(ts)), interpolation))
         else:
-            stack = _stack(value, (shape, axis))
-            parts[role] = stack if axis is None else Sampled(ts, stack, interpolation)
+            parts[role] = Sampled(ts, _stack(value, (shape, axis)), interpolation)
     jumps = (
         _reals(values["breakpoints"], "breakpoints") if "breakpoints" in values else ()
     )
