@@ -47,7 +47,7 @@ def assemble(
     system: Any, outcome: Outcome, order: int, projection: Projection | None
 ) -> Reduction:
     """A failure keeps its NaNs, so the model is put together without its checks."""
-    known = namespace_of(outcome[:4])
+    known = namespace_of((outcome.model, outcome.norm, outcome.error, outcome.status))
     model = _cut_to(jax.tree.map(known.asarray, outcome.model), system, order, known)
     ends = dict(
         initial_states=None if system.initial_states is None else as_array(model.start),

@@ -5,12 +5,11 @@ from typing import Any
 
 import jax
 import jax.core
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
 from .._base.engine import HOST, JAX, engine, running_on, to_engine, xp
-from .._base.precision import Array, has_tracer
+from .._base.precision import Array, has_tracer, namespace_of
 from .._systems.arrays import dense, on_host
 from .._systems.coefficients import (
     Affine,
@@ -108,7 +107,7 @@ class Reading:
 
     def mind(self, ts: Array, interpolation: str) -> None:
         """Note the corners, jumps and knots of a table."""
-        known: Any = jnp if has_tracer(ts) else np
+        known = namespace_of(ts)
         self.seams.append(ts := known.asarray(ts))
         if interpolation != "cubic" or len(ts) <= _SHORT:
             self.stops.append(ts)

@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._base.engine import JAX, our_settings, running_on
-from .._base.precision import has_tracer, is_traced
+from .._base.precision import is_traced, namespace_of
 from .algebra import blocks, identity, inverted, is_zero, product
 from .arrays import on_host
 from .base import System, in_parallel
@@ -262,7 +261,7 @@ def _diagonal(
     coupled = any(len(x[0]) > 1 and not any(map(is_zero, x[0])) for x in terms)
     if coupled or not all(isinstance(part, Diagonal) for part in parts):
         return None
-    known: Any = jnp if has_tracer(parts) else np
+    known = namespace_of(parts)
     rows = (steps,) * (max(part.values.ndim for part in parts) - 1)
     each = [known.broadcast_to(x.values, (*rows, x.values.shape[-1])) for x in parts]
     return Diagonal(known.concatenate(each, axis=-1))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._base.memory import require_room
-from .._base.precision import Integer, epsilon, has_tracer
+from .._base.precision import Integer, epsilon, has_tracer, namespace_of
 from .arrays import (
     dense,
     finite_matrix,
@@ -234,7 +234,7 @@ def _by_step_number(part: Any, name: str, steps: int, dt: float) -> Coefficient:
     if not isinstance(part, Sampled):
         return part
     require_cover(part, name, 0.0, (steps - 1) * dt)
-    known: Any = jnp if has_tracer(part.ts) else np
+    known = namespace_of(part.ts)
     knots = known.asarray(part.ts) / dt
     # A held sample must start at its own step, whatever the rounding.
     on_step = abs(knots - knots.round()) <= 16 * epsilon() * abs(knots)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._base.engine import JAX, our_settings, running_on
 from .._base.memory import require_room
-from .._base.precision import has_tracer
+from .._base.precision import has_tracer, namespace_of
 from .._base.results import AccuracyWarning
 from .arrays import (
     Matrix,
@@ -201,7 +201,7 @@ def scheduled(plant: LPVSystem, signals: Any) -> System:
             t0, t1 = horizon_under(plant, signals)
             return LTVSystem(**parts, E=plant.E, t0=t0, t1=t1)
         if plant.E is not None:
-            solve = (jnp if has_tracer((plant, signals)) else np).linalg.solve
+            solve = namespace_of((plant, signals)).linalg.solve
             parts |= {k: solve(dense(plant.E), dense(parts[k])) for k in "AB"}
         return DiscreteSystem(**parts, steps=plant.steps, dt=plant.dt)
 

@@ -3,12 +3,11 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.engine import xp
-from .._base.precision import as_array, has_tracer
+from .._base.precision import as_array, has_tracer, namespace_of
 from .arrays import dense, finite_matrix, require_real, reshaped
 from .coefficients import (
     Coefficient,
@@ -111,7 +110,7 @@ def with_one(signals: Any) -> Any:
     if callable(signals):
         shape = shape_of(signals)
         return _WithOne((signals,), Layout((int(np.prod(shape)) + 1,)), len(shape))
-    known: Any = jnp if has_tracer(signals) else np
+    known = namespace_of(signals)
     return as_array(
         known.concatenate([np.ones((*signals.shape[:-1], 1)), signals], axis=-1)
     )

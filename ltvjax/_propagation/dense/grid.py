@@ -17,7 +17,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 
 from ..._base.engine import xp
-from ..._base.precision import Array, Scalar, has_tracer
+from ..._base.precision import Array, Scalar, namespace_of
 from ..._sampling.dynamics import Dynamics
 from ..._systems.system import rounding_slack
 
@@ -116,7 +116,7 @@ def _assemble(
 
 def given_grid(edges: np.ndarray, ts: Float[Array, " times"]) -> Float[Array, " nodes"]:
     """The user's nodes, with the ends and each jump twice. The cells come in fours."""
-    known: Any = jnp if has_tracer(ts) else np
+    known = namespace_of(ts)
     ts = known.asarray(ts)
     nearest = known.asarray(edges)[known.argmin(known.abs(ts[:, None] - edges), axis=1)]
     touching = known.abs(ts - nearest) <= 100 * rounding_slack(edges[0], edges[-1])
