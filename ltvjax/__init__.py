@@ -8,15 +8,15 @@ if _TYPE_CHECKING:
     from . import plot as plot
     from ._analysis.derivatives import functional_derivatives
     from ._analysis.discretize import discretize
-    from ._analysis.gain import l2_gain
     from ._analysis.gradient_check import check_gradients
     from ._analysis.gramians import cross_gramians, gramians
     from ._analysis.hankel import hankel_singular_values
-    from ._analysis.norms import h2_error, h2_norm, lti_h2_error, lti_h2_norm
-    from ._analysis.riccati import kalman, lqr
     from ._analysis.simulation import simulate
     from ._analysis.transition import impulse_response, transition
     from ._base.results import RESULTS, AccuracyWarning
+    from ._control.gain import l2_gain
+    from ._control.riccati import kalman, lqr
+    from ._h2.norms import h2_error, h2_norm, lti_h2_error, lti_h2_norm
     from ._io.libraries import from_control, from_pymor, to_control, to_pymor
     from ._io.loading import load
     from ._io.saving import save
@@ -92,12 +92,12 @@ __all__ = [
 _HOMES = {
     "._analysis.derivatives": ("functional_derivatives",),
     "._analysis.discretize": ("discretize",),
-    "._analysis.gain": ("l2_gain",),
+    "._control.gain": ("l2_gain",),
     "._analysis.gradient_check": ("check_gradients",),
     "._analysis.gramians": ("cross_gramians", "gramians"),
     "._analysis.hankel": ("hankel_singular_values",),
-    "._analysis.norms": ("h2_error", "h2_norm", "lti_h2_error", "lti_h2_norm"),
-    "._analysis.riccati": ("kalman", "lqr"),
+    "._h2.norms": ("h2_error", "h2_norm", "lti_h2_error", "lti_h2_norm"),
+    "._control.riccati": ("kalman", "lqr"),
     "._analysis.simulation": ("simulate",),
     "._analysis.transition": ("impulse_response", "transition"),
     "._io.libraries": ("from_control", "from_pymor", "to_control", "to_pymor"),

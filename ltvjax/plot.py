@@ -10,11 +10,11 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
 from ._analysis import derivatives, hankel
-from ._analysis.gain import Gain, l2_gain
 from ._analysis.hankel import lower_bounds
 from ._analysis.simulation import simulate
 from ._analysis.transition import impulse_responses
 from ._base.precision import Times
+from ._control.gain import Gain, l2_gain
 from ._reduction.result import Reduction
 from ._systems.base import System
 from ._systems.checks import check_comparable, check_system

@@ -10,11 +10,10 @@ import pytest
 
 import ltvjax as ltv
 from ltvjax._base import memory
+from ltvjax._integration import equations
 from ltvjax._io import variables
 from ltvjax._io.formats import numbers
-from ltvjax._propagation import paths
-from ltvjax._propagation.dense import equations
-from ltvjax._propagation.sparse import snapshots
+from ltvjax._projection import paths, snapshots
 from ltvjax._reduction.scheduled import reducer as scheduled
 from ltvjax._reduction.varying import reducer, refinement
 from ltvjax._sampling import tabulation

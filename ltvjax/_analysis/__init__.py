@@ -1,1 +1,1 @@
-"""Gramians, norms, derivatives and simulation."""
+"""Gramians, responses and stability."""

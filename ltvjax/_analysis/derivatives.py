@@ -10,7 +10,7 @@ from .._base.memory import require_fit
 from .._base.precision import Array, Times, as_array
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
-from .._propagation.dense.theorem_one import theorem_one
+from .._h2.theorem_one import theorem_one
 from .._sampling.steps import to_sequence
 from .._sequences.error import stepped_theorem_one
 from .._systems.base import System

@@ -10,9 +10,9 @@ from .._base.memory import STEP_MATRICES, require_fit
 from .._base.precision import Times, epsilon, has_tracer
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
-from .._propagation.dense.doubling import exponential, levels_for
-from .._propagation.dense.equations import Transitions, stiff_rule
-from .._propagation.dense.stepping import integrate
+from .._cells.doubling import exponential, levels_for
+from .._integration.equations import Transitions, stiff_rule
+from .._integration.stepping import integrate
 from .._sampling.dynamics import to_dense
 from .._sampling.reading import values_at
 from .._systems.checks import continuous, times_within

@@ -13,9 +13,9 @@ from numpy.polynomial import legendre
 from .._base.engine import compiled, working_on, xp
 from .._base.precision import Array, Scalar, epsilon, is_traced
 from .._base.reporting import checked
-from .._propagation.dense.grid import minded_times, subdivide
-from .._propagation.dense.measuring import accurate_rule, adaptively
-from .._propagation.dense.rules import Rule
+from .._cells.grid import minded_times, subdivide
+from .._cells.rules import Rule
+from .._h2.measuring import accurate_rule, adaptively
 from .._sampling.dynamics import Dynamics, stiffest, with_shared_shapes
 from .._sampling.steps import to_sequence
 from .._sampling.tables import Table

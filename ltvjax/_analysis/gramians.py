@@ -16,13 +16,13 @@ from .._base.memory import STEP_MATRICES, require_fit
 from .._base.precision import Array, Times, as_array, single_precision
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
-from .._propagation.dense.closed_form import joint_matrices
-from .._propagation.dense.doubling import doubled, doubled_gramians, levels_for
-from .._propagation.dense.equations import Factors, Gramians
-from .._propagation.dense.measuring import accurate_rule
-from .._propagation.dense.rules import Rule
-from .._propagation.dense.solver import solve, status_of
-from .._propagation.dense.stepping import Run, integrate
+from .._cells.doubling import doubled, doubled_gramians, levels_for
+from .._cells.rules import Rule
+from .._h2.closed_form import joint_matrices
+from .._h2.measuring import accurate_rule
+from .._integration.equations import Factors, Gramians
+from .._integration.solver import solve, status_of
+from .._integration.stepping import Run, integrate
 from .._sampling.cellwise import following_jumps
 from .._sampling.dynamics import Dense, Dynamics, stiffest, to_dense, with_shared_shapes
 from .._sampling.steps import to_sequence

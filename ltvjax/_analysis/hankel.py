@@ -13,8 +13,8 @@ from .._base.memory import STEP_MATRICES, require_fit
 from .._base.precision import Array, Times, as_array
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
-from .._propagation.paths import close, projections_of, settled
-from .._propagation.sparse.subspace import Projection
+from .._projection.paths import close, projections_of, settled
+from .._projection.subspace import Projection
 from .._sampling.steps import to_sequence
 from .._sequences.balancing import singular_values, tail_norms
 from .._sequences.gramians import both_factors

@@ -12,10 +12,10 @@ from .._base.linalg import adjoint, widened
 from .._base.precision import Array, Times, as_array, has_tracer
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
-from .._propagation.dense.equations import states_equation
-from .._propagation.dense.stepping import Run, integrate
-from .._propagation.paths import close, projections_of, settled
-from .._propagation.sparse.subspace import Projection
+from .._integration.equations import states_equation
+from .._integration.stepping import Run, integrate
+from .._projection.paths import close, projections_of, settled
+from .._projection.subspace import Projection
 from .._sampling.dynamics import Dense, forced
 from .._sampling.reading import Reading, values_at
 from .._sampling.steps import stack_of, to_sequence

@@ -12,12 +12,12 @@ from .._base.engine import scan, to_engine, working_on, xp
 from .._base.precision import Array, Scalar, as_array
 from .._base.reporting import checked, refused_if
 from .._base.results import Status, all_finite, worst
-from .._propagation.dense.cells import sample, sampling_rule
-from .._propagation.dense.equations import states_equation
-from .._propagation.dense.grid import subdivide
-from .._propagation.dense.rules import depth_for
-from .._propagation.dense.stepping import integrate
-from .._propagation.paths import projections_of
+from .._cells.cells import sample, sampling_rule
+from .._cells.grid import subdivide
+from .._cells.rules import depth_for
+from .._integration.equations import states_equation
+from .._integration.stepping import integrate
+from .._projection.paths import projections_of
 from .._sampling.dynamics import to_dense
 from .._sampling.steps import stack_of, to_sequence
 from .._sampling.tables import Fixed, Table

@@ -12,9 +12,9 @@ import numpy as np
 import ltvjax
 
 from .. import examples
-from .._analysis.gain import l2_gain
-from .._analysis.norms import h2_error, h2_norm
 from .._analysis.simulation import simulate as simulate_system
+from .._control.gain import l2_gain
+from .._h2.norms import h2_error, h2_norm
 from .._io.formats.columns import read_columns, write_columns
 from .._io.loading import loaded, on_horizon
 from .._io.model import Loaded, Options

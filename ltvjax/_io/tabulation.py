@@ -10,10 +10,10 @@ import numpy as np
 import scipy.linalg
 from scipy.interpolate import CubicSpline
 
-from .._analysis.norms import h2_error, h2_norm
 from .._base.engine import HOST, running_on
 from .._base.precision import epsilon, single_precision
-from .._propagation.dense.grid import subdivide
+from .._cells.grid import subdivide
+from .._h2.norms import h2_error, h2_norm
 from .._sampling.dynamics import edges_of
 from .._sampling.reading import Reading, evaluator
 from .._sampling.tabulation import scattered

@@ -12,8 +12,8 @@ from .._base.engine import JAX, frozen, our_settings, running_on
 from .._base.linalg import inverse
 from .._base.precision import Array, as_array, has_tracer, namespace_of
 from .._base.results import as_result
-from .._propagation.dense.grid import subdivide
-from .._propagation.sparse.subspace import Projection
+from .._cells.grid import subdivide
+from .._projection.subspace import Projection
 from .._systems.arrays import dense
 from .._systems.base import System
 from .._systems.coefficients import Coefficient, Constant, replace

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base import tolerances
 from .._base.results import Status, is_failure, worst
-from .._propagation.sparse.subspace import Projection
+from .._projection.subspace import Projection
 from .._systems.coefficients import replace
 from .constant.reducer import ConstantReducer
 from .order import least_order

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from .._analysis.norms import h2_error
 from .._base import tolerances
 from .._base.differentiation import (
     known_values,
@@ -23,9 +22,10 @@ from .._base.engine import frozen, working_on, xp
 from .._base.precision import Integer, Times, as_array, single_precision
 from .._base.reporting import checked
 from .._base.results import RESULTS, AccuracyWarning, Status, is_failure
-from .._propagation.paths import projections_of
-from .._propagation.plain_gradient import has_constant_bases
-from .._propagation.sparse.traced import is_large, traced_projections
+from .._h2.norms import h2_error
+from .._h2.plain_gradient import has_constant_bases
+from .._projection.paths import projections_of
+from .._projection.traced import is_large, traced_projections
 from .._sampling.dynamics import to_dense
 from .._sampling.steps import to_sequence
 from .._systems.base import System

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ..._base.engine import frozen, select
 from ..._base.linalg import inverse
 from ..._base.precision import Array, epsilon
-from ..._propagation.dense.doubling import doubled, exponential
+from ..._cells.doubling import doubled, exponential
 from ..._sequences.balancing import balanced
 from .problem import ConstantProblem, Matrices
 

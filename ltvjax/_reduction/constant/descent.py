@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ..._base.engine import frozen, select
 from ..._base.linalg import eigh, ratio, root
 from ..._base.precision import Array, Scalar, epsilon
-from ..._propagation.dense.doubling import first_interval
+from ..._cells.doubling import first_interval
 from ..iteration import Iteration
 from ..optimiser import Position, begin, descend
 from .conditioning import well_conditioned

@@ -6,9 +6,9 @@ from jax.scipy.linalg import expm
 from jaxtyping import Float
 
 from ..._analysis.gramians import cross_gramians, gramians
-from ..._analysis.norms import lti_h2_error
 from ..._base.engine import working_on
 from ..._base.precision import Array, as_array, epsilon, has_tracer
+from ..._h2.norms import lti_h2_error
 from ..._sampling.dynamics import to_dense
 from ..._systems.checks import check_comparable, require_constant
 from ..._systems.system import LTVSystem

@@ -17,7 +17,7 @@ from ..._base.linalg import (
     widened,
 )
 from ..._base.precision import Array, Scalar
-from ..._propagation.dense.doubling import doubling_widths, first_interval
+from ..._cells.doubling import doubling_widths, first_interval
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.balancing import balanced
 from ..._sequences.sequence import square

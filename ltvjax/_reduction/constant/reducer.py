@@ -10,9 +10,9 @@ from ..._base.linalg import beside, root, svd
 from ..._base.memory import require_fit
 from ..._base.precision import Array
 from ..._base.results import Status, all_finite, worst
-from ..._propagation.dense.closed_form import in_closed_form
-from ..._propagation.dense.doubling import doubled, levels_for
-from ..._propagation.dense.measuring import Measurement
+from ..._cells.doubling import doubled, levels_for
+from ..._h2.closed_form import in_closed_form
+from ..._h2.measuring import Measurement
 from ..._sampling.dynamics import Dense, Dynamics, stiffest
 from ..._sampling.tables import Fixed
 from ..._sequences.balancing import tail_norms

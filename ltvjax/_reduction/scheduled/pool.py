@@ -10,10 +10,10 @@ from jaxtyping import Float
 
 from ..._base.engine import xp
 from ..._base.precision import Array, Scalar
-from ..._propagation.dense.cells import sample, sampling_rule
-from ..._propagation.dense.grid import first_size, graded_grid
-from ..._propagation.dense.rules import Rule, depth_for, moments_for
-from ..._propagation.dense.theorem_one import theorem_one
+from ..._cells.cells import sample, sampling_rule
+from ..._cells.grid import first_size, graded_grid
+from ..._cells.rules import Rule, depth_for, moments_for
+from ..._h2.theorem_one import theorem_one
 from ..._sampling.dynamics import Dense, Dynamics, to_dense
 from ..._sampling.steps import to_sequence
 from ..._sampling.tables import Weighted

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._analysis.norms import norm_and_error
 from ..._base import tolerances
 from ..._base.engine import at, length, working_on
 from ..._base.linalg import widened
 from ..._base.precision import Array, Integer, as_array
 from ..._base.results import Status, as_result, is_failure, worst
-from ..._propagation.paths import projections_of
+from ..._h2.norms import norm_and_error
+from ..._projection.paths import projections_of
 from ..._sampling.steps import to_sequence
 from ..._sequences.balancing import balance, balanced
 from ..._sequences.bound import summed_bound

@@ -7,8 +7,8 @@ from jaxtyping import Float
 
 from ..._base.memory import STEP_MATRICES, require_fit
 from ..._base.precision import Array
-from ..._propagation.paths import SMALL
-from ..._propagation.sparse.subspace import constant_projection
+from ..._projection.paths import SMALL
+from ..._projection.subspace import constant_projection
 from ..._sampling.reading import reader
 from ..._systems.arrays import dense, on_host
 from ..._systems.coefficients import replace

@@ -6,10 +6,10 @@ import equinox as eqx
 
 from ..._base.engine import frozen
 from ..._base.linalg import svd
-from ..._propagation.dense.grid import beside_jumps
-from ..._propagation.dense.measuring import on_grid
-from ..._propagation.dense.rules import Rule
-from ..._propagation.dense.theorem_one import theorem_one
+from ..._cells.grid import beside_jumps
+from ..._cells.rules import Rule
+from ..._h2.measuring import on_grid
+from ..._h2.theorem_one import theorem_one
 from ..._sequences.sequence import square
 from ..iteration import Iteration, Record
 from ..reducer import Model

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..._base.engine import HOST, running_on, to_engine, working_on
-from ..._propagation.dense.cells import sample, sampling_rule
-from ..._propagation.dense.grid import even_grid, first_size
-from ..._propagation.dense.rules import depth_for, moments_for
+from ..._cells.cells import sample, sampling_rule
+from ..._cells.grid import even_grid, first_size
+from ..._cells.rules import depth_for, moments_for
 from ..._sampling.dynamics import Dense
 from ..._sequences.bound import summed_bound
 

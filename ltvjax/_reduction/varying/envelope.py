@@ -17,14 +17,14 @@ from ..._base import tolerances
 from ..._base.engine import to_engine, working_on
 from ..._base.linalg import ratio
 from ..._base.precision import Array
-from ..._propagation.dense.theorem_one import Sensitivity
-from ..._propagation.plain_gradient import (
+from ..._h2.plain_gradient import (
     Share,
     add_theorem_one,
     pull_back_to,
     share_of_part,
 )
-from ..._propagation.sparse.subspace import Projection
+from ..._h2.theorem_one import Sensitivity
+from ..._projection.subspace import Projection
 from ..._sampling.error_system import state_slices
 from ..._systems.spline import splines_through
 from ..._systems.system import LTVSystem

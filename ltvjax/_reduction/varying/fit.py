@@ -17,11 +17,11 @@ from ..._base.engine import (
 from ..._base.linalg import ratio, root
 from ..._base.precision import Array, Scalar
 from ..._base.results import Status, all_finite, worst
-from ..._propagation.dense.cells import sample
-from ..._propagation.dense.grid import beside_jumps
-from ..._propagation.dense.measuring import Grid, Measurement, on_grid, to_tolerance
-from ..._propagation.dense.roughness import resolving
-from ..._propagation.dense.rules import Rule
+from ..._cells.cells import sample
+from ..._cells.grid import beside_jumps
+from ..._cells.roughness import resolving
+from ..._cells.rules import Rule
+from ..._h2.measuring import Grid, Measurement, on_grid, to_tolerance
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.balancing import Bases, balance, truncated
 from ..._sequences.error import excess

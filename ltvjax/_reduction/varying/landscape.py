@@ -6,8 +6,8 @@ from jaxtyping import Float
 
 from ..._base.linalg import ratio, root
 from ..._base.precision import Array, Scalar
-from ..._propagation.dense.cells import sample
-from ..._propagation.dense.theorem_one import theorem_one
+from ..._cells.cells import sample
+from ..._h2.theorem_one import theorem_one
 from ..._sequences.sequence import Sequence
 from ..._systems.spline import through
 from ..descent import Arrays, Landscape, whitening

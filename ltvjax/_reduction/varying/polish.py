@@ -13,7 +13,7 @@ from jaxtyping import Float
 from ..._base.engine import xp
 from ..._base.linalg import inverse
 from ..._base.precision import Array
-from ..._propagation.dense.roughness import roughness
+from ..._cells.roughness import roughness
 from ..iteration import Iteration, Record
 from ..reducer import Model
 from ..sampled_problem import Gramians

@@ -7,9 +7,9 @@ from jaxtyping import Float
 
 from ..._base.engine import at, frozen, xp
 from ..._base.precision import Array, Scalar
-from ..._propagation.dense.cells import sample
-from ..._propagation.dense.grid import beside_jumps, subdivide
-from ..._propagation.dense.rules import Rule
+from ..._cells.cells import sample
+from ..._cells.grid import beside_jumps, subdivide
+from ..._cells.rules import Rule
 from ..._sampling.dynamics import Dynamics
 from ..._sampling.scales import scales_of
 from ..._sequences.balancing import Bases

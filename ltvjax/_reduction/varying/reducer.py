@@ -11,10 +11,10 @@ from ..._base.linalg import root
 from ..._base.memory import STEP_MATRICES, require_fit
 from ..._base.precision import Array, Integer, Scalar
 from ..._base.results import Status, worst
-from ..._propagation.dense.cells import sample, sampling_rule
-from ..._propagation.dense.grid import given_grid
-from ..._propagation.dense.measuring import Grid, Measurement
-from ..._propagation.dense.rules import STABLE, Rule, depth_for, moments_for
+from ..._cells.cells import sample, sampling_rule
+from ..._cells.grid import given_grid
+from ..._cells.rules import STABLE, Rule, depth_for, moments_for
+from ..._h2.measuring import Grid, Measurement
 from ..._sampling.cellwise import on_cells
 from ..._sampling.dynamics import Dense, Dynamics
 from ..._sequences.balancing import balance

@@ -9,9 +9,9 @@ from ..._base.engine import kernel, xp
 from ..._base.memory import STEP_MATRICES, fits
 from ..._base.precision import Array, Integer, Scalar
 from ..._base.results import Status, is_failure
-from ..._propagation.dense.grid import first_size, graded_grid, refined_grid
-from ..._propagation.dense.measuring import Grid
-from ..._propagation.dense.rules import DEEP
+from ..._cells.grid import first_size, graded_grid, refined_grid
+from ..._cells.rules import DEEP
+from ..._h2.measuring import Grid
 from ..._sampling.dynamics import Dense
 from ..reducer import Model, Outcome, Request, error_floor
 from ..sampled_problem import Sweeps

@@ -1,0 +1,1 @@
+"""Crossing one cell of time at any stiffness, and choosing the cells."""

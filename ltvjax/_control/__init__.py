@@ -1,0 +1,1 @@
+"""Gains: the worst case, the regulator and the filter."""

@@ -1,0 +1,202 @@
+"""The gain `L = P Cᵀ V⁻¹` of a filter in continuous time, and the grid it needs."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from .._base import tolerances
+from .._base.engine import frozen, to_engine, with_traced_form, xp
+from .._base.linalg import inverse, ratio
+from .._base.memory import fits, require_fit
+from .._base.precision import Array, Integer, epsilon
+from .._base.results import Status, worst
+from .._cells.grid import beside_jumps, given_grid, layered_grid, split
+from .._cells.rules import Rule, depth_for
+from .._sampling.cellwise import following_jumps
+from .._sampling.dynamics import edges_of, to_dense
+from .._sampling.reading import Reading, values_at
+from .._sampling.scales import scales_of
+from .._sampling.tables import Adjoint
+from .._systems.algebra import Product, Transpose
+from .._systems.arrays import require_real
+from .._systems.checks import known_grid
+from .._systems.coefficients import Coefficient, Layout, replace
+from .._systems.sampled import Sampled, unchecked_table
+from .._systems.spline import through
+from .._systems.system import LTVSystem, rounding_slack
+from .hamiltonian import Hamiltonian, solve_riccati
+from .weights import Grown, grown, positive
+
+_CELLS, _TRACED_CELLS, _MOST_CELLS, _ROUNDS = 32, 256, 2**16, 8
+# Both the grid and the one that checks it.
+_MATRICES_PER_CELL = 20
+# Under a trace, the grid is graded for this stiffness unless the user states another.
+_ASSUMED_STIFFNESS = 1e6
+
+
+class _Filter(NamedTuple):
+    """`P' = A P + P Aᵀ + N − P M P` from `first`, with the times that grids mind."""
+
+    hamiltonian: Hamiltonian
+    first: Float[Array, "n n"]
+    edges: Float[np.ndarray, " edges"]
+    knots: Float[np.ndarray, " knots"]
+    stiffness: float | None
+
+    @property
+    def resolution(self) -> float:
+        return rounding_slack(self.edges[0], self.edges[-1])
+
+    @property
+    def instant(self) -> float:
+        """The shortest cell that rounding leaves an inside."""
+        return 64 * self.resolution
+
+
+class _Solution(NamedTuple):
+    nodes: Float[np.ndarray, " nodes"]
+    gains: Float[Array, "nodes n p"]
+    status: Integer
+
+
+def continuous_gain(
+    system: LTVSystem,
+    weights: dict[str, Coefficient],
+    first: Array | None,
+    dual: bool,
+    ts: ArrayLike | None,
+    stiffness: float | None,
+) -> tuple[Sampled, Integer]:
+    """A regulator is the filter of the `dual` system, in the time `-t`."""
+    read = to_dense(system, stiffness)
+    reading = Reading(system.t0, system.t1, system.breakpoints)
+    n, m, p = system.order, max(system.num_inputs, 1), system.num_outputs
+    sizes = dict(zip(weights, (n, m) if dual else (m, p), strict=True))
+    N, V = (Grown(reading.table(weights[k], k), sizes[k]) for k in weights)
+    knots = reading.all_knots(_MOST_CELLS // 4)
+    between = np.union1d(np.linspace(system.t0, system.t1, 34), knots)
+    probes = between[:-1] + 0.382 * np.diff(between)
+    proofs = [
+        positive(grown(_as_given(weights[k], probes, k), sizes[k]), k, definite)
+        for k, definite in zip(weights, (False, True), strict=True)
+    ]
+    stops = xp.concatenate([read.dynamics.stops, reading.all_stops()])
+    dynamics = replace(read.dynamics, stops=stops)
+    edges = edges_of(system, [*read.edges, *reading.corners])
+    nodes = (
+        None if ts is None else np.asarray(given_grid(edges, known_grid(system, ts)))
+    )
+    if dual:
+        dynamics, N, V = dynamics.dual(), Adjoint(N), Adjoint(V)
+        edges, knots, probes = -edges[::-1], -knots[::-1], -probes
+        nodes = None if nodes is None else -nodes[::-1]
+    else:
+        B, whole = dynamics.B, Layout(())
+        N = Product((Product((B, N), whole), Transpose((B,), whole)), whole)
+    P = dynamics.start @ dynamics.start.T if first is None else first
+    require_real(P, "The first or last weight")
+    # This ties the checks on traced weights to the result.
+    P = P + 0 * sum(proof.sum() for proof in proofs)
+    hamiltonian = Hamiltonian(dynamics, N, V)
+    stiffness = _closed_loop_stiffness(hamiltonian, probes, stiffness)
+    problem = _Filter(hamiltonian, P, edges, knots, stiffness)
+    nodes, L, status = _refined(problem) if nodes is None else _fixed(problem, nodes)
+    nodes, L = (-nodes[::-1], L[::-1].mT) if dual else (nodes, L)
+    keep = (np.diff(nodes, prepend=nodes[0]) > 0) | (
+        np.diff(nodes, append=nodes[-1]) > 0
+    )
+    return unchecked_table(nodes[keep], L[keep]), worst(status, read.status)
+
+
+def _as_given(weight: Coefficient, times: np.ndarray, name: str) -> Array:
+    """The user's own values, since a singular weight's interpolant is indefinite."""
+    if isinstance(weight, Sampled):
+        return to_engine(weight.values)
+    return xp.asarray(values_at(weight, times, name))
+
+
+@with_traced_form(lambda hamiltonian, times, stated: stated)
+def _closed_loop_stiffness(
+    hamiltonian: Hamiltonian, times: np.ndarray, stated: float | None
+) -> float | None:
+    values, length = hamiltonian(xp.asarray(times)), hamiltonian.dynamics.length
+    ports = xp.zeros((1, values.shape[-1], 1))
+    return float(scales_of(values, ports, ports.mT, length).rate * length)
+
+
+def _first_grid(
+    problem: _Filter, cells: int, fastest: float, layers: int
+) -> np.ndarray:
+    """Graded after each edge, and with a node on each knot of a weight."""
+    nodes, knots = layered_grid(problem.edges, cells, fastest, layers), problem.knots
+    distances = np.abs(knots[:, None] - problem.edges).min(axis=1, initial=np.inf)
+    apart = knots[distances > problem.instant]
+    return np.sort(np.append(nodes, np.setdiff1d(apart, nodes)))
+
+
+def _fixed(problem: _Filter, nodes: np.ndarray) -> _Solution:
+    finer, L, residuals = _compared(problem, nodes)
+    settled = residuals.max() <= tolerances.ON_GIVEN_GRID
+    return _Solution(finer, L, Status.unsettled.unless(settled))
+
+
+def _on_default_grid(problem: _Filter) -> _Solution:
+    fastest = problem.stiffness or _ASSUMED_STIFFNESS
+    return _fixed(problem, _first_grid(problem, _TRACED_CELLS, fastest, 8))
+
+
+@with_traced_form(_on_default_grid)
+def _refined(problem: _Filter) -> _Solution:
+    """Split each cell by its residual, which falls as the fourth power of its width."""
+    fastest = max(problem.stiffness or _ASSUMED_STIFFNESS, _forgetting(problem))
+    nodes, rounds = _first_grid(problem, _CELLS, fastest, 3), 0
+    while True:
+        finer, L, residuals = _compared(problem, nodes)
+        excess = residuals / max(tolerances.RICCATI, 100 * epsilon())
+        if not excess.max() > 1:
+            return _Solution(finer, L, Status.successful)
+        in_cells = np.maximum.reduceat(excess, np.searchsorted(finer, nodes[:-1]))
+        parts = np.clip(np.ceil((2 * in_cells) ** 0.25), 1, 6)
+        nodes = split(nodes, np.where(np.diff(nodes) > 0, parts, 1).astype(int))
+        room = _MATRICES_PER_CELL * len(nodes) * problem.first.size
+        if (
+            (rounds := rounds + 1) == _ROUNDS
+            or len(nodes) > _MOST_CELLS
+            or not fits(room)
+        ):
+            return _Solution(finer, L, Status.unsettled)
+
+
+def _forgetting(problem: _Filter) -> float:
+    """A vague prior is forgotten at the rate `‖M P‖`, which `A` does not show."""
+    n, start = len(problem.first), problem.edges[:1] + problem.resolution
+    M = to_engine(problem.hamiltonian)(start)[0, :n, n:]
+    rate = min(np.abs(np.trace(M @ problem.first)), 1 / problem.instant)
+    return rate * np.ptp(problem.edges)
+
+
+def _compared(problem: _Filter, nodes: np.ndarray) -> tuple[np.ndarray, Array, Array]:
+    """Cells half as long, the gains on them, and how far those have changed."""
+    require_fit(len(problem.first), _MATRICES_PER_CELL * len(nodes))
+    finer = split(nodes, np.where(np.diff(nodes) > 0, 2, 1))
+    L, coarse = _gains_on(problem, finer), _gains_on(frozen(problem), nodes)
+    times = beside_jumps(xp.asarray(finer), problem.hamiltonian.dynamics.resolution)
+    gaps = xp.abs(through(xp.asarray(nodes), coarse)(times) - frozen(L))
+    sizes = xp.abs(frozen(L)).max(axis=(1, 2))
+    residuals = ratio(gaps.max(axis=(1, 2)), sizes + 1e-2 * xp.median(sizes))
+    # Next to the start, the rounding of time itself decides the gain.
+    blur = min(problem.resolution / tolerances.RICCATI, 1e-3 * np.ptp(nodes))
+    return finer, L, residuals * (finer - nodes[0] > blur)
+
+
+def _gains_on(problem: _Filter, nodes: np.ndarray) -> Float[Array, "nodes n p"]:
+    """`P Cᵀ V⁻¹`."""
+    hamiltonian, dynamics = problem.hamiltonian, problem.hamiltonian.dynamics
+    steps = np.ptp(nodes) / np.diff(nodes).max()
+    # The shortest steps are alike on every grid, so no comparison shows their error.
+    rule = Rule.of(depth_for(problem.stiffness, steps / 8), samples=3, moments=0)
+    moving = following_jumps((dynamics,), xp.asarray(nodes))
+    times = beside_jumps(moving, dynamics.resolution)
+    seen = solve_riccati(hamiltonian, problem.first, moving, rule, dynamics.C(times))
+    return seen @ inverse(hamiltonian.V(times))

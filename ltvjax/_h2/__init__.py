@@ -1,0 +1,1 @@
+"""The norm, the error, the loss, and their gradient by Theorem 1."""

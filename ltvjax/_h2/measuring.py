@@ -1,0 +1,244 @@
+"""The norm of a dense system, and its errors against models that share its ports."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._base.differentiation import with_derivative
+from .._base.engine import (
+    at,
+    each,
+    frozen,
+    joined,
+    kernel,
+    rounding,
+    with_compiled_form,
+    xp,
+)
+from .._base.linalg import ratio
+from .._base.memory import fits
+from .._base.precision import Array, Integer
+from .._base.results import Status, worst
+from .._cells.cells import work_of
+from .._cells.grid import FEWEST_STEPS, minded_times, subdivide
+from .._cells.interior import cross_together
+from .._cells.rules import DEEP, Rule, depth_for
+from .._integration.equations import Energies
+from .._integration.stepping import integrate
+from .._sampling.dynamics import Dynamics
+from .._sequences.error import energies
+from .._sequences.sequence import Steps
+
+# Splitting every cell further than this is dearer than finding the few that need it.
+_MOST_PARTS = 8
+
+
+class Measurement(NamedTuple):
+    """The squared norm of a system, then the squared error of each reduced model.
+
+    On a grid, `gaps` are their relative changes from cells twice as long, and `inside`
+    the shares of them that lie within single cells.
+    """
+
+    energies: Float[Array, " parts"]
+    status: Int[Array, ""]
+    gaps: Float[Array, " parts"]
+    inside: Float[Array, " parts"]
+
+    @classmethod
+    def of(
+        cls, energies: Array, status: Integer = 0, gaps: Any = 0.0, inside: Any = 0.0
+    ) -> "Measurement":
+        overflow = Status.overflow.unless(xp.isfinite(energies[0]))
+        zeros = xp.zeros_like(frozen(energies))
+        return cls(energies, worst(status, overflow), zeros + gaps, zeros + inside)
+
+
+class Grid(NamedTuple):
+    """Nodes, and the first part's steps between them if those are `known` already."""
+
+    nodes: Any
+    known: Steps | None = None
+
+    def halved(self) -> "Grid":
+        return Grid(subdivide(self.nodes, 2))
+
+    def merged(self) -> "Grid":
+        """With cells twice as long, except where that would straddle a jump."""
+        jumps = self.nodes[1:][np.diff(self.nodes) == 0]
+        return Grid(np.union1d(self.nodes[::2], jumps))
+
+    def cells(self, rough: bool) -> tuple[Any, ...]:
+        count = len(self.nodes) - 1
+        return self.nodes[:-1], self.nodes[1:], xp.full(count, rough), self.known
+
+
+def accurate_rule(stiffness: float | None, steps: float = FEWEST_STEPS) -> Rule:
+    """For six digits, with steps of about `1 / steps` of the horizon."""
+    return Rule.of(max(depth_for(stiffness, steps), 2), samples=5, moments=6)
+
+
+@kernel
+def on_grid(parts: tuple[Dynamics, ...], nodes: Array, rule: Rule) -> Measurement:
+    """On the halves of the cells between `nodes`, and checked on the whole cells."""
+    coarse, fine = Grid(nodes).cells(True), Grid(nodes).halved().cells(False)
+    cross = functools.partial(_crossed, rule=rule)
+    # Both grids go through one copy of the program, and only one is differentiated.
+    both = cross(*frozen((parts, joined([coarse, fine]))))
+    rough, exact = (at(both, k) for k in np.s_[: len(nodes) - 1, len(nodes) - 1 :])
+    exact = with_derivative(exact, cross, parts, fine)
+    return _compared(_summed(frozen(parts), *rough)[0], *_summed(parts, *exact))
+
+
+def _compared(coarse: Array, fine: Array, inside: Array) -> Measurement:
+    exact = frozen(fine)
+    # An error at the level of rounding has no digits to settle.
+    blur = (1e3 * rounding() ** 0.75) ** 2 * exact[0]
+    gaps = ratio(xp.abs(coarse - exact), exact + blur)
+    return Measurement.of(fine, gaps=gaps, inside=ratio(frozen(inside), exact))
+
+
+def _crossed(
+    parts: tuple[Dynamics, ...], cells: tuple[Any, ...], rule: Rule
+) -> tuple[list[Steps], Float[Array, "cells parts"]]:
+    """The steps of the parts that are not known, and the energies inside the cells."""
+    known = int(cells[-1] is not None)
+
+    def cross(some: tuple[Any, ...], parts: tuple[Dynamics, ...]) -> tuple[Any, Array]:
+        starts, ends, rough, first = some
+        steps, inside = cross_together(parts, starts, ends, rule, rough, first)
+        return steps[known:], inside
+
+    work = sum(work_of(part, rule) for part in parts[known:])
+    return each(cross, cells, work + 4 * parts[0].order ** 2, parts)
+
+
+def _summed(
+    parts: tuple[Dynamics, ...], steps: list[Steps], inside: Array
+) -> tuple[Array, Array]:
+    pairs = zip(steps, parts, strict=True)
+    sequences = tuple(own.between(part.start, part.end) for own, part in pairs)
+    return energies(sequences) + inside.sum(axis=0), inside.sum(axis=0)
+
+
+@kernel
+def _energies(
+    parts: tuple[Dynamics, ...], grid: Grid, rule: Rule, rough: bool = False
+) -> tuple[Array, Array]:
+    steps, inside = _crossed(parts, grid.cells(rough), rule)
+    return _summed(parts, steps if grid.known is None else [grid.known, *steps], inside)
+
+
+@with_compiled_form(lambda parts, rule, rtol: by_steps(parts, rule, rtol / 10))
+def adaptively(
+    parts: tuple[Dynamics, ...], rule: Rule, rtol: np.ndarray
+) -> Measurement:
+    """To `rtol`, with no grid to start from."""
+    first = Grid(minded_times(parts))
+    return to_tolerance(parts, rule, rtol, (first, first.halved()))
+
+
+def to_tolerance(
+    parts: tuple[Dynamics, ...],
+    rule: Rule,
+    rtol: np.ndarray,
+    grids: tuple[Grid, Grid],
+    ceiling: float = np.inf,
+) -> Measurement:
+    """On ever finer grids while that is quick, and else by adaptive steps.
+
+    `rtol` bounds the gaps to cells twice as long, and values are 30 times better.
+    `grids` are the first two, the second with cells half as long. Once the last energy
+    is clearly above `ceiling`, it is left `unsettled`. A deep rule is stable on any
+    grid, so there the first one can tell.
+    """
+    check, grid = grids
+    # Models whose errors have settled drop out, and keep what they have.
+    best = Measurement.of(xp.zeros(len(parts)), gaps=np.inf)
+    open_, coarse, growth = np.arange(len(parts)), None, 1
+    while growth <= _MOST_PARTS and fits(
+        4 * len(grid.nodes) * sum(x.order**2 for x in parts)
+    ):
+        some = tuple(parts[k] for k in open_)
+        if coarse is None:
+            coarse, inside = _energies(some, check, rule, rough=True)
+            if growth == 1 and rule.depth >= DEEP and coarse[-1] > 2 * ceiling:
+                shares = ratio(inside, coarse)
+                return Measurement.of(coarse, Status.unsettled, np.inf, shares)
+        found = _compared(coarse, *_energies(some, grid, rule))
+        best = _updated(best, open_, found)
+        if (best.gaps <= rtol).all():
+            return best
+        last_is_open = open_[-1] == len(parts) - 1
+        if last_is_open and min(coarse[-1], found.energies[-1]) > ceiling:
+            return best._replace(status=worst(best.status, Status.unsettled))
+        if not np.isfinite(found.energies).all():
+            break
+        if growth == 1 and len(parts) > 1 and (best.gaps[1:] <= rtol[1:]).all():
+            change = best.energies[0] - coarse[0], rtol[0] * best.energies[0]
+            if rest := _remainder(parts[-1], rule, rtol, (check, grid), *change):
+                norm = Measurement.of(best.energies[:1] + rest)
+                return _updated(best, open_[:1], norm)
+        needed = (
+            np.max(best.gaps / rtol) ** (1 / 5) + 0.7 if (best.gaps < 1).all() else 2
+        )
+        count = int(np.clip(needed, 2, _MOST_PARTS + 1))
+        unsettled = (open_ == 0) | ~(np.asarray(found.gaps) <= rtol[open_])
+        # Only where cells have no moment to spare are they as good as rough ones.
+        coarse = found.energies[unsettled] if count == 2 and rule.moments <= 3 else None
+        open_, grid = open_[unsettled], Grid(subdivide(grid.nodes, count))
+        check, growth = grid.merged(), growth * count
+    expected = np.where(best.gaps < 1, 0.5 * best.energies, 0.0)[open_]
+    some, inside = tuple(parts[k] for k in open_), best.inside[open_]
+    return _updated(
+        best, open_, by_steps(some, rule, rtol[open_] / 10, expected, inside)
+    )
+
+
+def _remainder(
+    rom: Dynamics,
+    rule: Rule,
+    rtol: np.ndarray,
+    grids: tuple[Grid, Grid],
+    change: Array,
+    slack: Array,
+) -> Array | None:
+    """What finer grids would add to the squared norm, if a small `rom` can tell.
+
+    It can if its own changed alike between the `grids`: the two share their defects.
+    """
+    check, grid = (Grid(each.nodes) for each in grids)
+    coarse = _energies((rom,), check, rule, rough=True)[0][0]
+    fine = _energies((rom,), grid, rule)[0][0]
+    if not abs(fine - coarse - change) <= slack:
+        return None
+    final = to_tolerance((rom,), rule, rtol[:1], (grid, grid.halved()))
+    return final.energies[0] - fine if final.status == 0 else None
+
+
+def _updated(old: Measurement, which: np.ndarray, new: Measurement) -> Measurement:
+    fields = {
+        name: np.array(getattr(old, name)) for name in ("energies", "gaps", "inside")
+    }
+    for name, values in fields.items():
+        values[which] = getattr(new, name)
+    return new._replace(**fields)
+
+
+@kernel
+def by_steps(
+    parts: tuple[Dynamics, ...],
+    rule: Rule,
+    rtol: Any,
+    expected: Any = 0.0,
+    inside: Any = 0.0,
+) -> Measurement:
+    """By adaptive steps, which autodiff can pass through to any order."""
+    equation, first = Energies.start(parts, rule, rtol, expected)
+    done = integrate(equation, first, xp.asarray(parts[0].t1)[None], parts[0].t0)
+    known = xp.where(done.status == 0, done.saved[0], np.inf)
+    return Measurement.of(known, inside=inside)._replace(
+        status=xp.where(done.status == 0, Measurement.of(known).status, done.status)
+    )

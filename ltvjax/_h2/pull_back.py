@@ -1,0 +1,199 @@
+"""From a gradient in the arrays that were read to one in the user's own parameters.
+
+What was read is `Ã = M⁻¹ Lᵀ A R`, `B̃ = M⁻¹ Lᵀ B` and `C̃ = C R`, with `M = Lᵀ E R`. The
+bases `L` and `R` are held fixed, and are the identity unless the system was projected.
+Then `dÃ = M⁻¹ Lᵀ (dA R − dE R Ã)`, and likewise for `B̃`. That much is done on the host.
+Only the sum `Σ ⟨weight, coefficient(t)⟩` is compiled, once for each coefficient.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from .._base.engine import compiled
+from .._base.precision import Array, Scalar, as_array, has_tracer
+from .._sampling.dynamics import Dynamics
+from .._sampling.reading import Reading, evaluator, reader
+from .._systems.algebra import projected
+from .._systems.arrays import on_host
+from .._systems.coefficients import (
+    Affine,
+    Coefficient,
+    Constant,
+    layout_of,
+    replace,
+    tables_in,
+)
+from .._systems.system import LTVSystem
+
+Basis = Float[Array, "n k"] | None
+# The times that one compiled call takes, unless their values would need more room.
+_TIMES, _ROOM = 512, 2**22
+
+
+class PullBack:
+    """Sums one system's gradient, in its `wanted` arrays.
+
+    Attributes:
+        stops: The times of the jumps that may move.
+        knots: Those of each table that is differentiated.
+    """
+
+    def __init__(
+        self,
+        system: LTVSystem,
+        wanted: LTVSystem,
+        dynamics: Dynamics,
+        bases: tuple[Basis, Basis],
+        mass: Coefficient | None,
+    ):
+        # JAX may hand over a Python number, which `jit` would take for structure.
+        system = jax.tree.map(
+            lambda x: as_array(x) if isinstance(x, float) else x, system
+        )
+        self.system, self.wanted, self.dynamics = system, wanted, dynamics
+        (self.left, self.right), self.mass = bases, mass and reader(mass)
+        self.horizon = system.t0, system.t1
+        self.sums = jax.tree.map(
+            lambda x: np.zeros(np.shape(x)), eqx.filter(system, wanted)
+        )
+        self.names = [k for k in "ABCE" if any(jax.tree.leaves(getattr(wanted, k)))]
+        self._stops = {
+            name: np.asarray(_stops_of(getattr(system, name), self.horizon))
+            for name in self.names
+        }
+        self.stops = np.concatenate([[], *self._stops.values()])
+        tables = tables_in([getattr(system, name) for name in self.names])
+        self.knots = [np.asarray(table.ts, float) for table in tables]
+
+    def add(self, times: Float[Array, " times"], A: Any, B: Any, C: Any) -> None:
+        """`Σ ⟨A, dÃ⟩ + ⟨B, dB̃⟩ + ⟨C, dC̃⟩` over the times."""
+        system, left, right = self.system, self.left, self.right
+        if self.mass is not None:
+            undo = np.linalg.inv(self.mass(np.asarray(times))).mT
+            A, B = undo @ A, undo @ B
+        self._pair("A", left, right, times, A)
+        self._pair("B", left, None, times, B[..., : system.num_inputs])
+        self._pair("C", None, right, times, C[..., : system.num_outputs, :])
+        if "E" in self.names:
+            E = A @ self.dynamics.A(times).mT + B @ self.dynamics.B(times).mT
+            self._pair("E", left, right, times, -E)
+
+    def add_start(self, weight: Float[Array, "k initial"]) -> None:
+        """`⟨weight, dz₀⟩`, where `M z₀ = Lᵀ E X₀` at `t0`."""
+        system, left, first = self.system, self.left, np.array([self.system.t0])
+        if system.initial_states is None:
+            return
+        if left is not None and self.right is not None:
+            if self.mass is not None:
+                weight = np.linalg.solve(self.mass(first)[0].T, weight)
+            unseen = on_host(system.initial_states) - self.right @ self.dynamics.start
+            self._pair("E", left, unseen, first, weight[None])
+            weight = left @ weight
+            if system.E is not None:
+                weight = evaluator(system.E)(system.t0).T @ weight
+        if self.wanted.initial_states:
+            self._add("initial_states", weight)
+
+    def add_end(self, weight: Float[Array, "k final"]) -> None:
+        """`⟨weight, Rᵀ dFᵀ⟩`."""
+        if self.wanted.final_outputs:
+            self._add(
+                "final_outputs",
+                (weight if self.right is None else self.right @ weight).T,
+            )
+
+    def add_leaps(self, times: Array, leaps: Array) -> None:
+        """`Σ leap · ds`. Of stops that coincide, the first takes the whole leap."""
+        gaps = np.abs(times[:, None] - self.stops)
+        shares = np.zeros(len(self.stops))
+        for gap, leap in zip(gaps, leaps, strict=True):
+            if (touching := gap <= self.dynamics.resolution).any():
+                shares[touching.argmax()] += leap
+        ends = np.cumsum([len(stops) for stops in self._stops.values()], dtype=int)
+        for name, own in zip(self._stops, np.split(shares, ends), strict=False):
+            if own.any():
+                self._add(name, _by_stops(*self._halves(name), self.horizon, own))
+
+    def _halves(self, name: str) -> tuple[PyTree, PyTree]:
+        return eqx.partition(getattr(self.system, name), getattr(self.wanted, name))
+
+    def _add(self, name: str, more: PyTree) -> None:
+        total = jax.tree.map(np.add, getattr(self.sums, name), more)
+        self.sums = replace(self.sums, **{name: total})
+
+    def _pair(
+        self,
+        name: str,
+        left: Basis,
+        right: Basis,
+        times: Array,
+        weights: Array,
+    ) -> None:
+        if name not in self.names:
+            return
+        coefficient, size = getattr(self.system, name), weights[0].size
+        if isinstance(coefficient, Constant):
+            times, weights, batch = times[:1], weights.sum(axis=0, keepdims=True), 1
+        else:
+            shape, is_sparse = layout_of(coefficient)
+            if not isinstance(coefficient, Affine):
+                # Each of some ten entries in a sparse row meets all of `R`.
+                size = (
+                    10 * shape[0] * weights.shape[-1] if is_sparse else math.prod(shape)
+                )
+            batch = min(max(_ROOM // max(size, 1), 1), _TIMES)
+        settings = *self._halves(name), *jax.device_put((left, right)), self.horizon
+        for first in range(0, len(times), batch):
+            # One shape for any number of times keeps it to one compilation.
+            some = weights[first : first + batch]
+            padded = np.zeros((batch, *some.shape[1:]))
+            padded[: len(some)] = some
+            at = np.resize(times[first : first + batch], batch)
+            self._add(name, _by_values(*settings, at, padded))
+
+
+def _gradient_of(function: Callable[..., Scalar]) -> Callable[..., PyTree]:
+    """In the `moving` half of the coefficient that is its first argument."""
+
+    @compiled
+    @functools.wraps(function)
+    def gradient(moving: PyTree, fixed: PyTree, *others: Any) -> PyTree:
+        return jax.grad(lambda x: function(eqx.combine(x, fixed), *others))(moving)
+
+    return gradient
+
+
+@_gradient_of
+def _by_values(
+    coefficient: Coefficient,
+    left: Array | None,
+    right: Array | None,
+    horizon: tuple,
+    times: Array,
+    weights: Array,
+) -> Scalar:
+    table = Reading(*horizon).table(
+        projected(left, coefficient, right), "A coefficient"
+    )
+    return jnp.sum(table(times) * weights)
+
+
+@compiled
+def _stops_of(coefficient: Coefficient, horizon: tuple) -> Float[Array, " stops"]:
+    reading = Reading(*horizon)
+    reading.table(coefficient, "A coefficient")
+    stops = jnp.concatenate([jnp.zeros(0), *filter(has_tracer, reading.stops)])
+    return jnp.where((horizon[0] < stops) & (stops < horizon[1]), stops, np.inf)
+
+
+@_gradient_of
+def _by_stops(coefficient: Coefficient, horizon: tuple, leaps: Array) -> Scalar:
+    return leaps @ _stops_of(coefficient, horizon)

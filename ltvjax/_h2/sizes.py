@@ -1,0 +1,202 @@
+"""The norm of a system, or its error against a model, by whichever path suits them."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.core
+import numpy as np
+from jaxtyping import Float
+
+from .._base import tolerances
+from .._base.engine import frozen, with_traced_form, working_on, xp
+from .._base.linalg import root
+from .._base.precision import Array, Times, as_array, epsilon, has_tracer
+from .._base.reporting import refused_if
+from .._base.results import Status, all_finite, worst
+from .._cells.doubling import levels_for
+from .._cells.grid import given_grid
+from .._projection.paths import close, projections_of, settled
+from .._projection.subspace import Projection
+from .._sampling.cellwise import on_cells
+from .._sampling.dynamics import Dense, Dynamics, stiffest
+from .._sampling.reading import values_at
+from .._sampling.steps import stack_of, to_sequence
+from .._sequences.error import energies
+from .._systems.checks import optional_grid
+from .._systems.coefficients import tables_in
+from .._systems.discrete import DiscreteSystem
+from .._systems.system import LTVSystem, is_constant
+from .closed_form import in_closed_form
+from .measuring import (
+    Measurement,
+    accurate_rule,
+    adaptively,
+    on_grid,
+)
+
+
+class Size(NamedTuple):
+    """The norm or error, the squares of both, and what they were measured on."""
+
+    value: jax.Array
+    status: Any
+    squared: Float[Array, " systems"]
+    projections: list[Projection]
+
+
+def size_of(
+    systems: tuple[Any, ...],
+    stiffness: float | None = None,
+    ts: Times | None = None,
+    lti: bool = False,
+    rtol: Any = None,
+) -> Size:
+    system, used = systems[0], []
+    differs = len(systems) > 1 and _feedthrough_differs(*systems)
+    if not has_tracer(differs):
+        refused_if(None, differs, _OTHER_FEEDTHROUGH)
+    ts = optional_grid(system, ts)
+    if isinstance(system, DiscreteSystem):
+        sequences = tuple(map(to_sequence, systems))
+        finite = Status.nonfinite_coefficient.unless(all_finite(sequences))
+        found = Measurement.of(energies(sequences), finite)
+        squared, status = found.energies, found.status
+    else:
+        (squared, used), status = _settled_energies(
+            by_order(systems), stiffness, ts, lti, rtol
+        )
+    status = worst(status, Status.overflow.unless(all_finite(squared)))
+    value = refused_if(as_array(root(squared[-1])), differs, _OTHER_FEEDTHROUGH)
+    return Size(value, status, squared, used)
+
+
+def by_order(systems: Any) -> list[Any]:
+    """The larger first, which is the one whose projection must settle."""
+    return sorted(systems, key=lambda each: -each.order)
+
+
+def gradient_rtol(parts: tuple[Dynamics, ...]) -> tuple[float, ...]:
+    return (tolerances.NORM_BESIDE_ERROR, tolerances.GRADIENT_STEP)[-len(parts) :]
+
+
+def _settled_energies(
+    systems: list[LTVSystem],
+    stiffness: float | None,
+    ts: Times | None,
+    lti: bool,
+    rtol: Any,
+) -> tuple[tuple[Float[Array, " systems"], list[Projection]], Any]:
+    adaptive = ts is None and not all(map(is_constant, systems))
+    first, *sources = (
+        _known_projections(each, stiffness)
+        if adaptive and not has_tracer(each)
+        else projections_of(each, tolerances.PROJECTION, stiffness=stiffness)
+        for each in systems
+    )
+    roms: list[Any] = [None] * len(sources)
+
+    def evaluate(candidate: Projection) -> tuple[tuple[Array, list[Projection]], Any]:
+        roms[:] = [next(new, old) for new, old in zip(sources, roms, strict=True)]
+        found = measure([each.dense for each in (candidate, *roms)], ts, lti, rtol)
+        return (found.energies, [candidate, *roms]), found.status
+
+    def agree(old: tuple, new: tuple) -> bool:
+        (norm, *before), (new_norm, *after) = np.sqrt(old[0]), np.sqrt(new[0])
+        slack = 1e-3 * np.array(after) + 1e-7 * new_norm
+        errors_agree = (np.abs(np.subtract(before, after)) <= slack).all()
+        return bool(errors_agree) and close(norm, new_norm, 1e-3 if after else 1e-6)
+
+    return settled(first, evaluate, agree)
+
+
+def _read_now(system: LTVSystem, stiffness: float | None) -> Iterator[Projection]:
+    """A system that a traced function closes over, read and projected while tracing.
+
+    A training loop then pays once for the full model, however large or stiff.
+    """
+
+    def evaluate(candidate: Projection) -> tuple[tuple[Any, Dense], Any]:
+        if candidate.right is None:
+            return (np.nan, candidate.dense), Status.successful
+        found = measure([candidate.dense])
+        return (found.energies, candidate.dense), found.status
+
+    with jax.core.eval_context(), working_on((), 0):
+        candidates = projections_of(system, tolerances.PROJECTION, stiffness=stiffness)
+        (_, dense), status = settled(
+            candidates, evaluate, lambda a, b: close(a[0], b[0], 2e-6)
+        )
+    yield Projection(dense._replace(status=status))
+
+
+@with_traced_form(_read_now)
+def _known_projections(
+    system: LTVSystem, stiffness: float | None
+) -> Iterator[Projection]:
+    return projections_of(system, tolerances.PROJECTION, stiffness=stiffness)
+
+
+def _by_diffrax(
+    parts: tuple[Dynamics, ...], stiffness: float | None, rtol: object
+) -> Measurement:
+    with jax.core.eval_context():
+        # Plain calls need no diffrax, which is slow to import.
+        from .traced_gradient import squared_error
+    J, status = squared_error(parts, stiffness, gradient_rtol(parts))
+    return Measurement.of(J[None])._replace(status=status)
+
+
+@with_traced_form(_by_diffrax)
+def _without_grid(
+    parts: tuple[Dynamics, ...], stiffness: float | None, rtol: Sequence[float] | None
+) -> Measurement:
+    pair = tolerances.NORM_BESIDE_ERROR, tolerances.ERROR
+    rtol = rtol or (pair if len(parts) > 1 else [tolerances.NORM])
+    return adaptively(parts, accurate_rule(stiffness), np.array(rtol))
+
+
+def measure(
+    systems: list[Dense], ts: Any = None, lti: bool = False, rtol: Any = None
+) -> Measurement:
+    """The squared norm and errors on the dense path, in closed form if possible."""
+    parts, stiffness = tuple(each.dynamics for each in systems), stiffest(*systems)
+    statuses = [each.status for each in systems]
+    if all(each.is_constant for each in systems):
+        found = in_closed_form(parts, levels_for(stiffness), lti)
+    elif ts is None:
+        found = _without_grid(parts, stiffness, rtol)
+    else:
+        edges = np.unique(np.concatenate([each.edges for each in systems]))
+        parts, nodes, status = on_cells(parts, frozen(given_grid(edges, ts)))
+        statuses.append(status)
+        found = on_grid(parts, nodes, accurate_rule(stiffness, len(nodes) / 2))
+        statuses.append(
+            Status.unsettled.unless(found.gaps[-1] <= tolerances.NORM_ON_GIVEN_GRID)
+        )
+    return found._replace(status=worst(found.status, *statuses))
+
+
+_OTHER_FEEDTHROUGH = (
+    "The feedthrough D of the two systems differs, so their H2 distance is "
+    "infinite. Give the reduced model the D of the full one."
+)
+
+
+def _feedthrough_differs(system: Any, rom: Any) -> bool | Array:
+    if system.D is rom.D or 0 in (system.num_inputs, system.num_outputs):
+        return False
+    if isinstance(system, DiscreteSystem):
+        a, b = frozen((stack_of(system, "D"), stack_of(rom, "D")))
+    else:
+        times = system.t0 + (system.t1 - system.t0) * (np.arange(91) + 0.381966) / 91
+        known = [x.ts for x in tables_in((system.D, rom.D)) if not has_tracer(x.ts)]
+        edges = np.unique(
+            np.clip(np.concatenate([[system.t0], *known]), system.t0, system.t1)
+        )
+        times = np.append(times, edges[:-1] + 0.381966 * np.diff(edges))
+        a, b = (values_at(frozen(each.D), times, "D") for each in (system, rom))
+    # Each entry has its own units. A D may have been tabulated on its way to a file.
+    sizes = xp.maximum(xp.abs(a), xp.abs(b)).max(axis=0)
+    allowed = max(1e-4, 1e3 * epsilon()) * sizes + 10 * epsilon() * sizes.max()
+    return (xp.abs(a - b) > allowed).any()

@@ -1,0 +1,1 @@
+"""Adaptive solves, on the host and by diffrax."""

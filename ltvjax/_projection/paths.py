@@ -1,0 +1,84 @@
+"""The seam: whether a system is worked on itself, or through a small projection.
+
+Everything past this module sees a dense system of modest size, and never needs to
+know which it was given.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._base.engine import with_traced_form
+from .._base.memory import STEP_MATRICES, fits
+from .._base.precision import single_precision
+from .._base.results import Status, worst
+from .._sampling.dynamics import to_dense
+from .._systems.system import LTVSystem, is_constant
+from .subspace import Projection, Subspaces
+
+_Value = TypeVar("_Value")
+
+_LEVELS = 5
+SMALL = 64
+# Up to this size the dense path is affordable, and the last resort.
+MODERATE = 400
+_LARGEST_DENSE = 1000
+_STIFF = 3000.0
+
+
+def _itself(
+    system: LTVSystem, rtol: float, order: int = 0, stiffness: float | None = None
+) -> Iterator[Projection]:
+    yield Projection(to_dense(system, stiffness))
+
+
+@with_traced_form(_itself)
+def projections_of(
+    system: LTVSystem, rtol: float, order: int = 0, stiffness: float | None = None
+) -> Iterator[Projection]:
+    """Ever better projections, ending with the system itself if that is affordable.
+
+    Large systems get them, and stiff ones: most of their modes die unseen.
+    """
+    n, own = system.order, None
+    if n <= MODERATE:
+        own = to_dense(system, stiffness)
+        mild = is_constant(system) or (own.stiffness or 0) <= _STIFF
+        if n <= SMALL or mild:
+            yield Projection(own)
+            return
+    affordable = n <= _LARGEST_DENSE and fits(STEP_MATRICES * n**2)
+    rtol = max(rtol, 1e-4) if single_precision() else rtol
+    subspaces, found = Subspaces(system, own, rtol, order), False
+    for level in range(_LEVELS):
+        if (candidate := subspaces.projection(level)) is None:
+            continue
+        if affordable and candidate.dense.dynamics.order > 0.7 * n:
+            break
+        found = True
+        yield candidate
+    if affordable or not found:
+        yield Projection(own or to_dense(system, stiffness))
+
+
+def settled(
+    candidates: Iterator[Projection],
+    evaluate: Callable[[Projection], tuple[_Value, Any]],
+    agree: Callable[[_Value, _Value], bool],
+) -> tuple[_Value, Any]:
+    """A value and its status, on projections until two in a row agree."""
+    values, status = [], Status.successful
+    for candidate in candidates:
+        value, status = evaluate(candidate)
+        values.append(value)
+        if candidate.right is None or (len(values) > 1 and agree(*values[-2:])):
+            return value, worst(status, candidate.dense.status)
+    return values[-1], worst(status, Status.unsettled)
+
+
+def close(a: object, b: object, rtol: float) -> bool:
+    """Whether two arrays agree, against the largest entry."""
+    first, second = np.asarray(a), np.asarray(b)
+    rtol = max(rtol, 1e-3) if single_precision() else rtol
+    return bool(np.abs(first - second).max() <= rtol * np.abs(second).max())

@@ -1,1 +1,0 @@
-"""Moving blocks of states across cells of time, and choosing the cells."""

@@ -1,1 +1,0 @@
-"""Moving the states of a dense system across time, at any stiffness."""

@@ -1,1 +1,0 @@
-"""Small dense projections for large systems, found on the host with SciPy."""
