@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from jax import make_jaxpr
 from jax._src import compiler
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
@@ -33,9 +32,6 @@ def sequential_steps(jaxpr: Jaxpr, platform: str) -> int:
         if choices := equation.params.get("branches_platforms"):
             own = [k for k, names in enumerate(choices) if names and platform in names]
             inner = [inner[own[0] if own else -1]]
-        if function := equation.params.get("function"):
-            # A parallel scan is traced only when it is lowered.
-            inner = [make_jaxpr(function)(*(x.aval for x in equation.invars)).jaxpr]
         if equation.primitive.name == "while":
             raise ValueError("The length of an adaptive loop is not known.")
         within = sum(sequential_steps(each, platform) for each in inner)

@@ -24,7 +24,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import ArrayLike, PyTree
 from threadpoolctl import ThreadpoolController
 
-from .deferring import deferred
 from .precision import Array, Index, Integer, float_type, has_tracer, is_traced
 
 _Arguments = ParamSpec("_Arguments")
@@ -80,6 +79,12 @@ def our_settings() -> Iterator[None]:
         yield
 
 
+def platform() -> str:
+    """Where JAX will put a computation, which `jax.default_device` may have chosen."""
+    chosen = jax.default_device.value
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
 @contextmanager
 def working_on(
     inputs: PyTree, states: int, steps: int = 0, mesh: Mesh | None = None
@@ -89,7 +94,7 @@ def working_on(
     LAPACK's threads slow small factorisations, and spin against XLA's and ours.
     """
     traced = is_traced(inputs)
-    accelerated = states >= _WIDE and jax.default_backend() != "cpu"
+    accelerated = states >= _WIDE and platform() != "cpu"
     on_host = not (traced or accelerated or steps > _LONG or mesh is not None)
     with (
         running_on(chosen := Engine(on_host, traced, mesh)),
@@ -300,12 +305,8 @@ def by_depth(
     sequential: Callable[..., _Value], parallel: Callable[..., _Value], *arrays: Any
 ) -> _Value:
     """Compiled for one CPU, the form with least work; else that with fewest steps."""
-    if engine().mesh is not None:
-        return parallel(*arrays)
-    in_turn = jax.jit(sequential)
-    later = running_on(JAX)(our_settings()(parallel))
-    at_once = functools.partial(deferred, later, in_turn.trace(*arrays))
-    return jax.lax.platform_dependent(*arrays, cpu=in_turn, default=at_once)
+    one_cpu = engine().mesh is None and platform() == "cpu"
+    return (sequential if one_cpu else parallel)(*arrays)
 
 
 def _each_on_threads(

@@ -263,3 +263,8 @@ def mix(weights: Any, family: Any) -> Array:
     """The sums of a few arrays, one for each row of `weights`."""
     flat = family.reshape(len(family), math.prod(family.shape[1:]))
     return (weights @ flat).reshape(*weights.shape[:-1], *family.shape[1:])
+
+
+def twice(X: Inexact[Array, "... n n"]) -> Inexact[Array, "... n n"]:
+    """A step taken twice: `(I + X)² − I`. Leaving `I` out keeps short steps exact."""
+    return 2 * X + X @ X

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from numpy.polynomial.legendre import leggauss
 
 from .._base.engine import repeat, scan, xp
-from .._base.linalg import beside, compress, root
+from .._base.linalg import beside, compress, root, twice
 from .._base.precision import Array
 from .._sequences.sequence import square
 
@@ -63,7 +63,7 @@ def doubled(
     def double(now: Interval, width: Array) -> tuple[Interval, None]:
         X, L, M = now
         M = compress(beside(M, root(width) * L, M + X @ M)) if integral else M
-        return Interval(2 * X + X @ X, compress(beside(L, L + X @ L)), M), None
+        return Interval(twice(X), compress(beside(L, L + X @ L)), M), None
 
     widths = doubling_widths(length, levels)
     X, L, M = first_interval(A, B, widths[0])
@@ -75,9 +75,7 @@ def doubled_gramians(A: Array, B: Array, length: Any, levels: int) -> Interval:
 
     def double(now: Interval, width: Array) -> tuple[Interval, None]:
         (X, P, S), F = now, now.X + np.eye(len(A))
-        return Interval(
-            2 * X + X @ X, P + F @ P @ F.T, S + width * P + F @ S @ F.T
-        ), None
+        return Interval(twice(X), P + F @ P @ F.T, S + width * P + F @ S @ F.T), None
 
     widths = doubling_widths(length, levels)
     X, L, M = first_interval(A, B, widths[0])
@@ -87,4 +85,4 @@ def doubled_gramians(A: Array, B: Array, length: Any, levels: int) -> Interval:
 def exponential(A: Float[Array, "n n"], levels: int) -> Float[Array, "n n"]:
     """`exp(A)` by scaling and squaring, on `X = exp − I`: `X ← 2 X + X²`."""
     X = first_interval(A, A[:, :0], 2.0**-levels).X
-    return repeat(levels, lambda X: 2 * X + X @ X, X) + np.eye(len(A))
+    return repeat(levels, twice, X) + np.eye(len(A))

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.engine import engine, rounding, scan, xp
-from .._base.linalg import ratio, squares
+from .._base.linalg import ratio, squares, twice
 from .._base.precision import Array, Scalar
 from .._base.results import Status, worst
 
@@ -47,7 +47,7 @@ def rounding_noise(
         usable = (span <= length) & (
             energies[0] + energies[1] < np.finfo(X.dtype).max ** 0.7
         )
-        return 2 * X + X @ X, xp.where(usable, span * xp.stack(energies), 0.0)
+        return twice(X), xp.where(usable, span * xp.stack(energies), 0.0)
 
     step = A * first
     _, energies = scan(double, step + step @ step / 2, first * 2.0 ** np.arange(levels))

@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pytest
 
-from ltvjax._base.deferring import deferred
 from ltvjax._base.engine import HOST, running_on
 from ltvjax._sequences import error, gramians
 from ltvjax._sequences.sequence import Sequence
@@ -45,26 +44,6 @@ def assert_forms_agree(found):
 def test_on_the_host(steps, diagonal):
     with running_on(HOST):
         assert_forms_agree(both_forms(sequence(5, steps, diagonal), sequence(2, steps)))
-
-
-@pytest.mark.parametrize(
-    "transform", [lambda f: f, jax.grad, jax.jacfwd, jax.hessian, jax.vmap]
-)
-def test_a_deferred_function_transforms_like_the_function(transform):
-    def function(x, pair):
-        return {"sum": (jax.numpy.sin(x * pair[0]) * pair[1] * x).sum(), "spare": x}
-
-    def direct(x):
-        return function(x, (x**2, 3.0 + np.arange(2)))["sum"]
-
-    def later(x):
-        arguments = x, (x**2, jax.numpy.arange(2) + 3.0)
-        return deferred(function, jax.jit(function).trace(*arguments), *arguments)[
-            "sum"
-        ]
-
-    x = np.array([0.3, 1.1])
-    np.testing.assert_allclose(jax.jit(transform(later))(x), transform(direct)(x))
 
 
 def test_compiled():

@@ -78,10 +78,13 @@ def test_a_program_holds_few_copies_of_the_users_graph(function, most):
         assert 1 <= len(re.findall(r"chlo\.erf ", text)) <= allowed
 
 
-def test_a_fixed_grid_is_crossed_in_logarithmic_depth_on_a_gpu():
+def test_a_fixed_grid_is_crossed_in_logarithmic_depth_on_a_gpu(monkeypatch):
     system, rom = edited(6), edited(2)
 
     def steps(cells, platform):
+        monkeypatch.setattr(jax, "default_backend", lambda: platform)
+        jax.clear_caches()
+
         def error(system):
             return ltv.h2_error(
                 system, rom, ts=np.linspace(0, 1, cells + 1), stiffness=9.0

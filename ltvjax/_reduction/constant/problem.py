@@ -14,6 +14,7 @@ from ..._base.linalg import (
     root,
     span,
     stacked,
+    twice,
     widened,
 )
 from ..._base.precision import Array, Scalar
@@ -88,7 +89,7 @@ class Doublings(NamedTuple):
                 xp.hstack([M, root(width) * L, M + X @ M]),
             )
             rotations = _row_space(L, len(L.T) // 2), _row_space(M, len(M.T) // 3)
-            X = 2 * X + X @ X
+            X = twice(X)
             size = xp.linalg.norm(frozen(X) + np.eye(len(X)))
             return (X, L @ rotations[0], M @ rotations[1]), (rotations, size)
 
@@ -106,7 +107,7 @@ class Doublings(NamedTuple):
             (X, L, M), (width, rotations) = state, level
             scaled = _Rows(root(width) * L.shared, root(width) * L.own)
             M = _joined(rotations[1], M, scaled, M.moved(X))
-            return (2 * X + X @ X, _joined(rotations[0], L, L.moved(X)), M), None
+            return (twice(X), _joined(rotations[0], L, L.moved(X)), M), None
 
         X, *factors = first_interval(reduced.A, reduced.B, self.widths[0])
         rows = (_Rows(widened(f, self.L.shape[1]), xp.zeros_like(X)) for f in factors)
@@ -118,7 +119,7 @@ class Doublings(NamedTuple):
 
         def double(state: tuple, rotation: Array) -> tuple[tuple, None]:
             X, L = state
-            return (2 * X + X @ X, beside(L, L + X @ L) @ rotation), None
+            return (twice(X), beside(L, L + X @ L) @ rotation), None
 
         X, L, _ = first_interval(reduced.A, reduced.B, self.widths[0])
         return scan(double, (X, widened(L, self.L.shape[1])), self.rotations[0])[0][1]
