@@ -16,6 +16,7 @@ if _TYPE_CHECKING:
     from ._base.results import RESULTS, AccuracyWarning
     from ._control.gain import l2_gain
     from ._control.riccati import kalman, lqr
+    from ._h2.loss import H2Loss
     from ._h2.norms import h2_error, h2_norm, lti_h2_error, lti_h2_norm
     from ._io.libraries import from_control, from_pymor, to_control, to_pymor
     from ._io.loading import load
@@ -46,6 +47,7 @@ __all__ = [
     "Diagonal",
     "DiscreteSystem",
     "GradientDescent",
+    "H2Loss",
     "LPVSystem",
     "LTVSystem",
     "RESULTS",
@@ -96,6 +98,7 @@ _HOMES = {
     "._analysis.gradient_check": ("check_gradients",),
     "._analysis.gramians": ("cross_gramians", "gramians"),
     "._analysis.hankel": ("hankel_singular_values",),
+    "._h2.loss": ("H2Loss",),
     "._h2.norms": ("h2_error", "h2_norm", "lti_h2_error", "lti_h2_norm"),
     "._control.riccati": ("kalman", "lqr"),
     "._analysis.simulation": ("simulate",),

@@ -13,6 +13,7 @@ from .._base.results import Status, all_finite, worst
 from .._h2.theorem_one import theorem_one
 from .._sampling.steps import to_sequence
 from .._sequences.error import stepped_theorem_one
+from .._sequences.gramians import stepped_gramians
 from .._systems.base import System
 from .._systems.checks import check_comparable, steps_within, times_within
 from .._systems.discrete import DiscreteSystem, steps_of
@@ -57,7 +58,9 @@ def _derivatives(system: Any, rom: Any, ts: Times | None) -> tuple[Derivatives, 
     if isinstance(system, DiscreteSystem):
         steps = steps_within(ts, system.steps - 1)
         require_fit(n, 6 * system.steps * rom.order / n)
-        F, G, H, *_ = stepped_theorem_one(to_sequence(system), to_sequence(rom))
+        full, reduced = to_sequence(system), to_sequence(rom)
+        blocks = *stepped_gramians(full, reduced), *stepped_gramians(reduced, reduced)
+        F, G, H, *_ = stepped_theorem_one(full, reduced, *blocks)
         return (F[steps], G[steps], adjoint(H[steps])), Status.successful
     ts = xp.asarray(times_within(system, ts))
     full, reduced = dense_parts((system, rom), len(ts))

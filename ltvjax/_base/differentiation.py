@@ -80,6 +80,44 @@ def _paired_jvp(
     return same, jax.tree.map(lambda _, slope: paired(slope, changes), value, slopes)
 
 
+def or_infinity(
+    function: Callable[[Any], tuple[Scalar, Any]], inputs: PyTree
+) -> Scalar:
+    """The value of `function(inputs)` if it also calls that sound, else `inf`.
+
+    An infinite value has slope zero. The tangents are masked on their way in, so that
+    a NaN inside can't reach the parameters that a batch shares.
+    """
+    traced, known = eqx.partition(inputs, has_tracer)
+
+    def whole(traced: PyTree) -> tuple[Scalar, Any]:
+        return function(eqx.combine(traced, known))
+
+    return _or_infinity(traced, function=whole)
+
+
+@eqx.filter_custom_jvp
+def _or_infinity(inputs: PyTree, *, function: Callable) -> Scalar:
+    value, sound = function(inputs)
+    return jnp.where(sound, value, jnp.inf)
+
+
+@_or_infinity.def_jvp
+def _or_infinity_jvp(primals: tuple, tangents: tuple, *, function: Callable) -> tuple:
+    leaves, structure = jax.tree.flatten(primals[0])
+    changes = structure.flatten_up_to(tangents[0])
+    moving = [k for k, change in enumerate(changes) if change is not None]
+
+    def of_moving(*some: Array) -> tuple[Scalar, Any]:
+        given = dict(zip(moving, some, strict=True))
+        return function(structure.unflatten(given.get(*x) for x in enumerate(leaves)))
+
+    point = (leaves[k] for k in moving)
+    value, linear, sound = jax.linearize(of_moving, *point, has_aux=True)
+    change = linear(*(jnp.where(sound, changes[k], 0) for k in moving))
+    return jnp.where(sound, value, jnp.inf), jnp.where(sound, change, 0)
+
+
 def wanted_of(inputs: PyTree, changes: PyTree) -> PyTree:
     """For each leaf, whether it has a tangent."""
     return jax.tree.map(lambda _, change: change is not None, inputs, changes)

@@ -64,6 +64,7 @@ class Crossing(NamedTuple):
     G_whole: Float[Array, "cells n inputs"]
     G_bands: Float[Array, "levels samples cells n inputs"]
     H_bands: Float[Array, "levels samples cells n outputs"]
+    X_shortest: Float[Array, "samples cells n n"]
 
     def G(self, rule: Rule, points: tuple[float, ...]) -> Float[Array, "cells at n k"]:
         return _gathered(bands_at(rule, points, True), self.G_bands)
@@ -82,15 +83,22 @@ def _gathered(weights: np.ndarray, bands: Array) -> Array:
     return mixed.reshape(cells, -1, n, levels * columns)
 
 
+def fractions_of(rule: Rule, shares: np.ndarray) -> Float[np.ndarray, "samples shares"]:
+    """Where in a cell lie these `shares` of each sampled shortest step."""
+    count = 2**rule.depth
+    return (np.linspace(0, count - 1, rule.samples)[:, None] + shares) / count
+
+
+def shortest_width(widths: Array, length: Any, rule: Rule) -> Float[Array, "cells 1 1"]:
+    """Even an empty cell gets a trace of width, so that its root has a derivative."""
+    return (widths + rounding() ** 2 * length).reshape(-1, 1, 1) / 2.0**rule.depth
+
+
 def short_steps(
     dynamics: Dynamics, starts: Array, ends: Array, rule: Rule, shares: np.ndarray
 ) -> tuple[Float[Array, "cells 1 1"], Callable[[Any], Array]]:
-    """The width of the shortest steps, and a table's values at `shares` of each sample.
-
-    Even an empty cell gets a trace of width, where a square root has a derivative.
-    """
-    count = 2**rule.depth
-    fractions = (np.linspace(0, count - 1, rule.samples)[:, None] + shares) / count
+    """The width of the shortest steps, and a table's values at `shares` of each."""
+    fractions = fractions_of(rule, shares)
     starts, ends = starts[:, None], ends[:, None]
     times = dynamics.inside(starts + (ends - starts) * fractions.ravel(), starts, ends)
 
@@ -99,8 +107,7 @@ def short_steps(
         values = values.reshape(len(times), *fractions.shape, *values.shape[2:])
         return values.transpose(2, 1, 0, 3, 4)
 
-    width = (ends - starts + rounding() ** 2 * dynamics.length) / float(count)
-    return width[:, None], read
+    return shortest_width(ends - starts, dynamics.length, rule), read
 
 
 @with_host_form(lambda weights, slopes, i: mix(weights[:i], slopes[:i]))
@@ -157,7 +164,23 @@ def cross_from(A: Array, B: Array, C: Array, width: Array, rule: Rule) -> Crossi
         xp.concatenate([near[None], far[k]]) if rule.depth else near[None]
         for k, near in enumerate(first[1:])
     )
-    return Crossing(X + np.eye(X.shape[-1], dtype=bool), G, *bands)
+    return Crossing(X + np.eye(X.shape[-1], dtype=bool), G, *bands, first[0])
+
+
+def reach_of(crossing: Crossing, rule: Rule) -> Float[Array, "cells n"]:
+    """The diagonal of what each cell adds to `P`, from `ΔP = F₂ ΔP₁ F₂ᵀ + ΔP₂`.
+
+    It uses no moments, so what `G Gᵀ` lacks of it is what the bands failed to resolve.
+    """
+
+    def both(early: tuple, late: tuple) -> tuple[tuple, None]:
+        (X1, P1), (X2, P2) = early, late
+        F2 = X2 + np.eye(X2.shape[-1], dtype=bool)
+        return (X1 + X2 + X2 @ X1, F2 @ P1 @ F2.mT + P2), None
+
+    G = crossing.G_bands[0]
+    (_, P), _ = doubled((crossing.X_shortest, G @ G.mT), both, rule)
+    return xp.diagonal(P, axis1=-2, axis2=-1)
 
 
 def join(early: tuple, late: tuple, moments: int) -> tuple[tuple, tuple]:

@@ -125,6 +125,14 @@ def given_grid(edges: np.ndarray, ts: Float[Array, " times"]) -> Float[Array, " 
     return known.pad(nodes, (0, -(len(nodes) - 1) % 4), mode="edge")
 
 
+def with_edges(nodes: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Both, in order and once each. A node right beside another time gives way."""
+    slack = 100 * rounding_slack(edges[0], edges[-1])
+    after = np.searchsorted(edges, nodes).clip(1, len(edges) - 1)
+    apart = np.minimum(nodes - edges[after - 1], edges[after] - nodes) > slack
+    return np.union1d(nodes[apart & (np.diff(nodes, prepend=-np.inf) > slack)], edges)
+
+
 def even_grid(edges: np.ndarray, cells: int) -> np.ndarray:
     """Nodes as evenly spaced as the jumps allow, with each jump once."""
     counts = np.ceil(cells * np.diff(edges) / (edges[-1] - edges[0])).astype(int)

@@ -6,19 +6,21 @@ along the cell, so each kind is summed from three positions.
 """
 
 import functools
+from collections.abc import Callable
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import roots_sh_jacobi
 
-from .._base.engine import at, xp
+from .._base.engine import at, scan, xp
 from .._base.linalg import mix, stacked
 from .._base.precision import Array
 from .._sampling.dynamics import Dynamics
 from .._sequences.error import gaps
 from .._sequences.sequence import Steps
-from .cells import STAGE_TIMES, cross_from, short_steps
+from .cells import STAGE_TIMES, Crossing, cross_from, short_steps, shortest_width
 from .rules import GAUSS, Rule, shifting, sum_rule
 
 # A product rule on a step's triangle: three lags, by two positions of their middle.
@@ -31,6 +33,67 @@ _TAYLOR_TERMS = 5
 _WIDE = 12
 
 
+# Where in a shortest step the triangles need each coefficient.
+_FOR_TRIANGLES = {
+    "A": 0.5 + _PAIR,
+    "B": 0.5 + _OFFSETS - _LAGS / 2,
+    "C": 0.5 + _OFFSETS + _LAGS / 2,
+}
+
+# A coefficient, by name, at some shares of each sampled shortest step of each cell.
+Read = Callable[[str, np.ndarray], Float[Array, "shares samples cells i j"]]
+
+
+class Interior(NamedTuple):
+    """The impulse response inside each cell, weighted so that its squares add up.
+
+    A system with many ports keeps the bands `G` and `H` in place of their `squares`.
+    """
+
+    triangles: Float[Array, "cells samples points p m"]
+    squares: Float[Array, "cells 3 outputs inputs"] | None = None
+    G: Float[Array, "cells 3 n inputs"] | None = None
+    H: Float[Array, "cells 3 n outputs"] | None = None
+
+
+def cross_with_interior(
+    read: Read, width: Array, rule: Rule, states: int, rough: Array | None = None
+) -> tuple[Crossing, Interior]:
+    """Systems can be compared if they share `rule`, and `states` is their total order.
+
+    `rough` cells go without their highest moment, so that comparing them with finer
+    ones also shows a ringing too fast for the bands.
+    """
+    A, B, C = (read(k, np.append(STAGE_TIMES, x)) for k, x in _FOR_TRIANGLES.items())
+    crossing = cross_from(A[:6], B[:6], C[:6], width, rule)
+    triangles = _triangles(A[6:], B[6:], C[6:], width, rule)
+    if not rule.depth:
+        return crossing, Interior(triangles)
+    if rough is not None and rule.moments > 3:
+        crossing = crossing._replace(
+            G_bands=without_highest_moment(crossing.G_bands, rule, rough),
+            H_bands=without_highest_moment(crossing.H_bands, rule, rough),
+        )
+    G, H = crossing.G(rule, tuple(GAUSS)), crossing.H(rule, tuple(GAUSS))
+    inputs, outputs, levels = G.shape[-1], H.shape[-1], rule.depth + 1
+    if inputs * outputs > (_WIDE * max(states, 20)) ** 2:
+        return crossing, Interior(triangles, None, G, H)
+    block = np.ones((outputs // levels, inputs // levels))
+    roots = np.kron(np.sqrt(_meetings(rule.depth)), block)
+    return crossing, Interior(triangles, (H.mT @ G) * roots)
+
+
+def energies_inside(
+    interiors: list[Interior], rule: Rule
+) -> Float[Array, "cells parts"]:
+    """The energy of the first, and of each other one's difference from it."""
+    triangles, squares, G, H = map(list, zip(*interiors, strict=True))
+    inside = gaps(triangles, (1, 2, 3, 4))
+    if squares[0] is not None:
+        return inside + gaps(squares, (1, 2, 3))
+    return inside if G[0] is None else inside + _by_gramians(G, H, rule)
+
+
 def cross_together(
     parts: tuple[Dynamics, ...],
     starts: Array,
@@ -41,59 +104,39 @@ def cross_together(
 ) -> tuple[list[Steps], Float[Array, "cells parts"]]:
     """Each part's cells, and in them the first's energy and the others' errors.
 
-    `rough` cells go without their highest moment, so that comparing them with finer
-    ones also shows a ringing too fast for the bands. Cells that are never halved have
-    no bands, and the first part's may be `known` already.
+    Cells that are never halved have no bands, and the first part's may be `known`.
     """
-    steps, triangles, G, H = [], [], [], []
+
+    def read(alike: tuple[Dynamics, ...], name: str, shares: np.ndarray) -> Array:
+        values_of = short_steps(alike[0], starts, ends, rule, shares)[1]
+        values = [values_of(getattr(part, name)) for part in alike]
+        return xp.concatenate(values, axis=2) if alike[1:] else values[0]
+
+    width = shortest_width(ends - starts, parts[0].length, rule)
+    steps, interiors, states = [], [], sum(part.order for part in parts)
     if known is not None:
-        width, (A, B, C) = _read(parts[:1], starts, ends, rule, STAGE_TIMES[:0])
-        steps, triangles = [known], [_triangles(A, B, C, width, rule)]
+        A, B, C = (read(parts[:1], *each) for each in _FOR_TRIANGLES.items())
+        steps, interiors = [known], [Interior(_triangles(A, B, C, width, rule))]
     # Parts of one size are crossed as one long batch, which keeps the program short.
     for _, group in groupby(parts[len(steps) :], lambda part: part.order):
-        alike = tuple(group)
-        width, (A, B, C) = _read(alike, starts, ends, rule, STAGE_TIMES)
-        crossing = cross_from(A[:6], B[:6], C[:6], width, rule)
-        if rule.moments > 3:
-            blunt = xp.tile(rough, len(alike))
-            G_bands, H_bands = (blunted(x, rule, blunt) for x in crossing[2:])
-            crossing = crossing._replace(G_bands=G_bands, H_bands=H_bands)
-        shares = [slice(k * len(ends), (k + 1) * len(ends)) for k in range(len(alike))]
-        triangle = _triangles(A[6:], B[6:], C[6:], width, rule)
-        triangles += [triangle[:, :, share] for share in shares]
+        count = len(alike := tuple(group))
+        crossing, interior = cross_with_interior(
+            functools.partial(read, alike),
+            xp.tile(width, (count, 1, 1)),
+            rule,
+            states,
+            xp.tile(rough, count),
+        )
         whole = crossing.steps(rule)
-        steps += [at(whole, share) for share in shares]
-        if rule.depth:
-            bands = crossing.G(rule, tuple(GAUSS)), crossing.H(rule, tuple(GAUSS))
-            G += [bands[0][share] for share in shares]
-            H += [bands[1][share] for share in shares]
-    inside = gaps(triangles, (0, 1, 3, 4))
-    return steps, inside + _squares(G, H, rule) if rule.depth else inside
+        for k in range(count):
+            share = slice(k * len(ends), (k + 1) * len(ends))
+            steps.append(at(whole, share))
+            interiors.append(at(interior, share))
+    return steps, energies_inside(interiors, rule)
 
 
-def _read(
-    alike: tuple[Dynamics, ...],
-    starts: Array,
-    ends: Array,
-    rule: Rule,
-    stages: np.ndarray,
-) -> tuple[Array, tuple[Array, Array, Array]]:
-    """Each coefficient at the `stages`, and then where the triangles need it."""
-    middles = 0.5 + _OFFSETS
-    extras = dict(A=0.5 + _PAIR, B=middles - _LAGS / 2, C=middles + _LAGS / 2)
-
-    def read(name: str) -> tuple[Array, Array]:
-        shares = np.append(stages, extras[name])
-        width, values_of = short_steps(alike[0], starts, ends, rule, shares)
-        values = [values_of(getattr(part, name)) for part in alike]
-        return width, xp.concatenate(values, axis=2) if alike[1:] else values[0]
-
-    (width, A), (_, B), (_, C) = map(read, extras)
-    return xp.tile(width, (len(alike), 1, 1)), (A, B, C)
-
-
-def blunted(bands: Array, rule: Rule, rough: Array) -> Array:
-    """The `rough` cells' bands without their highest moment."""
+def without_highest_moment(bands: Array, rule: Rule, rough: Array) -> Array:
+    """The bands, with the last Legendre moment dropped in the `rough` cells."""
     columns = bands.shape[-1]
     highest = np.arange(columns) >= columns - columns // rule.moments
     return bands * ~(rough[:, None, None] & highest)
@@ -104,13 +147,15 @@ def _triangles(A: Array, B: Array, C: Array, width: Array, rule: Rule) -> Array:
     twice_mean, tilt = A[0] + A[1], A[1] - A[0]
     lags, offsets = (np.repeat(x, B.shape[-1]) for x in (_LAGS, _OFFSETS))
     impulses = B.transpose(1, 2, 3, 0, 4).reshape(*B.shape[1:4], -1)
-    states = impulses
-    for k in range(_TAYLOR_TERMS, 0, -1):
-        states = impulses + (twice_mean @ states) * (width * lags / (2 * k))
+
+    def horner(states: Array, k: Array) -> tuple[Array, None]:
+        return impulses + (twice_mean @ states) * (width * lags / (2 * k)), None
+
+    states, _ = scan(horner, impulses, np.arange(_TAYLOR_TERMS, 0.0, -1))
     states = states + (tilt @ states) * (width * 3**0.5 * lags * offsets)
     states = states.reshape(*B.shape[1:4], len(B), -1).transpose(3, 0, 1, 2, 4)
     responses = (C @ states) * (width * np.sqrt(_WEIGHTS)[:, None, None, None, None])
-    return mix(_summing(rule), xp.moveaxis(responses, 1, 0))
+    return xp.moveaxis(mix(_summing(rule), xp.moveaxis(responses, 1, 0)), 2, 0)
 
 
 @functools.cache
@@ -133,15 +178,12 @@ def _meetings(depth: int) -> Float[np.ndarray, "3 levels levels"]:
     return np.transpose(counts)[:, np.maximum.outer(levels, levels)]
 
 
-def _squares(G: list[Array], H: list[Array], rule: Rule) -> Float[Array, "cells parts"]:
+def _by_gramians(
+    G: list[Array], H: list[Array], rule: Rule
+) -> Float[Array, "cells parts"]:
+    """`‖Hᵀ G‖² = ⟨H Hᵀ, G Gᵀ⟩`, for each pair of bands that meet."""
     meetings, levels = _meetings(rule.depth), rule.depth + 1
-    inputs, outputs = G[0].shape[-1], H[0].shape[-1]
     sizes = [part.shape[-2] for part in G]
-    if inputs * outputs <= (_WIDE * max(sum(sizes), 20)) ** 2:
-        roots = np.kron(
-            np.sqrt(meetings), np.ones((outputs // levels, inputs // levels))
-        )
-        return gaps([(h.mT @ g) * roots for h, g in zip(H, G, strict=True)], (1, 2, 3))
 
     def gramians(bands: list[Array]) -> Float[Array, "cells 3 levels n n"]:
         joint = stacked(*bands)

@@ -14,7 +14,7 @@ from .._base.engine import assigned, counted, scan, xp
 from .._base.linalg import beside, compress, squares
 from .._base.precision import Array, Integer, Scalar, has_tracer
 from .._cells.grid import FEWEST_STEPS, minded_times, split
-from .._cells.interior import blunted
+from .._cells.interior import without_highest_moment
 from .._cells.rules import Rule, depth_for
 from .._cells.substeps import Substeps
 from .._integration.equations import Energies, Factor
@@ -150,7 +150,7 @@ class OutputEnergy(Energies):
         joint, substeps = error_system(self.parts), Substeps(self.substeps, self.rule)
 
         def gather(bands: Array, level: Any, G: Array, _: None) -> Array:
-            G = blunted(G, self.rule, rough).transpose(1, 0, 3, 2)
+            G = without_highest_moment(G, self.rule, rough).transpose(1, 0, 3, 2)
             return assigned(bands, np.s_[:, :, level], G)
 
         columns = self.rule.moments * joint.B(xp.zeros((0, 1))).shape[-1]

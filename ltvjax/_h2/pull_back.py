@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from .._base.engine import compiled
-from .._base.precision import Array, Scalar, as_array, has_tracer
+from .._base.precision import Array, Scalar, as_array
 from .._sampling.dynamics import Dynamics
 from .._sampling.reading import Reading, evaluator, reader
 from .._systems.algebra import projected
@@ -190,7 +190,7 @@ def _by_values(
 def _stops_of(coefficient: Coefficient, horizon: tuple) -> Float[Array, " stops"]:
     reading = Reading(*horizon)
     reading.table(coefficient, "A coefficient")
-    stops = jnp.concatenate([jnp.zeros(0), *filter(has_tracer, reading.stops)])
+    stops = jnp.concatenate([jnp.zeros(0), *reading.moving_stops()])
     return jnp.where((horizon[0] < stops) & (stops < horizon[1]), stops, np.inf)
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import tolerances
-from .._base.engine import frozen, with_traced_form, working_on, xp
+from .._base.engine import frozen, with_traced_form, working_on
 from .._base.linalg import root
-from .._base.precision import Array, Times, as_array, epsilon, has_tracer
+from .._base.precision import Array, Times, as_array, has_tracer
 from .._base.reporting import refused_if
 from .._base.results import Status, all_finite, worst
 from .._cells.doubling import levels_for
@@ -20,14 +20,13 @@ from .._projection.paths import close, projections_of, settled
 from .._projection.subspace import Projection
 from .._sampling.cellwise import on_cells
 from .._sampling.dynamics import Dense, Dynamics, stiffest
-from .._sampling.reading import values_at
-from .._sampling.steps import stack_of, to_sequence
+from .._sampling.steps import to_sequence
 from .._sequences.error import energies
 from .._systems.checks import optional_grid
-from .._systems.coefficients import tables_in
 from .._systems.discrete import DiscreteSystem
 from .._systems.system import LTVSystem, is_constant
 from .closed_form import in_closed_form
+from .feedthrough import OTHER_FEEDTHROUGH, feedthrough_differs
 from .measuring import (
     Measurement,
     accurate_rule,
@@ -53,9 +52,9 @@ def size_of(
     rtol: Any = None,
 ) -> Size:
     system, used = systems[0], []
-    differs = len(systems) > 1 and _feedthrough_differs(*systems)
+    differs = len(systems) > 1 and feedthrough_differs(*systems)
     if not has_tracer(differs):
-        refused_if(None, differs, _OTHER_FEEDTHROUGH)
+        refused_if(None, differs, OTHER_FEEDTHROUGH)
     ts = optional_grid(system, ts)
     if isinstance(system, DiscreteSystem):
         sequences = tuple(map(to_sequence, systems))
@@ -67,7 +66,7 @@ def size_of(
             by_order(systems), stiffness, ts, lti, rtol
         )
     status = worst(status, Status.overflow.unless(all_finite(squared)))
-    value = refused_if(as_array(root(squared[-1])), differs, _OTHER_FEEDTHROUGH)
+    value = refused_if(as_array(root(squared[-1])), differs, OTHER_FEEDTHROUGH)
     return Size(value, status, squared, used)
 
 
@@ -110,11 +109,8 @@ def _settled_energies(
     return settled(first, evaluate, agree)
 
 
-def _read_now(system: LTVSystem, stiffness: float | None) -> Iterator[Projection]:
-    """A system that a traced function closes over, read and projected while tracing.
-
-    A training loop then pays once for the full model, however large or stiff.
-    """
+def settled_projection(system: LTVSystem, stiffness: float | None = None) -> Dense:
+    """A known system, or the first projection of it whose norm the next confirms."""
 
     def evaluate(candidate: Projection) -> tuple[tuple[Any, Dense], Any]:
         if candidate.right is None:
@@ -127,7 +123,12 @@ def _read_now(system: LTVSystem, stiffness: float | None) -> Iterator[Projection
         (_, dense), status = settled(
             candidates, evaluate, lambda a, b: close(a[0], b[0], 2e-6)
         )
-    yield Projection(dense._replace(status=status))
+    return dense._replace(status=status)
+
+
+def _read_now(system: LTVSystem, stiffness: float | None) -> Iterator[Projection]:
+    """A system that a traced function closes over is projected while tracing."""
+    yield Projection(settled_projection(system, stiffness))
 
 
 @with_traced_form(_read_now)
@@ -175,28 +176,3 @@ def measure(
             Status.unsettled.unless(found.gaps[-1] <= tolerances.NORM_ON_GIVEN_GRID)
         )
     return found._replace(status=worst(found.status, *statuses))
-
-
-_OTHER_FEEDTHROUGH = (
-    "The feedthrough D of the two systems differs, so their H2 distance is "
-    "infinite. Give the reduced model the D of the full one."
-)
-
-
-def _feedthrough_differs(system: Any, rom: Any) -> bool | Array:
-    if system.D is rom.D or 0 in (system.num_inputs, system.num_outputs):
-        return False
-    if isinstance(system, DiscreteSystem):
-        a, b = frozen((stack_of(system, "D"), stack_of(rom, "D")))
-    else:
-        times = system.t0 + (system.t1 - system.t0) * (np.arange(91) + 0.381966) / 91
-        known = [x.ts for x in tables_in((system.D, rom.D)) if not has_tracer(x.ts)]
-        edges = np.unique(
-            np.clip(np.concatenate([[system.t0], *known]), system.t0, system.t1)
-        )
-        times = np.append(times, edges[:-1] + 0.381966 * np.diff(edges))
-        a, b = (values_at(frozen(each.D), times, "D") for each in (system, rom))
-    # Each entry has its own units. A D may have been tabulated on its way to a file.
-    sizes = xp.maximum(xp.abs(a), xp.abs(b)).max(axis=0)
-    allowed = max(1e-4, 1e3 * epsilon()) * sizes + 10 * epsilon() * sizes.max()
-    return (xp.abs(a - b) > allowed).any()

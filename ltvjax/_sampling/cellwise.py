@@ -4,6 +4,7 @@
 """
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,8 +17,12 @@ from .._base.linalg import ratio
 from .._base.precision import Array
 from .._base.reporting import refused_if
 from .._base.results import Status, worst
+from .._systems.function import Function
+from .._systems.sampled import Sampled, has_fixed_knots
 from .._systems.spline import Pieces
+from .._systems.system import LTVSystem
 from .dynamics import Dynamics
+from .switches import may_move
 from .tables import Live, replaced
 from .tabulation import interpolation
 
@@ -29,6 +34,11 @@ _MOVING_JUMP = (
     "A coefficient jumps at a time that is being differentiated, and that is not a "
     "node of the fixed grid. List its present value in `breakpoints`; h2_norm, "
     "h2_error and simulate need no such help if they are given no grid."
+)
+_HELD_JUMP = (
+    "A jump of this model may depend on what is being differentiated, and the fixed "
+    "grid of an H2Loss can't follow it. Use h2_error, or hold the time of the jump: "
+    "give a table fixed_knots=True, and keep trained values out of comparisons with t."
 )
 
 
@@ -92,3 +102,31 @@ def _relative_leap(values: Float[Array, "sides i j"]) -> Float[Array, " stops"]:
     return ratio(
         jnp.abs(values[1::2] - values[::2]).max(axis=(1, 2)), jnp.abs(values).max()
     )
+
+
+@eqx.filter_custom_jvp
+def with_jumps_held(system: LTVSystem) -> LTVSystem:
+    """`system`, which refuses a derivative that might move one of its jumps."""
+    return system
+
+
+@with_jumps_held.def_jvp
+def _with_jumps_held_jvp(primals: tuple, tangents: tuple) -> tuple:
+    (system,), (changes,) = primals, tangents
+
+    def moves(node: Any, change: Any) -> bool:
+        if isinstance(node, Function):
+            return may_move(node, [x is not None for x in change.closed_over])
+        return (
+            isinstance(node, Sampled)
+            and not has_fixed_knots(node)
+            and change.ts is not None
+        )
+
+    def is_leaf(node: object) -> bool:
+        return isinstance(node, Function | Sampled)
+
+    dynamic = [[getattr(each, k) for k in "ABCE"] for each in (system, changes)]
+    if any(jax.tree.leaves(jax.tree.map(moves, *dynamic, is_leaf=is_leaf))):
+        raise TypeError(_HELD_JUMP)
+    return with_jumps_held(system), changes

@@ -128,19 +128,23 @@ def to_dense(system: LTVSystem, stiffness: float | None = None) -> Dense:
 
 
 def _read(system: LTVSystem) -> tuple[Dynamics, np.ndarray, Int[Array, ""]]:
-    n, reading = system.order, Reading(system.t0, system.t1, system.breakpoints)
-    A = reading.table(system.A, "A")
+    reading = Reading(system.t0, system.t1, system.breakpoints)
+    dynamics, status = explicit(*tables_of(system, reading), reading)
+    return dynamics, edges_of(system, reading.corners), status
+
+
+def tables_of(
+    system: LTVSystem, reading: Reading
+) -> tuple[Table, Table, Table, Table | None, Array, Array]:
+    """`A`, `B`, `C` and `E`, and the factors `start` and `end`."""
+    n, A = system.order, reading.table(system.A, "A")
     # A port that does nothing spares every formula the case of none.
     B = reading.table(system.B, "B") if system.num_inputs else Fixed(xp.zeros((n, 1)))
     C = reading.table(system.C, "C") if system.num_outputs else Fixed(xp.zeros((1, n)))
     E = None if system.E is None else reading.table(system.E, "E")
     X0, F = to_engine((system.initial_states, system.final_outputs))
-    ends = (
-        xp.zeros((n, 0)) if X0 is None else X0,
-        xp.zeros((n, 0)) if F is None else F.T,
-    )
-    dynamics, status = explicit(A, B, C, E, *ends, reading)
-    return dynamics, edges_of(system, reading.corners), status
+    nothing = xp.zeros((n, 0))
+    return A, B, C, E, nothing if X0 is None else X0, nothing if F is None else F.T
 
 
 def explicit(

@@ -48,6 +48,7 @@ class Reading:
         knots: Sorted times, of which a step may pass one in each array.
         corners: The jumps and kinks at which a reduced model should have them too.
         seams: All times at which a table passes from one polynomial to the next.
+        functions: Those that are traced, and so may switch at times not yet known.
     """
 
     def __init__(
@@ -62,6 +63,7 @@ class Reading:
         self.knots: list[Any] = []
         self.corners: list[float] = []
         self.seams: list[Any] = []
+        self.functions: list[Function] = []
 
     def table(self, coefficient: Coefficient, name: str) -> Table:
         match coefficient:
@@ -78,7 +80,7 @@ class Reading:
         if not engine().traced or isinstance(coefficient, HostFunction):
             return self.tabulated(reader(coefficient), name)
         function = traced(coefficient)
-        self.stops += switching_times(function, self.t0, self.t1)
+        self.functions.append(function)
         return Live(function)
 
     def tabulated(self, read: Reader, name: str, stops: Any = ()) -> Table:
@@ -129,9 +131,15 @@ class Reading:
         knots = knots[(self.t0 < knots) & (knots < self.t1)]
         return knots if len(knots) <= most else knots[:0]
 
+    def moving_stops(self) -> list[Array]:
+        """Those that are traced. A function is searched when they are first wanted."""
+        while self.functions:
+            self.stops += switching_times(self.functions.pop(0), self.t0, self.t1)
+        return [each for each in self.stops if has_tracer(each)]
+
     def all_stops(self) -> Array:
         """Traced ones come first, so that they carry the gradient in a tie."""
-        moving = [each for each in self.stops if has_tracer(each)]
+        moving = self.moving_stops()
         fixed = [each for each in self.stops if not has_tracer(each)]
         fixed = np.unique(np.concatenate([self.breakpoints, *fixed]))
         stops = xp.concatenate([*moving, fixed[(self.t0 < fixed) & (fixed < self.t1)]])

@@ -34,6 +34,14 @@ _SWITCHES: dict[str, Callable[..., Array]] = {
 }
 
 
+def may_move(function: Function, moving: list[bool]) -> bool:
+    """Whether a switch depends on both time and the `moving` values that it holds."""
+    marks = [*(_PARAMETER * each for each in moving), _TIME]
+    return bool(
+        _walk(function.program.jaxpr, [(None, mark) for mark in marks], False)[1]
+    )
+
+
 def switching_times(
     function: Function, t0: float, t1: float
 ) -> list[Float[Array, " k"]]:
@@ -43,7 +51,7 @@ def switching_times(
     """
     jaxpr = function.program.jaxpr
     marks = [_PARAMETER * has_tracer(value) for value in function.closed_over]
-    if not _walk(jaxpr, [(None, mark) for mark in [*marks, _TIME]], False)[1]:
+    if not may_move(function, [bool(mark) for mark in marks]):
         return []
 
     def switches(closed_over: list, t: Array) -> Array:

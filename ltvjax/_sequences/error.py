@@ -9,7 +9,7 @@ from .._base.differentiation import with_derivative
 from .._base.engine import at, by_depth, each, frozen, kernel, scan, with_host_form, xp
 from .._base.linalg import adjoint, beside, compress, squares, stacked
 from .._base.precision import Array, Scalar
-from .gramians import cross_gramian, stepped_gramians
+from .gramians import cross_gramian
 from .sequence import Sequence, Steps, moved, square
 
 # Up to this many columns, batches of small QRs beat Python's loop.
@@ -48,7 +48,7 @@ def energies(parts: tuple[Sequence, ...]) -> Float[Array, " parts"]:
     """
     parts = _promoted(parts)
     value = by_depth(_in_turn, _by_pairs, frozen(parts))
-    return with_derivative(value, _by_traces, parts)
+    return with_derivative(value, by_traces, parts)
 
 
 def _promoted(parts: tuple[Sequence, ...]) -> tuple[Sequence, ...]:
@@ -105,7 +105,7 @@ def _by_pairs(
     return total + between([part.end for part in parts], reached)
 
 
-def _by_traces(parts: tuple[Sequence, ...]) -> Float[Array, " parts"]:
+def by_traces(parts: tuple[Sequence, ...]) -> Float[Array, " parts"]:
     """`‖h − hr‖² = ⟨h, h⟩ − 2 ⟨h, hr⟩ + ⟨hr, hr⟩`, which cancels if they are close."""
     own = overlap(parts[0], parts[0])
     errors = [own - 2 * overlap(parts[0], x) + overlap(x, x) for x in parts[1:]]
@@ -127,15 +127,13 @@ def excess(sequence: Sequence, reduced: Sequence) -> Scalar:
     return overlap(reduced, reduced) - 2 * overlap(sequence, reduced)
 
 
-def stepped_theorem_one(full: Sequence, reduced: Sequence) -> Sequence:
+def stepped_theorem_one(
+    full: Sequence, reduced: Sequence, X: Array, Y: Array, Pr: Array, Qr: Array
+) -> Sequence:
     """The derivatives of `J` in each array of `reduced`: Theorem 1 in discrete time.
 
     `∂J/∂Fr[k] = 2 (Qr[k+1] Fr Pr[k] − Y[k+1]ᴴ F X[k])`, and likewise for the ports.
     """
-    (X, Y), (Pr, Qr) = (
-        stepped_gramians(full, reduced),
-        stepped_gramians(reduced, reduced),
-    )
     halves = (
         Qr[1:] @ moved(reduced.F, Pr[:-1]) - adjoint(Y[1:]) @ moved(full.F, X[:-1]),
         Qr[1:] @ reduced.G - adjoint(Y[1:]) @ full.G,

@@ -1,6 +1,6 @@
 """Checks on the arguments that many public functions share."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from .._base.precision import Times, as_array, has_tracer
 from .arrays import finite_matrix
 from .base import System, named_coefficients, named_ends
 from .coefficients import Affine, Constant, Stepwise
-from .discrete import DiscreteSystem
+from .discrete import DiscreteSystem, steps_of
 from .sampled import Sampled, checked_times, has_fixed_knots
 from .system import LTVSystem, is_constant, is_sparse, rebuilt, rounding_slack
 
@@ -74,25 +74,58 @@ def require_constant(system: System, user: str) -> None:
         )
 
 
+class Outline(NamedTuple):
+    """What a model must share with the system that it stands in for."""
+
+    t0: float
+    t1: float
+    steps: int
+    ports: tuple[int, int]
+    ends: tuple[int, int]
+
+    @classmethod
+    def of(cls, system: System) -> "Outline":
+        ports = system.num_inputs, system.num_outputs
+        return cls(system.t0, system.t1, steps_of(system), ports, end_counts(system))
+
+    @property
+    def horizon(self) -> str:
+        if self.steps:
+            return f"{self.steps} steps of {self.t1 / self.steps:g}"
+        return f"[{self.t0:g}, {self.t1:g}]"
+
+    def require_horizon(self, other: Any, name: str) -> None:
+        check_system(other, name)
+        theirs = Outline.of(other)
+        if bool(self.steps) != bool(theirs.steps):
+            raise TypeError(
+                "One system is continuous and the other discrete, and the two can't be "
+                "mixed. Pass the continuous one through ltvjax.discretize first."
+            )
+        slack = 1e-6 * self.t1 if self.steps else rounding_slack(self.t0, self.t1)
+        gap = max(abs(self.t0 - theirs.t0), abs(self.t1 - theirs.t1))
+        if self.steps != theirs.steps or gap > slack:
+            raise ValueError(
+                f"The horizons differ: the system's is {self.horizon}, but that of "
+                f"{name} is {theirs.horizon}."
+            )
+
+    def require_fit(self, rom: Any, name: str) -> None:
+        self.require_horizon(rom, name)
+        other = Outline.of(rom)
+        for ours, theirs, words in (
+            (self.ports, other.ports, ("inputs", "outputs")),
+            (self.ends, other.ends, ("initial states", "final outputs")),
+        ):
+            if ours != theirs:
+                raise ValueError(
+                    f"The shapes don't fit: the system has {ours[0]} {words[0]} and "
+                    f"{ours[1]} {words[1]}, but {name} has {theirs[0]} and {theirs[1]}."
+                )
+
+
 def require_same_horizon(first: System, second: Any, name: str) -> None:
-    check_system(second, name)
-    if isinstance(first, DiscreteSystem) != isinstance(second, DiscreteSystem):
-        raise TypeError(
-            "One system is continuous and the other discrete, and the two can't be "
-            "mixed. Pass the continuous one through ltvjax.discretize first."
-        )
-    if isinstance(first, DiscreteSystem):
-        same = first.steps == second.steps and np.isclose(first.dt, second.dt, 1e-6, 0)
-        horizons = [f"{each.steps} steps of {each.dt:g}" for each in (first, second)]
-    else:
-        gap = max(abs(first.t0 - second.t0), abs(first.t1 - second.t1))
-        same = gap <= rounding_slack(first.t0, first.t1)
-        horizons = [f"[{each.t0:g}, {each.t1:g}]" for each in (first, second)]
-    if not same:
-        raise ValueError(
-            f"The horizons differ: the system's is {horizons[0]}, but that of {name} "
-            f"is {horizons[1]}."
-        )
+    Outline.of(first).require_horizon(second, name)
 
 
 def end_counts(system: System) -> tuple[int, int]:
@@ -104,17 +137,7 @@ def end_counts(system: System) -> tuple[int, int]:
 def check_comparable(system: System, rom: System, name: str = "rom") -> None:
     """Check that `rom` can stand in for `system`."""
     check_system(system)
-    require_same_horizon(system, rom, name)
-    ports = [(each.num_inputs, each.num_outputs) for each in (system, rom)]
-    for (ours, theirs), words in (
-        (ports, ("inputs", "outputs")),
-        (map(end_counts, (system, rom)), ("initial states", "final outputs")),
-    ):
-        if ours != theirs:
-            raise ValueError(
-                f"The shapes don't fit: the system has {ours[0]} {words[0]} and "
-                f"{ours[1]} {words[1]}, but {name} has {theirs[0]} and {theirs[1]}."
-            )
+    Outline.of(system).require_fit(rom, name)
 
 
 def times_within(system: System, ts: Any, name: str = "ts") -> Float[Array, " times"]:

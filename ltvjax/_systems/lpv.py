@@ -175,6 +175,21 @@ def signals_of(plant: LPVSystem, p: Any) -> Any:
     return timed_signals(p, plant.num_signals, *horizon_under(plant, p))
 
 
+def checked_schedules(plant: LPVSystem, schedules: Any, name: str) -> list[Any]:
+    listed = isinstance(schedules, Sequence) or len(getattr(schedules, "shape", ())) > 0
+    if not listed or not len(schedules):
+        raise ValueError(
+            f"{name} must be a list of one or more schedules, as in {name}=[p]."
+        )
+    found = []
+    for k, p in enumerate(schedules):
+        try:
+            found.append(signals_of(plant, p))
+        except ValueError as error:
+            raise ValueError(f"In {name}[{k}]: {error}") from None
+    return found
+
+
 def horizon_under(plant: LPVSystem, p: Any) -> tuple[float, float]:
     if plant.t0 is not None and plant.t1 is not None:
         return plant.t0, plant.t1

@@ -18,14 +18,9 @@ from .._base.engine import HOST, JAX, our_settings, running_on, to_engine
 from .._base.linalg import ratio
 from .._base.precision import Times, as_array, float_type, has_tracer
 from .arrays import real_array
-from .spline import Pieces, locate, through
+from .spline import MOST_WINDOWS, REACH, Pieces, locate, through
 
 Interpolation = Literal["cubic", "linear", "hold"]
-
-# A sample's pull on a spline fades about fourfold with each knot, and at least twofold.
-_REACH = 36
-# Past this many knots, their windows would weigh more in a program than they save.
-_MOST_WINDOWS = 2**15
 
 
 def checked_times(value: object, name: str = "ts") -> Float[Array, " times"]:
@@ -115,7 +110,7 @@ class Sampled(eqx.Module):
         """The value at one time. Outside the table, the end pieces continue."""
         ts, values, kind = self.ts, self.values, self.interpolation
         with running_on(JAX), our_settings():
-            if kind != "cubic" or has_tracer(ts) or len(ts) > _MOST_WINDOWS:
+            if kind != "cubic" or has_tracer(ts) or len(ts) > MOST_WINDOWS:
                 return _by_solving(ts, values, t, kind)
             if has_tracer(t) and not has_tracer(values):
                 # A program that closes over the table gets its cubics, found once.
@@ -144,12 +139,12 @@ def _windows(packed: bytes, dtype: np.dtype) -> Float[Array, "intervals 4 window
     changes the values. These depend on the knots alone.
     """
     ts = np.frombuffer(packed)
-    size = min(2 * _REACH, len(ts))
+    size = min(2 * REACH, len(ts))
     # Samples a window apart don't feel each other, so one solve probes them together.
     combs = np.arange(len(ts))[:, None] % size == np.arange(size)
     with running_on(HOST):
         cubics = through(ts, 1.0 * combs).coefficients
-    first = np.clip(np.arange(len(ts) - 1) + 1 - _REACH, 0, len(ts) - size)
+    first = np.clip(np.arange(len(ts) - 1) + 1 - REACH, 0, len(ts) - size)
     window = first[:, None, None] + np.arange(size)
     return as_array(np.take_along_axis(cubics, window % size, axis=2))
 
@@ -165,7 +160,7 @@ def _by_windows(ts: Array, windows: Array, values: Array, t: ScalarLike) -> Arra
     if t.ndim:
         return jax.vmap(lambda s: _by_windows(ts, windows, values, s))(t)
     size = windows.shape[-1]
-    first = jnp.clip(locate(ts, t) + 1 - _REACH, 0, len(ts) - size)
+    first = jnp.clip(locate(ts, t) + 1 - REACH, 0, len(ts) - size)
     nearby = jax.lax.dynamic_slice_in_dim(
         values, first, size, allow_negative_indices=False
     )

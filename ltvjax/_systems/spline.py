@@ -12,14 +12,18 @@ import scipy.linalg
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from .._base.engine import our_settings, with_host_form, xp
+from .._base.engine import HOST, our_settings, running_on, with_host_form, xp
 from .._base.linalg import one_at_a_time, ratio
-from .._base.precision import Array
+from .._base.precision import Array, has_tracer
 
 # Up to this many knots, comparing with all of them beats a search in compiled code.
 _FEW = 4096
 # Up to this many, one product with the splines of unit samples beats solving for all.
 _FEW_FOR_PRODUCT = 300
+# A sample's pull on a spline fades about fourfold with each knot, and at least twofold.
+REACH = 36
+# Past this many knots, their windows would weigh more in a program than they save.
+MOST_WINDOWS = 2**15
 # From this many powers of times, building a sparse matrix of them pays.
 _MANY = 1000
 
@@ -125,7 +129,7 @@ def _interpolant(ts: Array, values: Array, interpolation: str = "cubic") -> Piec
         return Pieces(ts, xp.stack([mean, rise], axis=1))
     widths = _spread(xp.diff(ts), values)
     secants = (rise * ratio(2.0, widths)).reshape(len(rise), -1)
-    slopes = spline_slopes(ts, secants).reshape(values.shape)
+    slopes = _slopes(ts, secants).reshape(values.shape)
     bend = (slopes[1:] - slopes[:-1]) * (widths / 8)
     twist = (slopes[1:] + slopes[:-1]) * (widths / 8) - rise / 2
     return Pieces(ts, xp.stack([mean - bend, rise - twist, bend, twist], axis=1))
@@ -153,6 +157,38 @@ def splines_through(ts: Array, tables: tuple[Array, ...]) -> list[Pieces]:
         Pieces(ts, part.reshape(*part.shape[:2], *table.shape[1:]))
         for part, table in zip(parts, tables, strict=True)
     ]
+
+
+@with_host_form(lambda ts, secants: spline_slopes(ts, secants))
+def _slopes(ts: Array, secants: Array) -> Float[Array, "knots columns"]:
+    """On known knots the solve is done beforehand, and leaves a banded product."""
+    if has_tracer(ts) or len(ts) > MOST_WINDOWS:
+        return spline_slopes(ts, secants)
+    pulls = _pulls(np.asarray(ts, float).tobytes(), secants.dtype)
+    if len(pulls) == 1:
+        return pulls[0] @ secants
+    missing = (len(pulls) + 1) * REACH - len(secants)
+    blocks = jnp.pad(secants, ((REACH, missing), (0, 0))).reshape(
+        len(pulls) + 2, REACH, -1
+    )
+    nearby = jnp.concatenate([blocks[:-2], blocks[1:-1], blocks[2:]], axis=1)
+    return (pulls @ nearby).reshape(len(pulls) * REACH, -1)[: len(ts)]
+
+
+@functools.lru_cache(16)
+def _pulls(packed: bytes, dtype: np.dtype) -> Float[np.ndarray, "blocks knots secants"]:
+    """The slopes in each block of knots, from its own secants and its neighbours'."""
+    ts, window = np.frombuffer(packed), 3 * REACH
+    # Secants a window apart don't feel each other, so one solve probes them together.
+    combs = np.arange(len(ts) - 1)[:, None] % window == np.arange(
+        min(window, len(ts) - 1)
+    )
+    with running_on(HOST):
+        slopes = np.asarray(spline_slopes(ts, 1.0 * combs), dtype)
+    if len(ts) - 1 <= window:
+        return slopes[None]
+    blocks = np.pad(slopes, ((0, -len(ts) % REACH), (0, 0))).reshape(-1, REACH, window)
+    return np.stack([np.roll(x, (1 - k) * REACH, 1) for k, x in enumerate(blocks)])
 
 
 def spline_slopes(

@@ -28,7 +28,7 @@ def both_forms(first, second):
         [gramians._sums_in_turn(*arrays), gramians._sums_in_parallel(*arrays)],
         [
             form((first, second))
-            for form in (error._in_turn, error._by_pairs, error._by_traces)
+            for form in (error._in_turn, error._by_pairs, error.by_traces)
         ],
     ]
 

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from ..._base.engine import frozen, select
-from ..._base.linalg import eigh, ratio, root
+from ..._base.linalg import eigh, ratio, root, twice
 from ..._base.precision import Array, Scalar, epsilon
 from ..._cells.doubling import first_interval
 from ..iteration import Iteration
@@ -108,7 +108,7 @@ def _overlap(first: Matrices, second: Matrices, widths: Array) -> Scalar:
     def double(state: tuple[Array, ...], _: Array) -> tuple[tuple[Array, ...], None]:
         X1, X2, cross = state
         moved = cross + X1 @ cross
-        return (2 * X1 + X1 @ X1, 2 * X2 + X2 @ X2, cross + moved + moved @ X2.T), None
+        return (twice(X1), twice(X2), cross + moved + moved @ X2.T), None
 
     a, b = (first_interval(each.A, each.B, widths[0]) for each in (first, second))
     (_, _, cross), _ = jax.lax.scan(double, (a.X, b.X, a.L @ b.L.T), widths)

@@ -1,12 +1,11 @@
 """`reduce`, for a plant and its schedules."""
 
-from collections.abc import Sequence
 from contextlib import closing
 from typing import Any
 
 from ..._base.engine import working_on
 from ..._base.precision import is_traced
-from ..._systems.lpv import LPVSystem, signals_of
+from ..._systems.lpv import LPVSystem, checked_schedules
 from ..arguments import checked_order
 from ..descent import Descent
 from ..methods.balanced_truncation import BalancedTruncation
@@ -41,29 +40,18 @@ def reduce_plant(
     if not plant.num_signals:
         raise ValueError("The plant has no signals: reduce plant.along([]) instead.")
     order, descent = checked_order(plant, order, rtol, None, False), _descent(method)
-    fitted = _checked(plant, schedules, "schedules")
-    unseen = None if validation is None else _checked(plant, validation, "validation")
+    fitted = checked_schedules(plant, schedules, "schedules")
+    unseen = (
+        None
+        if validation is None
+        else checked_schedules(plant, validation, "validation")
+    )
     with working_on((), 0), closing(Progress(progress, traced=False)) as bar:
         reducer = ScheduledReducer(
             plant, fitted, descent, bar, (order or 0, rtol or 1.0)
         )
         outcome = least_order(reducer, rtol) if rtol else reducer.reduce(order or 0)
         return reducer.result(outcome, unseen)
-
-
-def _checked(plant: LPVSystem, schedules: Any, name: str) -> list[Any]:
-    listed = isinstance(schedules, Sequence) or len(getattr(schedules, "shape", ())) > 0
-    if not listed or not len(schedules):
-        raise ValueError(
-            f"{name} must be a list of one or more schedules, as in {name}=[p]."
-        )
-    found = []
-    for k, p in enumerate(schedules):
-        try:
-            found.append(signals_of(plant, p))
-        except ValueError as error:
-            raise ValueError(f"In {name}[{k}]: {error}") from None
-    return found
 
 
 def _descent(method: Any) -> Descent | None:

@@ -1,0 +1,45 @@
+"""Whether two systems have one `D`. If not, their H2 distance is infinite."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Inexact
+
+from .._base.engine import frozen, xp
+from .._base.precision import Array, epsilon, has_tracer
+from .._sampling.reading import values_at
+from .._sampling.steps import stack_of
+from .._systems.coefficients import tables_in
+from .._systems.discrete import DiscreteSystem
+
+OTHER_FEEDTHROUGH = (
+    "The feedthrough D of the two systems differs, so their H2 distance is "
+    "infinite. Give the reduced model the D of the full one."
+)
+
+
+def feedthrough_differs(system: Any, rom: Any) -> bool | Array:
+    if system.D is rom.D or 0 in (system.num_inputs, system.num_outputs):
+        return False
+    times = system.t0 + (system.t1 - system.t0) * (np.arange(91) + 0.381966) / 91
+    known = [x.ts for x in tables_in((system.D, rom.D)) if not has_tracer(x.ts)]
+    edges = np.unique(
+        np.clip(np.concatenate([[system.t0], *known]), system.t0, system.t1)
+    )
+    times = np.append(times, edges[:-1] + 0.381966 * np.diff(edges))
+    return differ(feedthrough_at(system, times), feedthrough_at(rom, times))
+
+
+def feedthrough_at(system: Any, times: Any) -> Inexact[Array, "times p m"]:
+    """A discrete system gives it at every step."""
+    if isinstance(system, DiscreteSystem):
+        return frozen(stack_of(system, "D"))
+    return values_at(frozen(system.D), times, "D")
+
+
+def differ(a: Inexact[Array, "times p m"], b: Inexact[Array, "times p m"]) -> Array:
+    """Each entry has its own units. A D may have been tabulated for a file."""
+    sizes = xp.maximum(xp.abs(a), xp.abs(b)).max(axis=0)
+    largest = sizes.max(initial=0.0)
+    allowed = max(1e-4, 1e3 * epsilon()) * sizes + 10 * epsilon() * largest
+    return (xp.abs(a - b) > allowed).any()

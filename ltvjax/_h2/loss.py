@@ -1,0 +1,231 @@
+"""The H2 error as a training loss."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Inexact
+
+from .._base.differentiation import or_infinity
+from .._base.engine import JAX, compiled, our_settings, running_on, working_on
+from .._base.linalg import inverse, root
+from .._base.precision import (
+    Array,
+    Scalar,
+    Times,
+    as_array,
+    concrete,
+    has_tracer,
+    namespace_of,
+)
+from .._base.reporting import refused_if
+from .._sampling.cellwise import with_jumps_held
+from .._sampling.reading import values_at
+from .._sampling.samples import Samples
+from .._systems.arrays import dense, plain_number
+from .._systems.base import System
+from .._systems.checks import Outline, check_comparable
+from .._systems.lpv import LPVSystem, checked_schedules, scheduled, summary
+from .._systems.schedule import with_one
+from .._systems.system import LTVSystem, with_traced_modules
+from .feedthrough import OTHER_FEEDTHROUGH, differ, feedthrough_at, feedthrough_differs
+from .preparing import Prepared, Request, outside_unless_traced, prepared
+
+
+class H2Loss(eqx.Module):
+    """`h2_error` against one full model, made cheap for a training loop.
+
+    The full model is read and integrated once, here. `loss(rom)` then integrates only
+    the small model, on a fixed grid, by matrix products. The loss is a module of
+    arrays: close over it, pass it to `jit`, or stack several for `vmap`.
+
+    A model that overflows, has another `D`, or has become too fast or too rough for
+    the grid gives `inf`, with a gradient of zero. Go back to the last finite step, and
+    build a new loss with that model as `like`.
+
+    Example:
+        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
+        >>> model = lambda a: ltv.LTVSystem(a, 1.0, 1.0, t0=0, t1=1)
+        >>> loss = ltv.H2Loss(lag, model(-2.0))
+        >>> error, slope = jax.value_and_grad(lambda a: loss(model(a)))(-2.0)
+        >>> round(float(error), 2), round(float(slope), 2)
+        (0.13, -0.1)
+
+    Args:
+        system: The full system, or an `LPVSystem`.
+        like: A small model like those that will be passed, such as the first one.
+        rtol: The relative accuracy with which the grid measures the error of `like`.
+        ts: Nodes from `t0` to `t1`, in place of those that would be chosen. With them,
+            `system` may be traced too, and then gets gradients.
+        stiffness: The fastest rate times the length of the horizon, to leave room for
+            models faster than `like`. Losses with the same `ts` and `stiffness` stack.
+        schedules: For a plant, the schedules over which the error is pooled.
+    """
+
+    _full: Prepared
+    _signals: Float[Array, "schedules points cells terms"] | None
+    _D: Inexact[Array, "*schedules cells p m"]
+    _outline: Outline | tuple = eqx.field(static=True)
+    _may_jump: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        system: System | LPVSystem,
+        like: System | LPVSystem,
+        *,
+        rtol: float = 1e-4,
+        ts: Times | None = None,
+        stiffness: float | None = None,
+        schedules: Any = None,
+    ):
+        request = _checked_request(rtol, ts, stiffness)
+        if isinstance(system, LPVSystem):
+            self._outline = _outline_of(system)
+            _require_fitting_plant(self._outline, like, "like")
+            schedules = checked_schedules(system, schedules, "schedules")
+            systems = [scheduled(system, p) for p in schedules]
+            likes = [scheduled(like, p) for p in schedules]  # pyright: ignore[reportArgumentType]
+        elif schedules is None:
+            systems, likes, self._outline = [system], [like], None  # pyright: ignore
+        else:
+            raise TypeError("schedules are for an LPVSystem, and this is not one.")
+        for pair in zip(systems, likes, strict=True):
+            check_comparable(*pair, "like")
+            with working_on(pair, 0):
+                if not has_tracer(differs := feedthrough_differs(*pair)):
+                    refused_if(None, differs, OTHER_FEEDTHROUGH)
+        parts, self._may_jump = prepared(systems, likes, request)
+        with outside_unless_traced((system, schedules)):
+            D = [
+                _feedthrough(x, part.times)
+                for x, part in zip(systems, parts, strict=True)
+            ]
+            if schedules is None:
+                self._outline = Outline.of(systems[0])
+                found = parts[0], None, D[0]
+            else:
+                signals = map(_signals_at, schedules, parts)
+                found = _stacked(list(zip(parts, signals, D, strict=True)))
+        self._full, self._signals, self._D = jax.tree.map(_for_jax, found)
+
+    @property
+    def norm(self) -> Float[jax.Array, ""]:
+        """The H2 norm of the full model, pooled over the schedules if it is a plant."""
+        energy = jnp.where(self._full.sound, self._full.reference.energy, jnp.inf)
+        with running_on(JAX):
+            return jnp.asarray(
+                root(energy if self._signals is None else energy.sum(-1))
+            )
+
+    def __call__(self, rom: System | LPVSystem) -> Float[jax.Array, ""]:
+        """The error of `rom`, which need not have the order or the form of `like`."""
+        if isinstance(self._outline, Outline):
+            self._outline.require_fit(rom, "rom")
+        else:
+            _require_fitting_plant(self._outline, rom, "rom")
+        if isinstance(rom, LTVSystem):
+            rom = with_traced_modules(rom)
+            rom = with_jumps_held(rom) if self._may_jump else rom
+        with running_on(JAX):
+            return _guarded_error(self, rom)
+
+    def __repr__(self) -> str:
+        cells, states = self._full.reference.normal.G.shape[-3:-1]
+        return f"H2Loss({cells} cells, {states} states)"
+
+
+@compiled
+def _guarded_error(loss: H2Loss, rom: Any) -> jax.Array:
+    return jnp.asarray(or_infinity(_error, (loss, rom)))
+
+
+def _error(inputs: tuple[H2Loss, Any]) -> tuple[Scalar, Array]:
+    """The error, and whether it can be trusted."""
+    loss, rom = inputs
+    with running_on(JAX), our_settings():
+        if loss._signals is None:
+            times = loss._full.times
+            model = Samples.stepped(rom) if times is None else Samples.read(rom, times)
+            J, sound = _squared_error(
+                loss._full, loss._D, model, _feedthrough(rom, times)
+            )
+        else:
+            J, sound = jax.vmap(functools.partial(_scheduled_error, rom))(
+                loss._full, loss._D, loss._signals
+            )
+        return root(J.sum()), sound.all() & jnp.isfinite(J.sum())
+
+
+def _squared_error(
+    full: Prepared, D: Array, model: Samples, Dr: Array
+) -> tuple[Scalar, Array]:
+    cells = full.reference.cells
+    crossed = cells.cross(model)
+    sound = full.sound & cells.strain(model, crossed).is_bearable() & ~differ(D, Dr)
+    return full.reference.squared_error(crossed), sound
+
+
+def _scheduled_error(
+    rom: LPVSystem, full: Prepared, D: Array, signals: Array
+) -> tuple[Scalar, Array]:
+    A, B, C, Dr = (jnp.stack([dense(x) for x in getattr(rom, k)]) for k in "ABCD")
+    if rom.E is not None:
+        undo = inverse(dense(rom.E))
+        A, B = undo @ A, undo @ B
+    Dr = jnp.tensordot(signals[len(signals) // 2, :, : len(Dr)], Dr, 1)
+    return _squared_error(full, D, Samples.weighted(signals, (A, B, C)), Dr)
+
+
+def _feedthrough(system: Any, times: Any) -> Inexact[Array, "cells p m"]:
+    """In the middle of each cell, or at each step."""
+    return feedthrough_at(system, None if times is None else times[len(times) // 2])
+
+
+def _signals_at(schedule: Any, part: Prepared) -> Float[Array, "points cells terms"]:
+    """The weights `[1, p]` of the terms."""
+    weights, times = with_one(schedule), part.times
+    if times is not None and callable(weights):
+        return values_at(weights, times.ravel(), "p").reshape(*times.shape, -1)
+    shape = (1, len(part.reference.cells.widths)) if times is None else times.shape
+    return namespace_of(weights).broadcast_to(weights, (*shape, weights.shape[-1]))
+
+
+def _stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *each: namespace_of(each).stack(each), *trees)
+
+
+def _for_jax(array: Array) -> Array:
+    if array.dtype == bool:
+        return array if has_tracer(array) else concrete(np.asarray(array))
+    return as_array(array)
+
+
+def _checked_request(rtol: Any, ts: Times | None, stiffness: Any) -> Request:
+    if not 0 < (rtol := plain_number(rtol, "rtol")) < 1:
+        raise ValueError(f"rtol must lie between 0 and 1, not {rtol:g}.")
+    if (
+        stiffness is not None
+        and (stiffness := plain_number(stiffness, "stiffness")) <= 0
+    ):
+        raise ValueError(f"stiffness must be a positive number, not {stiffness:g}.")
+    return Request(rtol, ts, stiffness)
+
+
+def _outline_of(plant: LPVSystem) -> tuple:
+    ports = plant.num_inputs, plant.num_outputs
+    return *ports, plant.num_signals, plant.t0, plant.t1, plant.steps, plant.dt
+
+
+def _require_fitting_plant(outline: tuple, rom: Any, name: str) -> None:
+    if not isinstance(rom, LPVSystem):
+        raise TypeError(
+            f"For a plant, {name} must be an LPVSystem, not {type(rom).__name__}."
+        )
+    if _outline_of(rom) != outline:
+        raise ValueError(
+            f"{name} has {summary(rom)}, but needs the plant's inputs, outputs, "
+            "signals and horizon."
+        )

@@ -1,0 +1,198 @@
+"""Reading and crossing the full model of a loss, once."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any, NamedTuple
+
+import jax.core
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._base.differentiation import known_values
+from .._base.engine import frozen, in_users_precision, working_on, xp
+from .._base.precision import Array, Times, has_tracer
+from .._base.reporting import checked
+from .._base.results import Status, all_finite, worst
+from .._cells.grid import with_edges
+from .._projection.paths import MODERATE
+from .._projection.traced import is_large, traced_projections
+from .._sampling.cellwise import with_jumps_held
+from .._sampling.dynamics import Dense, edges_of, to_dense
+from .._sampling.samples import Samples, sample_times
+from .._systems.checks import known_grid, optional_grid
+from .._systems.coefficients import tables_in
+from .._systems.discrete import DiscreteSystem
+from .._systems.system import LTVSystem, with_traced_modules
+from .loss_grid import (
+    Pair,
+    Plan,
+    is_confirmed,
+    of_one_length,
+    of_one_order,
+    planned,
+    stated_rule,
+)
+from .reference import Cells, Reference, require_room_for
+from .sizes import settled_projection
+
+_NEEDS_GRID = (
+    "Under jit or vmap a loss can't choose its own grid. Build it outside, or pass "
+    "the nodes as ts."
+)
+
+
+class Prepared(NamedTuple):
+    """One full model's share of a loss.
+
+    `times` are where a small model is read, if it is continuous. The reference is
+    `sound` unless a traced full model is beyond what the cells can measure.
+    """
+
+    reference: Reference
+    times: Float[Array, "points cells"] | None
+    sound: Bool[Array, ""]
+
+
+class Request(NamedTuple):
+    rtol: float
+    ts: Times | None
+    stiffness: float | None
+
+
+def prepared(
+    systems: list[Any], likes: list[Any], request: Request
+) -> tuple[list[Prepared], bool]:
+    """All on one rule and equally many cells, and whether a small model may jump."""
+    if isinstance(systems[0], DiscreteSystem):
+        optional_grid(systems[0], request.ts)
+        return [_stepped(system) for system in systems], False
+    systems = list(map(_small_if_traced, systems))
+    known = (
+        known_values((systems, likes))
+        if has_tracer((systems, likes))
+        else (systems, likes)
+    )
+    if known is None:
+        plan = _stated(systems, likes, request)
+        read = [None if has_tracer(x) else _read(x, request) for x in systems]
+        jumps = [
+            (
+                np.array(system.breakpoints) if full is None else full.edges,
+                np.array(like.breakpoints),
+            )
+            for system, full, like in zip(systems, read, likes, strict=True)
+        ]
+        may_jump = True
+    else:
+        with jax.core.eval_context(), working_on((), 0):
+            pairs = [_pair(*each, request) for each in zip(*known, strict=True)]
+            plan, jumps = _chosen(pairs, known[0], request), [x.jumps() for x in pairs]
+        read = [pair.full for pair in pairs]
+        may_jump = any(len(of_like) for _, of_like in jumps)
+    grids = of_one_length(plan.grids)
+    times = [
+        [sample_times(nodes, x) for x in own]
+        for nodes, own in zip(grids, jumps, strict=True)
+    ]
+    with outside_unless_traced(systems):
+        models = of_one_order(
+            [
+                _samples(*each, at[0])
+                for *each, at in zip(systems, read, times, strict=True)
+            ]
+        )
+        states = len(models[0].start) + likes[0].order
+        cells = [Cells(np.diff(nodes), plan.rule, states) for nodes in grids]
+        return [
+            Prepared(Reference.of(model, own), at[1], _is_sound(model, own))
+            for model, own, at in zip(models, cells, times, strict=True)
+        ], may_jump
+
+
+@contextmanager
+def outside_unless_traced(systems: Any) -> Iterator[None]:
+    """Known systems are crossed by NumPy, in float64, even while `jit` is tracing."""
+    outside = nullcontext() if has_tracer(systems) else jax.core.eval_context()
+    with outside, working_on(systems, 0):
+        yield
+
+
+def _stepped(system: DiscreteSystem) -> Prepared:
+    require_room_for(system.steps // 3, system.order)
+    with outside_unless_traced(system):
+        model = Samples.stepped(system)
+        reference = Reference.of(model, Cells(np.ones(system.steps), None, 0))
+        return Prepared(reference, None, xp.asarray(all_finite(model)))
+
+
+def _small_if_traced(system: LTVSystem) -> LTVSystem:
+    """A large system's bases can be found only where its values are known."""
+    if is_large(system) and (known := known_values(system)) is not None:
+        return traced_projections((system,), (known,))[0][0]
+    return system
+
+
+def _read(system: LTVSystem, request: Request) -> Dense:
+    """The size of a projection varies, so losses that must stack have none."""
+    if request.ts is None or request.stiffness is None or system.order > MODERATE:
+        return settled_projection(system, request.stiffness)
+    with outside_unless_traced(system):
+        return to_dense(system, request.stiffness)
+
+
+def _pair(system: LTVSystem, like: LTVSystem, request: Request) -> Pair:
+    knots = [
+        np.asarray(x.ts, float) for x in tables_in((like.A, like.B, like.C, like.E))
+    ]
+    pair = Pair(_read(system, request), to_dense(like), np.concatenate([[], *knots]))
+    checked(None, worst(pair.full.status, pair.like.status))
+    return pair
+
+
+def _chosen(pairs: list[Pair], systems: list[LTVSystem], request: Request) -> Plan:
+    rtol, ts, stiffness = request
+    given = None
+    if ts is not None:
+        given = [
+            with_edges(
+                known_grid(system, ts), np.union1d(pair.full.edges, pair.like.edges)
+            )
+            for system, pair in zip(systems, pairs, strict=True)
+        ]
+    if given is None or stiffness is None:
+        plan, status = planned(pairs, given, rtol, stiffness or 0.0)
+    else:
+        found = max(side.stiffness or 0 for x in pairs for side in (x.full, x.like))
+        plan = Plan(given, max(stated_rule(max(stiffness, found), x) for x in given))
+        status = Status.unsettled.unless(is_confirmed(pairs, plan, rtol))
+    return checked(plan, status)
+
+
+def _stated(systems: list[LTVSystem], likes: list[LTVSystem], request: Request) -> Plan:
+    if request.ts is None:
+        raise ValueError(_NEEDS_GRID)
+    grids = [
+        with_edges(
+            known_grid(system, request.ts), edges_of(system, list(like.breakpoints))
+        )
+        for system, like in zip(systems, likes, strict=True)
+    ]
+    return Plan(grids, max(stated_rule(request.stiffness, nodes) for nodes in grids))
+
+
+def _samples(system: LTVSystem, read: Dense | None, times: np.ndarray) -> Samples:
+    if read is None or has_tracer(system):
+        require_room_for(times.shape[1], system.order)
+        return Samples.read(
+            with_jumps_held(with_traced_modules(system)), xp.asarray(times)
+        )
+    require_room_for(times.shape[1], read.dynamics.order)
+    return Samples.of(read.dynamics, in_users_precision(times))
+
+
+def _is_sound(model: Samples, cells: Cells) -> Bool[Array, ""]:
+    """A known model has been tried on finer cells. A traced one can only be watched."""
+    if not has_tracer(model):
+        return xp.asarray(True)
+    model = frozen(model)
+    return cells.strain(model, cells.cross(model)).is_bearable()

@@ -1,0 +1,188 @@
+"""A full model whose cells have been crossed once, and the errors of models against it.
+
+The error has two shares. Impulses and responses in one cell are compared sample by
+sample. Those in different cells pass through the states at the nodes, and are compared
+in the full model's normal form. Both systems are crossed by one rule, so that the
+rule's defects cancel where the two agree.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._base.differentiation import with_derivative
+from .._base.engine import each, frozen, xp
+from .._base.linalg import adjoint, ratio, squares
+from .._base.memory import require_room
+from .._base.precision import Array, Scalar, has_tracer
+from .._cells.cells import Crossing, fractions_of, reach_of, shortest_width
+from .._cells.interior import Interior, cross_with_interior, energies_inside
+from .._cells.rules import Rule
+from .._sampling.samples import Samples
+from .._sequences.error import by_traces, stepped_theorem_one
+from .._sequences.gramians import cross_gramian
+from .._sequences.normal_form import Correlation, input_normal
+from .._sequences.sequence import Sequence, Steps
+
+# The fastest rate times the shortest step, at which an undamped mode's energy drifts
+# by about 3e-4 in each step.
+FASTEST = 1.2
+# A sine has a quartic term of this share when it turns by 1.6 radians in a cell, and a
+# jump when it is some 2 % of the coefficient.
+_ROUGHEST = 4e-3
+# The share of a state's variance that the bands may fail to resolve.
+_MOST_MISSED = 4e-3
+# The n×n matrices that are held for each cell while the full model is crossed.
+_MATRICES = 12
+
+
+class Strain(NamedTuple):
+    """How near a model is to what the cells can measure. Each limit is one."""
+
+    speed: Float[Array, " cells"]
+    roughness: Float[Array, " cells"]
+    ringing: Scalar
+
+    def is_bearable(self) -> Array:
+        return xp.stack([xp.max(part) for part in self]).max() <= 1
+
+
+class Crossed(NamedTuple):
+    """A model on the cells. A discrete one has nothing inside its steps."""
+
+    sequence: Sequence
+    interior: Interior | None = None
+    crossing: Crossing | None = None
+
+
+class Cells(eqx.Module):
+    """The widths of the cells, and how they are crossed. Steps have no `rule`.
+
+    `states` is the total order of the two models that will be compared.
+    """
+
+    widths: Float[Array, " cells"]
+    rule: Rule | None = eqx.field(static=True)
+    states: int = eqx.field(static=True)
+
+    def cross(self, model: Samples) -> Crossed:
+        if (rule := self.rule) is None:
+            A, B, C, start, end = model
+            return Crossed(Sequence(A[0], B[0], adjoint(C[0]), start, end))
+        length = self.widths.sum()
+        crossing, interior = _cross(model, self.widths, length, rule, self.states)
+        sequence = crossing.steps(rule).between(model.start, model.end)
+        return Crossed(sequence, interior, crossing)
+
+    def strain(self, model: Samples, crossed: Crossed) -> Strain:
+        model, (sequence, _, crossing) = frozen((model, crossed))
+        if (rule := self.rule) is None or crossing is None:
+            return Strain(*[xp.zeros(())] * 3)
+        ringing = xp.zeros(())
+        if rule.depth:
+            added = reach_of(crossing, rule).sum(axis=0)
+            held = xp.diagonal(cross_gramian(sequence, sequence), axis1=1, axis2=2)
+            missed = added - squares(sequence.G, (0, 2))
+            ringing = ratio(missed, added + held.max(axis=0)).max() / _MOST_MISSED
+        speed = model.turns(self.widths / (2.0**rule.depth * FASTEST))
+        return Strain(speed, model.roughness() / _ROUGHEST, ringing)
+
+
+class Reference(eqx.Module):
+    """`energy` is the full model's squared norm. If that model is traced, `source` is
+    its own sequence: the normal form has no derivative where `P` is singular."""
+
+    cells: Cells
+    normal: Sequence
+    interior: Interior | None
+    energy: Scalar
+    source: Sequence | None
+
+    @classmethod
+    def of(cls, full: Samples, cells: Cells) -> "Reference":
+        """The cells are crossed in batches, which bounds the memory that it takes."""
+        if (rule := cells.rule) is None:
+            return cls.of_crossed(cells.cross(full), cells)
+
+        def cross(some: tuple, length: Scalar) -> tuple[Steps, Interior]:
+            widths, *tables = some
+            model = Samples._make([*(x.swapaxes(0, 1) for x in tables), None, None])
+            crossing, interior = _cross(model, widths, length, rule, cells.states)
+            return crossing.steps(rule), interior
+
+        items = cells.widths, *(x.swapaxes(0, 1) for x in full[:3])
+        work = 16 * rule.samples * len(full.start) ** 2
+        steps, interior = each(cross, items, work, cells.widths.sum())
+        return cls.of_crossed(Crossed(steps.between(*full[3:]), interior), cells)
+
+    @classmethod
+    def of_crossed(cls, full: Crossed, cells: Cells) -> "Reference":
+        sequence, interior, _ = full
+        normal = input_normal(frozen(sequence.promoted()))
+        energy = squares(normal.H) + squares(normal.end)
+        source = sequence if has_tracer(sequence) else None
+        if source is not None:
+            energy = with_derivative(energy, _last_by_traces, source)
+        return cls(cells, normal, interior, energy + _inside(cells, interior), source)
+
+    def squared_error(self, model: Crossed, theorem: bool = False) -> Scalar:
+        """With `theorem`, the slope in the model's steps comes from Theorem 1."""
+        if self.source is None:
+            across = (_by_theorem if theorem else _across)(self.normal, model.sequence)
+        else:
+            value = _across(*frozen((self.normal, model.sequence)))
+            across = with_derivative(
+                value, _last_by_traces, self.source, model.sequence
+            )
+        return across + _inside(self.cells, self.interior, model.interior)
+
+
+def require_room_for(cells: int, states: int) -> None:
+    require_room(
+        _MATRICES * cells * states**2,
+        f"A loss with {cells:,} cells of {states:,} states",
+        "Use fewer cells, or h2_error.",
+    )
+
+
+def _cross(
+    model: Samples, widths: Array, length: Scalar, rule: Rule, states: int
+) -> tuple[Crossing, Interior]:
+    def read(name: str, shares: np.ndarray) -> Array:
+        return model.at(name, fractions_of(rule, shares).T)
+
+    return cross_with_interior(read, shortest_width(widths, length, rule), rule, states)
+
+
+def _inside(cells: Cells, *interiors: Interior | None) -> Scalar:
+    known = [x for x in interiors if x is not None]
+    if cells.rule is None:
+        return xp.zeros(())
+    return energies_inside(known, cells.rule)[:, -1].sum()
+
+
+def _last_by_traces(*parts: Sequence) -> Scalar:
+    return by_traces(tuple(part.promoted(*parts) for part in parts))[-1]
+
+
+def _across(normal: Sequence, reduced: Sequence) -> Scalar:
+    return Correlation.between(normal, reduced).squared_error()
+
+
+def _error_and_theorem(normal: Sequence, given: Sequence) -> tuple[Scalar, Sequence]:
+    found = Correlation.between(normal, given)
+    reduced, dual = found.reduced, found.reduced.dual()
+    Y, Qr = (cross_gramian(x, dual)[::-1] for x in (normal.dual(), dual))
+    slopes = stepped_theorem_one(normal, reduced, adjoint(found.Z), Y, found.Pr, Qr)
+    slopes = slopes._replace(start=slopes.start[:, : given.start.shape[1]])
+    return found.squared_error(), jax.tree.map(xp.conj, slopes)
+
+
+_by_theorem = jax.custom_vjp(_across)
+_by_theorem.defvjp(
+    _error_and_theorem,
+    lambda slopes, pull: (None, jax.tree.map(lambda x: pull * x, slopes)),
+)
