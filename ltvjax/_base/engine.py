@@ -241,6 +241,12 @@ def _assigned_in_place(array: np.ndarray, index: Index, value: ArrayLike) -> Arr
 @with_host_form(_assigned_in_place)
 def assigned(array: Array, index: Index, value: ArrayLike) -> Array:
     """`array` with one row changed. On the host that is done in place."""
+    if isinstance(index, jax.Array) and not index.ndim:
+        # A scatter would bring code for indices that are negative or out of range.
+        row = jnp.broadcast_to(jnp.asarray(value, array.dtype), array.shape[1:])
+        return jax.lax.dynamic_update_index_in_dim(
+            array, row, index, 0, allow_negative_indices=False
+        )
     return jnp.asarray(array).at[index].set(value)
 
 
@@ -268,6 +274,14 @@ def scan(
     step: Callable[[PyTree, PyTree], tuple], state: PyTree, items: PyTree
 ) -> tuple[PyTree, PyTree]:
     return jax.lax.scan(step, state, items)
+
+
+@with_host_form(_scan_in_python)
+def lean_scan(
+    step: Callable[[PyTree, PyTree], tuple], state: PyTree, items: PyTree
+) -> tuple[PyTree, PyTree]:
+    """For cheap steps, which a gradient redoes with less code than it would store."""
+    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), state, items)
 
 
 def repeat(count: int, step: Callable[[_Value], _Value], state: _Value) -> _Value:

@@ -20,7 +20,16 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.engine import assigned, each, kernel, rounding, scan, with_host_form, xp
+from .._base.engine import (
+    assigned,
+    each,
+    kernel,
+    lean_scan,
+    rounding,
+    scan,
+    with_host_form,
+    xp,
+)
 from .._base.linalg import beside, mix, plus_at_right, plus_identity, widened
 from .._base.precision import Array, Integer
 from .._sampling.dynamics import Dynamics
@@ -133,7 +142,7 @@ def runge_kutta(
         new, aside = slope(own, _earlier(weights, slopes, index) * width)
         return assigned(slopes, index, new), aside
 
-    slopes, aside = scan(
+    slopes, aside = lean_scan(
         stage, xp.zeros((6, *shape)), (np.arange(6), _COUPLING, stages)
     )
     return mix(_STAGE_WEIGHTS, slopes) * width, aside

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import roots_sh_jacobi
 
-from .._base.engine import at, scan, xp
+from .._base.engine import at, xp
 from .._base.linalg import mix, stacked
 from .._base.precision import Array
 from .._sampling.dynamics import Dynamics
@@ -40,8 +40,8 @@ _FOR_TRIANGLES = {
     "C": 0.5 + _OFFSETS + _LAGS / 2,
 }
 
-# A coefficient, by name, at some shares of each sampled shortest step of each cell.
-Read = Callable[[str, np.ndarray], Float[Array, "shares samples cells i j"]]
+# A coefficient, by name, at each set of shares of the sampled shortest steps.
+Read = Callable[..., list[Float[Array, "_ samples cells i j"]]]
 
 
 class Interior(NamedTuple):
@@ -64,9 +64,11 @@ def cross_with_interior(
     `rough` cells go without their highest moment, so that comparing them with finer
     ones also shows a ringing too fast for the bands.
     """
-    A, B, C = (read(k, np.append(STAGE_TIMES, x)) for k, x in _FOR_TRIANGLES.items())
-    crossing = cross_from(A[:6], B[:6], C[:6], width, rule)
-    triangles = _triangles(A[6:], B[6:], C[6:], width, rule)
+    stages, inner = zip(
+        *(read(k, STAGE_TIMES, x) for k, x in _FOR_TRIANGLES.items()), strict=True
+    )
+    crossing = cross_from(*stages, width, rule)
+    triangles = _triangles(*inner, width, rule)
     if not rule.depth:
         return crossing, Interior(triangles)
     if rough is not None and rule.moments > 3:
@@ -107,15 +109,18 @@ def cross_together(
     Cells that are never halved have no bands, and the first part's may be `known`.
     """
 
-    def read(alike: tuple[Dynamics, ...], name: str, shares: np.ndarray) -> Array:
-        values_of = short_steps(alike[0], starts, ends, rule, shares)[1]
+    def read(alike: tuple[Dynamics, ...], name: str, *shares: np.ndarray) -> list:
+        values_of = short_steps(alike[0], starts, ends, rule, np.concatenate(shares))[1]
         values = [values_of(getattr(part, name)) for part in alike]
-        return xp.concatenate(values, axis=2) if alike[1:] else values[0]
+        together = xp.concatenate(values, axis=2) if alike[1:] else values[0]
+        return list(
+            xp.split(together, np.cumsum([len(x) for x in shares[:-1]]).tolist())
+        )
 
     width = shortest_width(ends - starts, parts[0].length, rule)
     steps, interiors, states = [], [], sum(part.order for part in parts)
     if known is not None:
-        A, B, C = (read(parts[:1], *each) for each in _FOR_TRIANGLES.items())
+        A, B, C = (read(parts[:1], *each)[0] for each in _FOR_TRIANGLES.items())
         steps, interiors = [known], [Interior(_triangles(A, B, C, width, rule))]
     # Parts of one size are crossed as one long batch, which keeps the program short.
     for _, group in groupby(parts[len(steps) :], lambda part: part.order):
@@ -148,10 +153,9 @@ def _triangles(A: Array, B: Array, C: Array, width: Array, rule: Rule) -> Array:
     lags, offsets = (np.repeat(x, B.shape[-1]) for x in (_LAGS, _OFFSETS))
     impulses = B.transpose(1, 2, 3, 0, 4).reshape(*B.shape[1:4], -1)
 
-    def horner(states: Array, k: Array) -> tuple[Array, None]:
-        return impulses + (twice_mean @ states) * (width * lags / (2 * k)), None
-
-    states, _ = scan(horner, impulses, np.arange(_TAYLOR_TERMS, 0.0, -1))
+    states = impulses
+    for k in range(_TAYLOR_TERMS, 0, -1):
+        states = impulses + (twice_mean @ states) * (width * lags / (2 * k))
     states = states + (tilt @ states) * (width * 3**0.5 * lags * offsets)
     states = states.reshape(*B.shape[1:4], len(B), -1).transpose(3, 0, 1, 2, 4)
     responses = (C @ states) * (width * np.sqrt(_WEIGHTS)[:, None, None, None, None])

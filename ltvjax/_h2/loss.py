@@ -23,13 +23,11 @@ from .._base.precision import (
 )
 from .._base.reporting import refused_if
 from .._sampling.cellwise import with_jumps_held
-from .._sampling.reading import values_at
-from .._sampling.samples import Samples
+from .._sampling.samples import Samples, signals_at
 from .._systems.arrays import dense, plain_number
 from .._systems.base import System
 from .._systems.checks import Outline, check_comparable
 from .._systems.lpv import LPVSystem, checked_schedules, scheduled, summary
-from .._systems.schedule import with_one
 from .._systems.system import LTVSystem, with_traced_modules
 from .feedthrough import OTHER_FEEDTHROUGH, differ, feedthrough_at, feedthrough_differs
 from .preparing import Prepared, Request, outside_unless_traced, prepared
@@ -107,7 +105,10 @@ class H2Loss(eqx.Module):
                 self._outline = Outline.of(systems[0])
                 found = parts[0], None, D[0]
             else:
-                signals = map(_signals_at, schedules, parts)
+                signals = [
+                    signals_at(p, x.times, len(D[0]))
+                    for p, x in zip(schedules, parts, strict=True)
+                ]
                 found = _stacked(list(zip(parts, signals, D, strict=True)))
         self._full, self._signals, self._D = jax.tree.map(_for_jax, found)
 
@@ -182,15 +183,6 @@ def _scheduled_error(
 def _feedthrough(system: Any, times: Any) -> Inexact[Array, "cells p m"]:
     """In the middle of each cell, or at each step."""
     return feedthrough_at(system, None if times is None else times[len(times) // 2])
-
-
-def _signals_at(schedule: Any, part: Prepared) -> Float[Array, "points cells terms"]:
-    """The weights `[1, p]` of the terms."""
-    weights, times = with_one(schedule), part.times
-    if times is not None and callable(weights):
-        return values_at(weights, times.ravel(), "p").reshape(*times.shape, -1)
-    shape = (1, len(part.reference.cells.widths)) if times is None else times.shape
-    return namespace_of(weights).broadcast_to(weights, (*shape, weights.shape[-1]))
 
 
 def _stacked(trees: list[Any]) -> Any:

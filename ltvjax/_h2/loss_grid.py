@@ -71,7 +71,10 @@ def _tried(pairs: list[Pair], plan: Plan) -> _Trial:
     for pair, nodes in zip(pairs, plan.grids, strict=True):
         full, like = pair.samples(nodes)
         cells = Cells(np.diff(nodes), plan.rule, len(full.start) + len(like.start))
-        reference, crossed = Reference.of(full, cells), cells.cross(like)
+        reference, crossed = (
+            Reference.of(cells.cross_in_batches(full), cells),
+            cells.cross(like),
+        )
         squared += reference.energy, reference.squared_error(crossed)
         strains.append([np.max(each) for each in cells.strain(like, crossed)])
     return _Trial(np.sqrt(np.abs(squared)), Strain(*np.max(strains, axis=0)))

@@ -1,17 +1,25 @@
 """Finite-horizon H2 norms and errors."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
 from .._base import tolerances
-from .._base.differentiation import known_values, moving_like, with_gradient
+from .._base.differentiation import (
+    known_values,
+    moving_like,
+    or_infinity,
+    with_gradient,
+)
 from .._base.engine import frozen, working_on
-from .._base.precision import Times
+from .._base.precision import Times, as_array, is_traced, namespace_of
 from .._base.reporting import checked
+from .._base.results import is_failure
 from .._projection.traced import is_large, traced_projections
 from .._systems.base import System
 from .._systems.checks import (
@@ -19,10 +27,12 @@ from .._systems.checks import (
     check_system,
     require_constant,
 )
+from .._systems.coefficients import replace
 from .._systems.discrete import steps_of
 from .._systems.system import LTVSystem, is_constant, with_traced_modules
+from .feedthrough import feedthrough_differs
 from .norm_gradient import plain_gradient
-from .sizes import size_of
+from .sizes import Size, size_of
 
 
 def h2_norm(
@@ -31,6 +41,7 @@ def h2_norm(
     stiffness: float | None = None,
     ts: Times | None = None,
     mesh: Mesh | None = None,
+    throw: bool = True,
 ) -> Float[jax.Array, ""]:
     """The finite-horizon H2 norm: the root of `∫∫ ‖h(t, τ)‖² dτ dt`. D is left out.
 
@@ -50,9 +61,11 @@ def h2_norm(
         ts: Nodes from `t0` to `t1` that fix the steps, which are otherwise adaptive.
             All cells are then crossed at once, which suits an accelerator.
         mesh: Devices among which to share out the cells of `ts`, or discrete steps.
+        throw: With `False`, a failure such as an overflow gives `inf` with a gradient
+            of zero, and under `vmap` only for its own member.
     """
     check_system(system)
-    return _differentiable((system,), stiffness, ts, mesh)
+    return _differentiable((system,), ts, _Options(stiffness, mesh, throw))
 
 
 def h2_error(
@@ -62,6 +75,7 @@ def h2_error(
     stiffness: float | None = None,
     ts: Times | None = None,
     mesh: Mesh | None = None,
+    throw: bool = True,
 ) -> Float[jax.Array, ""]:
     """The H2 norm of the difference of two systems: the paper's `√J`.
 
@@ -80,9 +94,10 @@ def h2_error(
         stiffness: As for `h2_norm`.
         ts: Likewise.
         mesh: Likewise.
+        throw: Likewise. Another D then gives `inf` too.
     """
     check_comparable(system, rom)
-    return _differentiable((system, rom), stiffness, ts, mesh)
+    return _differentiable((system, rom), ts, _Options(stiffness, mesh, throw))
 
 
 def lti_h2_norm(system: LTVSystem) -> Float[jax.Array, ""]:
@@ -124,42 +139,67 @@ def norm_and_error(system: System, rom: System) -> tuple[float, float, int]:
     return float(found.squared[0]) ** 0.5, float(found.value), int(found.status)
 
 
+class _Options(NamedTuple):
+    stiffness: float | None
+    mesh: Mesh | None
+    throw: bool
+
+
 def _differentiable(
-    systems: tuple[Any, ...],
-    stiffness: float | None,
-    ts: Times | None,
-    mesh: Mesh | None,
+    systems: tuple[Any, ...], ts: Times | None, options: _Options
 ) -> jax.Array:
     """The value, and under `grad` without `jit` its gradient by the plain path too."""
     if not isinstance(systems[0], LTVSystem) or not (known := known_values(systems)):
-        return _value(systems, stiffness, ts, mesh)
+        return _value(systems, ts, options)
 
     def on_traced_projections(systems: tuple[Any, ...]) -> jax.Array:
         small, fastest = traced_projections(systems, known)
-        return _value(small, stiffness or fastest, ts, mesh)
+        return _value(
+            small, ts, options._replace(stiffness=options.stiffness or fastest)
+        )
 
     large = any(map(is_large, systems))
     if all(map(is_constant, systems)) or not (large or ts is None):
         # A closed form or a given grid is differentiated as it is computed.
         if not large:
-            return _value(systems, stiffness, ts, mesh)
-        plain = _value(known, stiffness, frozen(ts), mesh)
+            return _value(systems, ts, options)
+        if np.isinf(plain := _value(known, frozen(ts), options)):
+            return plain
         return moving_like(plain, on_traced_projections(systems))
-    with working_on(known, systems[0].order, mesh=mesh):
-        found = size_of(known, stiffness, frozen(ts))
-    gradient = functools.partial(plain_gradient, found)
-    value, systems = (
-        checked(found.value, found.status),
+    found, failed = _measured(known, frozen(ts), options)
+    if failed:
+        return as_array(np.inf)
+    gradient, systems = (
+        functools.partial(plain_gradient, found),
         tuple(map(with_traced_modules, systems)),
     )
-    return with_gradient(value, gradient, systems, on_traced_projections)
+    return with_gradient(found.value, gradient, systems, on_traced_projections)
 
 
-def _value(
-    systems: tuple[Any, ...],
-    stiffness: float | None,
-    ts: Times | None,
-    mesh: Mesh | None,
-) -> jax.Array:
-    with working_on((systems, ts), systems[0].order, steps_of(systems[0]), mesh):
-        return checked(*size_of(systems, stiffness, ts)[:2])
+def _value(systems: tuple[Any, ...], ts: Times | None, options: _Options) -> jax.Array:
+    def value_and_soundness(inputs: tuple) -> tuple[jax.Array, Any]:
+        found, failed = _measured(*inputs, options)
+        return found.value, namespace_of(failed).logical_not(failed)
+
+    if not options.throw and is_traced((systems, ts)):
+        if isinstance(systems[0], LTVSystem):
+            systems = tuple(map(with_traced_modules, systems))
+        return jnp.asarray(or_infinity(value_and_soundness, (systems, ts)))
+    value, sound = value_and_soundness((systems, ts))
+    return value if sound else as_array(np.inf)
+
+
+def _measured(
+    systems: tuple[Any, ...], ts: Times | None, options: _Options
+) -> tuple[Size, Any]:
+    """The size, and whether it has failed without raising."""
+    first, last = systems[0], systems[-1]
+    with working_on((systems, ts), first.order, steps_of(first), options.mesh):
+        if options.throw:
+            found = size_of(systems, options.stiffness, ts)
+            return found._replace(value=checked(found.value, found.status)), False
+        alike = (*systems[:-1], replace(last, D=first.D))
+        found = size_of(alike, options.stiffness, ts)
+        failed = is_failure(found.status) | feedthrough_differs(first, last)
+        value = checked(found.value, found.status * ~failed)
+        return found._replace(value=value), failed

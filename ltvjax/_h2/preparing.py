@@ -104,7 +104,11 @@ def prepared(
         states = len(models[0].start) + likes[0].order
         cells = [Cells(np.diff(nodes), plan.rule, states) for nodes in grids]
         return [
-            Prepared(Reference.of(model, own), at[1], _is_sound(model, own))
+            Prepared(
+                Reference.of(own.cross_in_batches(model), own),
+                at[1],
+                _is_sound(model, own),
+            )
             for model, own, at in zip(models, cells, times, strict=True)
         ], may_jump
 
@@ -121,7 +125,8 @@ def _stepped(system: DiscreteSystem) -> Prepared:
     require_room_for(system.steps // 3, system.order)
     with outside_unless_traced(system):
         model = Samples.stepped(system)
-        reference = Reference.of(model, Cells(np.ones(system.steps), None, 0))
+        cells = Cells.of_steps(system.steps)
+        reference = Reference.of(cells.cross(model), cells)
         return Prepared(reference, None, xp.asarray(all_finite(model)))
 
 

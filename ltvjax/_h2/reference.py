@@ -68,6 +68,10 @@ class Cells(eqx.Module):
     rule: Rule | None = eqx.field(static=True)
     states: int = eqx.field(static=True)
 
+    @classmethod
+    def of_steps(cls, steps: int) -> "Cells":
+        return cls(np.ones(steps), None, 0)
+
     def cross(self, model: Samples) -> Crossed:
         if (rule := self.rule) is None:
             A, B, C, start, end = model
@@ -76,6 +80,22 @@ class Cells(eqx.Module):
         crossing, interior = _cross(model, self.widths, length, rule, self.states)
         sequence = crossing.steps(rule).between(model.start, model.end)
         return Crossed(sequence, interior, crossing)
+
+    def cross_in_batches(self, model: Samples) -> Crossed:
+        """For a large model, whose stages would not fit in memory all at once."""
+        if (rule := self.rule) is None:
+            return self.cross(model)
+
+        def cross(some: tuple, length: Scalar) -> tuple[Steps, Interior]:
+            widths, *tables = some
+            part = Samples._make([*(x.swapaxes(0, 1) for x in tables), None, None])
+            crossing, interior = _cross(part, widths, length, rule, self.states)
+            return crossing.steps(rule), interior
+
+        items = self.widths, *(x.swapaxes(0, 1) for x in model[:3])
+        work = 16 * rule.samples * len(model.start) ** 2
+        steps, interior = each(cross, items, work, self.widths.sum())
+        return Crossed(steps.between(model.start, model.end), interior)
 
     def strain(self, model: Samples, crossed: Crossed) -> Strain:
         model, (sequence, _, crossing) = frozen((model, crossed))
@@ -102,24 +122,7 @@ class Reference(eqx.Module):
     source: Sequence | None
 
     @classmethod
-    def of(cls, full: Samples, cells: Cells) -> "Reference":
-        """The cells are crossed in batches, which bounds the memory that it takes."""
-        if (rule := cells.rule) is None:
-            return cls.of_crossed(cells.cross(full), cells)
-
-        def cross(some: tuple, length: Scalar) -> tuple[Steps, Interior]:
-            widths, *tables = some
-            model = Samples._make([*(x.swapaxes(0, 1) for x in tables), None, None])
-            crossing, interior = _cross(model, widths, length, rule, cells.states)
-            return crossing.steps(rule), interior
-
-        items = cells.widths, *(x.swapaxes(0, 1) for x in full[:3])
-        work = 16 * rule.samples * len(full.start) ** 2
-        steps, interior = each(cross, items, work, cells.widths.sum())
-        return cls.of_crossed(Crossed(steps.between(*full[3:]), interior), cells)
-
-    @classmethod
-    def of_crossed(cls, full: Crossed, cells: Cells) -> "Reference":
+    def of(cls, full: Crossed, cells: Cells) -> "Reference":
         sequence, interior, _ = full
         normal = input_normal(frozen(sequence.promoted()))
         energy = squares(normal.H) + squares(normal.end)
@@ -151,8 +154,8 @@ def require_room_for(cells: int, states: int) -> None:
 def _cross(
     model: Samples, widths: Array, length: Scalar, rule: Rule, states: int
 ) -> tuple[Crossing, Interior]:
-    def read(name: str, shares: np.ndarray) -> Array:
-        return model.at(name, fractions_of(rule, shares).T)
+    def read(name: str, *shares: np.ndarray) -> list[Array]:
+        return [model.at(name, fractions_of(rule, x).T) for x in shares]
 
     return cross_with_interior(read, shortest_width(widths, length, rule), rule, states)
 

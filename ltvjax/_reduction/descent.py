@@ -11,11 +11,12 @@ from jaxtyping import Float, Inexact, PyTree
 from .._base.engine import frozen
 from .._base.linalg import adjoint, eigh, ratio, root, symmetric_power
 from .._base.precision import Array, Scalar, epsilon
-from .._sequences.error import excess, stepped_theorem_one
+from .._h2.reference import Cells, Crossed, Reference
+from .._sequences.gramians import stepped_gramians
 from .._sequences.sequence import Sequence
 from .discrete import model_of
 from .iteration import Iteration, Record
-from .optimiser import Cost, Position, begin, descend
+from .optimiser import Cost, Position, descend, unevaluated
 from .reducer import Model
 from .sampled_problem import Gramians, Start
 
@@ -47,12 +48,11 @@ class Landscape(eqx.Module):
         """The changes of the arrays, each worth about one unit of squared error."""
 
     @abc.abstractmethod
-    def error(self, problem: Any, arrays: Arrays) -> Scalar: ...
+    def error(self, problem: Any, arrays: Arrays, theorem: bool = False) -> Scalar:
+        """The squared error: the loss of `H2Loss`, on the problem's own cells."""
 
-    @abc.abstractmethod
-    def error_and_theorem(
-        self, problem: Any, arrays: Arrays
-    ) -> tuple[Scalar, Arrays]: ...
+    def first_error(self, problem: Any) -> Scalar:
+        return self.error(problem, self.centre)
 
     @abc.abstractmethod
     def model(self, problem: Any, arrays: Arrays) -> Model: ...
@@ -70,12 +70,14 @@ def whitening(gramians: Inexact[Array, "times r r"]) -> Inexact[Array, "times r 
 class StepLandscape(Landscape):
     """That of a discrete system."""
 
+    reference: Reference
+
     @classmethod
     def around(cls, problem: Any, centre: Arrays) -> Landscape:
-        gramians = Gramians.between(problem.sequence, _sequence(centre))
-        return cls(
-            centre, problem.energy, whitening(gramians.Qr), whitening(gramians.Pr)
-        )
+        full, reduced = problem.sequence, _sequence(centre)
+        reference = Reference.of(Crossed(full), Cells.of_steps(len(full.F)))
+        Pr, Qr = stepped_gramians(reduced, reduced)
+        return cls(centre, problem.energy, whitening(Qr), whitening(Pr), reference)
 
     def origin(self, problem: Any) -> Arrays:
         return jax.tree.map(jnp.zeros_like, self.centre)
@@ -88,13 +90,8 @@ class StepLandscape(Landscape):
             lambda x: x / sum(each.size for each in found) ** 0.5, found
         )
 
-    def error(self, problem: Any, arrays: Arrays) -> Scalar:
-        return self.energy + excess(problem.sequence, _sequence(arrays))
-
-    def error_and_theorem(self, problem: Any, arrays: Arrays) -> tuple[Scalar, Arrays]:
-        slopes = stepped_theorem_one(problem.sequence, _sequence(arrays))
-        gradient = slopes.F, slopes.G, adjoint(slopes.H), slopes.start, slopes.end
-        return self.error(problem, arrays), jax.tree.map(jnp.conj, gradient)
+    def error(self, problem: Any, arrays: Arrays, theorem: bool = False) -> Scalar:
+        return self.reference.squared_error(Crossed(_sequence(arrays)), theorem)
 
     def model(self, problem: Any, arrays: Arrays) -> Model:
         reduced = _sequence(arrays)
@@ -113,6 +110,7 @@ class _State(NamedTuple):
     unit: Scalar
     position: Position
     record: Record
+    idle: Array
 
 
 class Descent(Iteration):
@@ -121,24 +119,26 @@ class Descent(Iteration):
     kind: type[Landscape] = eqx.field(static=True)
 
     uses_autodiff: ClassVar[bool] = True
+    starts_idle: ClassVar[bool] = True
 
     def init(self, problem: Any, start: Start) -> _State:
         problem, centre = frozen((problem, start.model[:5]))
         landscape = self.kind.around(problem, centre)
-        unit = jnp.maximum(
-            landscape.error(problem, centre), epsilon() * landscape.energy
-        )
+        first = landscape.first_error(problem)
+        unit = jnp.maximum(first, epsilon() * landscape.energy)
         zeros = _real_zeros(landscape.origin(problem))
-        position = begin(self.optimiser, self._cost(problem, landscape, unit), zeros)
+        position = unevaluated(self.optimiser, zeros, ceiling=2.0)
         # The error's gradient flows through the start. At an optimum that is all of it.
         landscape = eqx.tree_at(lambda x: x.centre, landscape, start.model[:5])
-        return _State(landscape, unit, position, Record(position.value * unit, {}))
+        return _State(landscape, unit, position, Record(first, {}), jnp.asarray(True))
 
     def step(self, problem: Any, state: _State) -> _State:
         cost = self._cost(*frozen((problem, state.landscape, state.unit)))
-        position = descend(self.optimiser, cost, frozen(state.position))
+        position = descend(self.optimiser, cost, frozen(state.position), state.idle)
         return state._replace(
-            position=position, record=Record(position.value * state.unit, {})
+            position=position,
+            record=Record(position.value * state.unit, {}),
+            idle=jnp.asarray(False),
         )
 
     def finish(self, problem: Any, state: _State) -> Model:
@@ -148,14 +148,12 @@ class Descent(Iteration):
         )
 
     def _cost(self, problem: Any, landscape: Landscape, unit: Scalar) -> Cost:
-        error: Any = lambda arrays: landscape.error(problem, arrays)  # noqa: E731
-        if self.gradient == "theorem":
-            error = jax.custom_vjp(error)
-            error.defvjp(
-                lambda arrays: landscape.error_and_theorem(problem, arrays),
-                lambda gradient, bar: (jax.tree.map(lambda g: bar * g, gradient),),
-            )
-        return lambda x: ratio(error(_moved(problem, landscape, unit, x)), unit)
+        def cost(parameters: PyTree) -> Scalar:
+            arrays = _moved(problem, landscape, unit, parameters)
+            error = landscape.error(problem, arrays, self.gradient == "theorem")
+            return ratio(error, unit)
+
+        return cost
 
 
 def _real_zeros(arrays: Arrays) -> PyTree:

@@ -49,6 +49,9 @@ class Iteration(eqx.Module):
     uses_autodiff: ClassVar[bool] = False
     # Whether the start must be a model, where otherwise its bases would do.
     needs_model: ClassVar[bool] = True
+    # Whether a step that does not count finds the first gradient, which then need be
+    # compiled only once.
+    starts_idle: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, problem: Any, start: Any) -> Any:
@@ -85,6 +88,8 @@ def iterate(
     """
     loop = _run(_begin, iteration, problem, start)
     first = at(loop.state.record, None)
+    if iteration.starts_idle:
+        loop = loop._replace(state=_run(_advance, iteration, problem, loop).state)
     loop, later = _steps(iteration, problem, loop, progress)
     best = _run(type(iteration).finish, iteration, problem, loop.best)
     return best, joined([first, *later])

@@ -10,6 +10,7 @@ import jax.core
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from .._base.engine import select
 from .._base.precision import Scalar
 
 Cost = Callable[[PyTree], Scalar]
@@ -34,14 +35,25 @@ def _or_default(optimiser: Any) -> Any:
     return _optax().with_extra_args_support(optimiser)
 
 
-def begin(optimiser: Any, cost: Cost, parameters: PyTree) -> Position:
+def unevaluated(optimiser: Any, parameters: PyTree, ceiling: float) -> Position:
+    """A position with no gradient, and a value that the cost is known to be below."""
     memory = _or_default(optimiser).init(parameters)
     # Weak types would change after one step, and compile the next one again.
-    memory = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), memory)
-    return Position(parameters, *jax.value_and_grad(cost)(parameters), memory)
+    memory, value = jax.tree.map(
+        lambda x: jnp.asarray(x, jnp.result_type(x)), (memory, ceiling)
+    )
+    return Position(parameters, value, jax.tree.map(jnp.zeros_like, parameters), memory)
 
 
-def descend(optimiser: Any, cost: Cost, at: Position) -> Position:
+def begin(optimiser: Any, cost: Cost, parameters: PyTree) -> Position:
+    value, gradient = jax.value_and_grad(cost)(parameters)
+    return unevaluated(optimiser, parameters, 0.0)._replace(
+        value=value, gradient=gradient
+    )
+
+
+def descend(optimiser: Any, cost: Cost, at: Position, idle: Any = False) -> Position:
+    """An `idle` step only evaluates the cost, at a position that is `unevaluated`."""
     updates, memory = _or_default(optimiser).update(
         at.gradient,
         at.memory,
@@ -52,6 +64,10 @@ def descend(optimiser: Any, cost: Cost, at: Position) -> Position:
     )
     parameters = _optax().apply_updates(at.parameters, updates)
     last: Any = memory[-1] if isinstance(memory, tuple) and memory else None
+    memory = jax.tree.map(
+        lambda a, b: jax.lax.select(idle, a, jnp.asarray(b, a.dtype)), at.memory, memory
+    )
     if last is not None and isinstance(last, _optax().ScaleByZoomLinesearchState):
         return Position(parameters, jnp.asarray(last.value), last.grad, memory)
+    parameters = select(idle, at.parameters, parameters)
     return Position(parameters, *jax.value_and_grad(cost)(parameters), memory)

@@ -4,21 +4,26 @@ This is all that a loss reads of a model. The five are Lobatto's points, which i
 the ends of the cell, so a jump anywhere in it shows in the quartic through them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import legendre
 
-from .._base.engine import xp
+from .._base.engine import HOST, running_on, to_engine, xp
 from .._base.linalg import adjoint, inverse, mix, ratio, widened
-from .._base.precision import Array, epsilon
+from .._base.precision import Array, as_array, epsilon, has_tracer
+from .._systems.coefficients import Coefficient
 from .._systems.discrete import DiscreteSystem
+from .._systems.sampled import Sampled
+from .._systems.schedule import with_one
+from .._systems.spline import FEW_FOR_PRODUCT, through
 from .._systems.system import LTVSystem
 from .dynamics import Dynamics, tables_of
-from .reading import Reading
+from .reading import Reading, values_at
 from .steps import to_sequence
-from .tables import Fixed
+from .tables import Fixed, Table, Weighted
 
 POINTS = (1 + np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1])) / 2
 _SERIES = np.linalg.inv(legendre.legvander(2 * POINTS - 1, len(POINTS) - 1))
@@ -44,9 +49,18 @@ class Samples(NamedTuple):
         return cls(A, B, C, dynamics.start, dynamics.end)
 
     @classmethod
+    def between(cls, dynamics: Dynamics, nodes: Float[Array, " nodes"]) -> "Samples":
+        """Just inside each cell, since any node may be a jump."""
+        starts, ends = nodes[:-1, None], nodes[1:, None]
+        times = dynamics.inside(starts + (ends - starts) * POINTS, starts, ends)
+        tables = dynamics.A, dynamics.B, dynamics.C
+        A, B, C = (table(times).swapaxes(0, 1) for table in tables)
+        return cls(A, B, C, dynamics.start, dynamics.end)
+
+    @classmethod
     def read(cls, system: LTVSystem, times: Float[Array, "points cells"]) -> "Samples":
         """Straight from the system, with none of the probing that `to_dense` does."""
-        reading = Reading(system.t0, system.t1, system.breakpoints)
+        reading = _ReadingOnce(system.t0, system.t1, system.breakpoints)
         *tables, E, start, end = tables_of(system, reading)
         A, B, C = (table(times) for table in tables)
         if E is not None:
@@ -100,6 +114,25 @@ class Samples(NamedTuple):
         return ratio(tail, xp.maximum(scale, tail)).max(axis=(1, 2, 3))
 
 
+class _ReadingOnce(Reading):
+    """For tables that are called once, at many times."""
+
+    def table(self, coefficient: Coefficient, name: str) -> Table:
+        """On a few known knots, the interpolants of unit samples are found beforehand.
+
+        That leaves one product, which is far less to compile than a spline's gradient.
+        """
+        if isinstance(coefficient, Sampled) and has_tracer(
+            values := coefficient.values
+        ):
+            ts, kind = coefficient.ts, coefficient.interpolation
+            if not has_tracer(ts) and len(ts) <= FEW_FOR_PRODUCT:
+                with running_on(HOST):
+                    units = through(np.asarray(ts, float), np.eye(len(ts)), kind)
+                return Weighted(jax.tree.map(as_array, units), values)
+        return super().table(coefficient, name)
+
+
 def sample_times(
     nodes: np.ndarray, jumps: np.ndarray
 ) -> Float[np.ndarray, "points cells"]:
@@ -109,6 +142,17 @@ def sample_times(
     times = nodes[:-1] + np.diff(nodes) * POINTS[:, None]
     last = nodes[1:] - margins[1:]
     return np.minimum(np.maximum(times, nodes[:-1] + margins[:-1]), last)
+
+
+def signals_at(
+    schedule: Any, times: Any, cells: int
+) -> Float[Array, "points cells terms"]:
+    """A plant's weights `[1, p]`. A discrete one has no `times`, but a row a step."""
+    weights = with_one(schedule)
+    if callable(weights):
+        return values_at(weights, times.ravel(), "p").reshape(*times.shape, -1)
+    points = 1 if times is None else len(times)
+    return xp.broadcast_to(to_engine(weights), (points, cells, weights.shape[-1]))
 
 
 def jumps_among(dynamics: Dynamics, edges: np.ndarray) -> np.ndarray:

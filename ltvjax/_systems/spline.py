@@ -19,7 +19,7 @@ from .._base.precision import Array, has_tracer
 # Up to this many knots, comparing with all of them beats a search in compiled code.
 _FEW = 4096
 # Up to this many, one product with the splines of unit samples beats solving for all.
-_FEW_FOR_PRODUCT = 300
+FEW_FOR_PRODUCT = 300
 # A sample's pull on a spline fades about fourfold with each knot, and at least twofold.
 REACH = 36
 # Past this many knots, their windows would weigh more in a program than they save.
@@ -136,7 +136,7 @@ def _interpolant(ts: Array, values: Array, interpolation: str = "cubic") -> Piec
 
 
 def _through_on_host(ts: Array, values: Array, interpolation: str = "cubic") -> Pieces:
-    if 4 * len(ts) >= values[0].size or len(ts) > _FEW_FOR_PRODUCT:
+    if 4 * len(ts) >= values[0].size or len(ts) > FEW_FOR_PRODUCT:
         return _interpolant(ts, values, interpolation)
     units = _interpolant(ts, np.eye(len(ts)), interpolation)
     return Pieces(units.edges, np.tensordot(units.coefficients, values, 1))

@@ -1,6 +1,5 @@
 """The pooled error of a reduced model's terms, as descent sees it."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._base.engine import HOST, at, length, running_on, to_engine, together
+from ..._base.engine import at, length
 from ..._base.linalg import squares
 from ..._base.precision import Array, Scalar
+from ..._h2.reference import Cells
 from ..._sequences.gramians import cross_gramian
 from ..._sequences.sequence import Sequence
 from ..descent import Arrays, Landscape
@@ -22,10 +22,15 @@ from .terms import Terms
 _UNEXCITED, _WEAK = 1e-8, 1e-6
 
 
-def pooled_gramians(pool: Run, sequences: list[Sequence]) -> tuple[Array, Array]:
+def pooled_gramians(
+    grids: list[Cells], sequences: list[Sequence]
+) -> tuple[Array, Array]:
     """`P` and `Q` of a sequence for each run, summed over time and over the runs."""
     P = Q = 0.0
-    for shares, own in zip(pool.shares, sequences, strict=True):
+    for cells, own in zip(grids, sequences, strict=True):
+        shares = np.ones(len(cells.widths) + 1)
+        if cells.rule is not None:
+            shares = (np.append(cells.widths, 0) + np.append(0, cells.widths)) / 2
         P = P + np.tensordot(shares, cross_gramian(own, own), 1)
         Q = Q + np.tensordot(shares[::-1], cross_gramian(own.dual(), own.dual()), 1)
     return np.asarray(P), np.asarray(Q)
@@ -47,11 +52,17 @@ class TermLandscape(Landscape):
 
     mixing: Float[Array, "terms terms"]
     speeds: Float[Array, "r r"]
+    first: Scalar
 
     @classmethod
     def of(cls, pool: Run, terms: Terms) -> "TermLandscape":
-        reduced = [at(pool, k).reduced(terms) for k in range(length(pool))]
-        P, Q = pooled_gramians(pool, reduced)
+        runs = [at(pool, k) for k in range(length(pool))]
+        crossed = [run.crossed(terms) for run in runs]
+        first = sum(
+            run.reference.squared_error(x) for run, x in zip(runs, crossed, strict=True)
+        )
+        reduced = [x.sequence for x in crossed]
+        P, Q = pooled_gramians([run.reference.cells for run in runs], reduced)
         rows, columns = _inverse_root(Q), _inverse_root(P)
         # What enters a state, against what it holds, is twice its rate of decay.
         rates = (
@@ -61,14 +72,23 @@ class TermLandscape(Landscape):
             )
             / 4
         )
-        speeds = np.sqrt(pool.shares.sum() * np.add.outer(rates, rates))
+        speeds = np.sqrt(pool.reference.cells.widths.sum() * np.add.outer(rates, rates))
         return cls(
-            tuple(terms), pool.energy.sum(), rows, columns, _mixing(pool), speeds
+            tuple(terms),
+            pool.reference.energy.sum(),
+            rows,
+            columns,
+            _mixing(pool),
+            speeds,
+            np.asarray(first),
         )
 
     @classmethod
     def around(cls, problem: Pooled, centre: Arrays) -> Landscape:
         return problem.landscape
+
+    def first_error(self, problem: Pooled) -> Scalar:
+        return self.first
 
     def origin(self, problem: Pooled) -> Arrays:
         return self.centre
@@ -82,30 +102,12 @@ class TermLandscape(Landscape):
             C @ self.columns,
         )
 
-    def error(self, problem: Pooled, arrays: Arrays) -> Scalar:
-        return jax.vmap(lambda run: run.error(Terms(*arrays)))(problem.pool).sum()
-
-    def error_and_theorem(
-        self, problem: Pooled, arrays: Arrays
-    ) -> tuple[Scalar, Arrays]:
-        # On the host this is as quick as compiled code, which takes seconds to make.
-        shapes = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (self.energy, arrays)
-        )
-        return jax.pure_callback(_error_and_gradient, shapes, problem.pool, arrays)
+    def error(self, problem: Pooled, arrays: Arrays, theorem: bool = False) -> Scalar:
+        terms = Terms(*arrays)
+        return jax.vmap(lambda run: run.error(terms, theorem))(problem.pool).sum()
 
     def model(self, problem: Pooled, arrays: Arrays) -> Any:
         return Terms(*arrays)
-
-
-def _error_and_gradient(pool: Run, arrays: Arrays) -> tuple[Scalar, Arrays]:
-    with running_on(HOST):
-        pool, terms = to_engine((pool, Terms(*arrays)))
-        runs = (at(pool, k) for k in range(length(pool)))
-        each = together(
-            *(functools.partial(run.error_and_gradient, terms) for run in runs)
-        )
-    return jax.tree.map(lambda *parts: np.asarray(sum(parts), arrays[0].dtype), *each)
 
 
 def _inverse_root(gramian: Array) -> Array:
@@ -115,8 +117,9 @@ def _inverse_root(gramian: Array) -> Array:
 
 
 def _mixing(pool: Run) -> Array:
-    shares = np.ravel(pool.shares / pool.shares.sum())
-    signals = np.reshape(pool.signals, (len(shares), -1))[:, 1:]
+    widths, middle = pool.reference.cells.widths, pool.signals.shape[1] // 2
+    shares = np.ravel(widths / widths.sum())
+    signals = np.reshape(pool.signals[:, middle], (len(shares), -1))[:, 1:]
     mean, sizes = shares @ signals, np.abs(signals).max(axis=0, initial=0.0)
     sizes = np.where(sizes > 0, sizes, 1.0)
     centred = (signals - mean) / sizes

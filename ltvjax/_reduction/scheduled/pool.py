@@ -1,157 +1,116 @@
-"""A plant sampled under each of its schedules, and a reduced model's error over all."""
+"""A plant crossed under each of its schedules, and a reduced model's error over all."""
 
-import abc
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._base.engine import xp
+from ..._base.engine import at, length
+from ..._base.memory import require_room
 from ..._base.precision import Array, Scalar
 from ..._cells.cells import sample, sampling_rule
-from ..._cells.grid import first_size, graded_grid
+from ..._cells.grid import even_grid, first_size, graded_grid
 from ..._cells.rules import Rule, depth_for, moments_for
-from ..._h2.theorem_one import theorem_one
-from ..._sampling.dynamics import Dense, Dynamics, to_dense
-from ..._sampling.steps import to_sequence
-from ..._sampling.tables import Weighted
-from ..._sampling.tabulation import interpolation
-from ..._sequences.error import excess, overlap, stepped_theorem_one
+from ..._h2.loss_grid import of_one_length
+from ..._h2.reference import Cells, Crossed, Reference
+from ..._sampling.dynamics import to_dense
+from ..._sampling.samples import Samples, sample_times, signals_at
 from ..._sequences.sequence import Sequence
-from ..._systems.coefficients import Constant, replace
+from ..._systems.coefficients import Constant
 from ..._systems.lpv import LPVSystem, scheduled
-from ..._systems.schedule import with_one
-from ..._systems.spline import Pieces
-from ..sampled_problem import Gramians
-from ..varying.problem import Traces
 from .terms import Terms
 
+# The n×n matrices that are held for each cell of each schedule.
+_MATRICES = 4
 
-class Run(eqx.Module):
-    """The plant under one schedule. At each node, `signals` are `[1, p]`, and `shares`
-    are the node's weight in a sum over time."""
 
-    sequence: Sequence
-    signals: Float[Array, "nodes terms"]
-    shares: Float[Array, " nodes"]
-    energy: Scalar
+class Run(NamedTuple):
+    """The plant under one schedule, whose `signals` are `[1, p]`."""
 
-    @abc.abstractmethod
-    def reduced(self, terms: Terms) -> Sequence:
+    reference: Reference
+    signals: Float[Array, "points cells terms"]
+
+    def crossed(self, terms: Terms) -> Crossed:
         """A reduced model under the same schedule."""
+        return self.reference.cells.cross(Samples.weighted(self.signals, terms))
 
-    @abc.abstractmethod
-    def error_and_slopes(self, terms: Terms) -> tuple[Scalar, tuple[Array, ...]]:
-        """Its squared error by the trace formula, and Theorem 1 times the shares."""
+    def error(self, terms: Terms, theorem: bool = False) -> Scalar:
+        return self.reference.squared_error(self.crossed(terms), theorem)
 
-    def error(self, terms: Terms) -> Scalar:
-        return self.error_and_slopes(terms)[0]
 
-    def error_and_gradient(self, terms: Terms) -> tuple[Scalar, tuple[Array, ...]]:
-        """`∂J/∂M[i] = Σ p[i](t) ∂J/∂M(t)`."""
-        error, slopes = self.error_and_slopes(terms)
-        return error, tuple(
-            xp.tensordot(self.signals[: len(x)].T, x, 1) for x in slopes
+def pooled_error(pool: Run, terms: Terms) -> float:
+    """The squared error over all runs, found on the host."""
+    return float(sum(at(pool, k).error(terms) for k in range(length(pool))))
+
+
+class Sampler:
+    """Crosses a plant under each schedule. `terms` stand in for the plant's own."""
+
+    def __init__(self, plant: LPVSystem, terms: Terms, schedules: list[Any]):
+        self.terms, self.schedules, self.steps = terms, schedules, plant.steps
+        if plant.steps is None:
+            explicit = LPVSystem(*terms, t0=plant.t0, t1=plant.t1)
+            # As an `Affine`, a constant schedule is read like any other.
+            forms = [x if callable(x) else Constant(x) for x in schedules]
+            systems: list[Any] = [scheduled(explicit, signals) for signals in forms]
+            self.read = [to_dense(system) for system in systems]
+            self.poles = [x.dynamics.poles() for x in self.read]
+
+    def sequences(self, count: int) -> tuple[list[Cells], list[Sequence]]:
+        """On cells that crowd where Gramians move fastest, for sums at the nodes."""
+        cells, signals, grids = self._on(graded_grid, count)
+        if not grids:
+            models = (Samples.weighted(x, self.terms) for x in signals)
+            return cells, [cells[0].cross(model).sequence for model in models]
+        rule = cells[0].rule
+        return cells, [
+            sample(x.dynamics, nodes, rule)
+            for x, nodes in zip(self.read, grids, strict=True)
+        ]
+
+    def pool(self, count: int) -> Run:
+        """The runs of all schedules, stacked."""
+        runs = []
+        for cells, signals, _ in zip(
+            *self._on(even_grid, count)[:2], self.schedules, strict=True
+        ):
+            crossed = cells.cross_in_batches(Samples.weighted(signals, self.terms))
+            runs.append(Run(Reference.of(crossed, cells), signals))
+        return jax.tree.map(lambda *parts: np.stack(parts), *runs)
+
+    def _on(
+        self, grid_of: Callable, count: int
+    ) -> tuple[list[Cells], list[Array], list]:
+        n, runs, count = (
+            self.terms.A.shape[-1],
+            len(self.schedules),
+            self.steps or count,
         )
-
-
-class SteppedRun(Run):
-    def reduced(self, terms: Terms) -> Sequence:
-        A, B, C = (xp.tensordot(self.signals[:-1], x, 1) for x in terms)
-        return Sequence(A, B, C.mT, A[0, :, :0], A[0, :, :0])
-
-    def error_and_slopes(self, terms: Terms) -> tuple[Scalar, tuple[Array, ...]]:
-        reduced = self.reduced(terms)
-        F, G, H, *_ = stepped_theorem_one(self.sequence, reduced)
-        return self.energy + excess(self.sequence, reduced), (F, G, H.mT)
-
-
-class TimedRun(Run):
-    """`dynamics` is the plant, whose tables all hold the same weights `[1, p(t)]`."""
-
-    dynamics: Dynamics
-    nodes: Float[Array, " nodes"]
-    traces: Traces
-    rule: Rule = eqx.field(static=True)
-
-    def reduced(self, terms: Terms) -> Sequence:
-        return sample(_with_terms(self.dynamics, terms), self.nodes, self.rule)
-
-    def error_and_slopes(self, terms: Terms) -> tuple[Scalar, tuple[Array, ...]]:
-        gramians = Gramians.between(self.sequence, self.reduced(terms))
-        reduced, C = (
-            _with_terms(self.dynamics, terms),
-            xp.tensordot(self.signals, terms.C, 1),
+        require_room(
+            _MATRICES * runs * count * n**2,
+            f"Fitting {n} states on {runs} schedules of {count} steps",
+            "Use fewer or shorter schedules.",
         )
-        slopes = theorem_one(self.dynamics, reduced, self.traces.times, *gramians)
-        weighted = tuple(self.shares[:, None, None] * x for x in slopes)
-        return self.traces.error(gramians, C, reduced.end), weighted
+        if self.steps:
+            signals = [signals_at(p, None, count) for p in self.schedules]
+            return [Cells.of_steps(count)] * runs, signals, []
+        if grid_of is graded_grid:
+            count = max(first_size(x.edges, count) for x in self.read)
+        grids = of_one_length([grid_of(x.edges, count) for x in self.read])
+        rule = self._rule([np.diff(nodes).max() for nodes in grids])
+        signals = [
+            signals_at(p, sample_times(nodes, x.edges), len(nodes) - 1)
+            for p, nodes, x in zip(self.schedules, grids, self.read, strict=True)
+        ]
+        return [Cells(np.diff(nodes), rule, n) for nodes in grids], signals, grids
 
-
-def _with_terms(dynamics: Any, terms: Terms, weights: Any = None) -> Dynamics:
-    tables = {
-        k: Weighted(weights or dynamics.A.weights, x)
-        for k, x in terms._asdict().items()
-    }
-    nothing = terms.A[0, :, :0]
-    return replace(dynamics, **tables, start=nothing, end=nothing)
-
-
-def pool_of(plant: LPVSystem, terms: Terms, schedules: list[Any], cells: int) -> Run:
-    """The runs of all schedules, stacked. `terms` stand in for those of `plant`."""
-    explicit = LPVSystem(
-        *terms, t0=plant.t0, t1=plant.t1, steps=plant.steps, dt=plant.dt
-    )
-    if plant.steps is not None:
-        runs = [_stepped_run(explicit, signals) for signals in schedules]
-    else:
-        runs = _timed_runs(explicit, terms, schedules, cells)
-    return jax.tree.map(lambda *each: np.stack(each), *runs)
-
-
-def _stepped_run(plant: Any, signals: Any) -> SteppedRun:
-    system: Any = scheduled(plant, signals)
-    sequence, count = to_sequence(system), plant.steps + 1
-    weights: Any = np.atleast_2d(with_one(signals))
-    weights = np.pad(weights, ((0, count - len(weights)), (0, 0)), "edge")
-    return SteppedRun(sequence, weights, np.ones(count), overlap(sequence, sequence))
-
-
-def _timed_runs(
-    plant: LPVSystem, terms: Terms, schedules: list[Any], cells: int
-) -> list[TimedRun]:
-    """All get as many cells and one rule, so that one program serves for them."""
-    # As an `Affine`, a constant schedule is read like any other.
-    forms = [x if callable(x) else Constant(x) for x in schedules]
-    systems: list[Any] = [scheduled(plant, signals) for signals in forms]
-    read: list[Dense] = [to_dense(system) for system in systems]
-    cells = max(first_size(each.edges, cells) for each in read)
-    grids = [graded_grid(each.edges, cells) for each in read]
-    widest = [np.diff(nodes).max() for nodes in grids]
-    pairs = list(zip(read, widest, strict=True))
-    depth = max(
-        depth_for(float(x.dynamics.scales.rate * width), 1.0) for x, width in pairs
-    )
-    moments = max(moments_for(x.dynamics.poles(), width) for x, width in pairs)
-    rule = sampling_rule(depth, moments)
-    return [
-        _timed_run(x.dynamics, terms, nodes, rule)
-        for x, nodes in zip(read, grids, strict=True)
-    ]
-
-
-def _timed_run(read: Any, terms: Terms, nodes: Array, rule: Rule) -> TimedRun:
-    points, series, powers = interpolation(5, closed=False)
-    widths = np.diff(nodes)
-    signals = read.A.weights(nodes[:-1, None] + widths[:, None] * points)
-    weights = Pieces(nodes, powers @ series @ signals, by_row=True)
-    dynamics = replace(_with_terms(read, terms, weights), stops=np.zeros(0), knots=())
-    shares = (np.append(widths, 0) + np.append(0, widths)) / 2
-    sequence = sample(dynamics, nodes, rule)
-    traces = Traces.of(dynamics, sequence, nodes, shares)
-    signals = weights(traces.times[:, None])[:, 0]
-    return TimedRun(
-        sequence, signals, shares, traces.energy, dynamics, nodes, traces, rule
-    )
+    def _rule(self, widest: list[float]) -> Rule:
+        """One for all schedules, so that one program serves for them."""
+        turns = (
+            float(x.dynamics.scales.rate) * h
+            for x, h in zip(self.read, widest, strict=True)
+        )
+        moments = max(map(moments_for, self.poles, widest))
+        return sampling_rule(depth_for(max(turns), 1.0), moments)

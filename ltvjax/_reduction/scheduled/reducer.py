@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._base import tolerances
-from ..._base.engine import at, length, working_on
+from ..._base.engine import working_on
 from ..._base.linalg import widened
 from ..._base.precision import Array, Integer, as_array
 from ..._base.results import Status, as_result, is_failure, worst
@@ -29,10 +29,12 @@ from ..reducer import Model, Outcome, Reducer, error_floor
 from ..result import History, OnDemand, Reduction
 from ..varying.bound import bound_on_demand
 from .landscape import Pooled, TermLandscape, pooled_gramians
-from .pool import pool_of
+from .pool import Sampler, pooled_error
 from .terms import Terms, explicit_terms
 
-_FIRST_CELLS, _MOST_CELLS = 64, 2048
+_GRAMIAN_CELLS, _FIRST_CELLS, _MOST_CELLS = 64, 8, 2048
+# Descent starts on cells whose halving moves the first squared error by less than this.
+_SETTLED = 0.01
 # How far the error that descent saw on its cells may lie from the one that is measured.
 _CONFIRMED = 0.03
 
@@ -80,25 +82,41 @@ class ScheduledReducer(Reducer):
         seen = np.concatenate([seen_by(plant, p) for p in schedules])
         self.fitted = tuple(seen.min(axis=0).tolist()), tuple(seen.max(axis=0).tolist())
         self.errors: dict[int, Errors] = {}
-        self._sample(_FIRST_CELLS)
-        factors = map(factor_of, pooled_gramians(self.pool, self.sequences))
+        self.sampler = Sampler(plant, self.terms, schedules)
+        cells, self.sequences = self.sampler.sequences(_GRAMIAN_CELLS)
+        factors = map(factor_of, pooled_gramians(cells, self.sequences))
         self.bases = balanced(*factors).biorthogonal()
+        self._sample(_FIRST_CELLS)
 
     def _sample(self, cells: int) -> None:
-        self.cells = cells
-        self.pool = pool_of(self.plant, self.terms, self.schedules, cells)
-        self.sequences = [at(self.pool.sequence, k) for k in range(length(self.pool))]
+        self.cells, self.pool = cells, self.sampler.pool(cells)
+
+    def _refine_for(self, terms: Terms) -> None:
+        """This is far cheaper than finding after a descent that the cells were few."""
+        if self.plant.steps or self.descent is None:
+            return
+        error, floor = pooled_error(self.pool, terms), error_floor() ** 2
+        while self.cells < _MOST_CELLS:
+            finer = self.sampler.pool(2 * self.cells)
+            better = pooled_error(finer, terms)
+            slack = _SETTLED * better + floor * finer.reference.energy.sum()
+            if not abs(better - error) > slack:
+                return
+            self.cells, self.pool, error = 2 * self.cells, finer, better
 
     def bounds(self) -> Float[Array, " n+1"]:
         """No scheduled model beats the best model of each schedule alone."""
         each = np.array(
             [balance(sequence, 1).bounds[1:] for sequence in self.sequences]
         )
-        return np.sqrt(np.append(self.pool.energy.sum(), (each**2).sum(axis=0)))
+        return np.sqrt(
+            np.append(self.pool.reference.energy.sum(), (each**2).sum(axis=0))
+        )
 
     def reduce(self, order: int, rtol: float | None = None) -> Outcome:
         V, W = (widened(basis[:, :order], order) for basis in self.bases)
         terms, history = self.terms.projected(V, W), []
+        self._refine_for(terms)
         while True:
             terms, costs = self._descended(terms)
             history += np.sqrt(np.abs(costs)).tolist()
@@ -131,8 +149,7 @@ class ScheduledReducer(Reducer):
     def _descended(self, terms: Terms) -> tuple[Terms, np.ndarray]:
         """The best terms, and the squared error at each step."""
         if self.descent is None:
-            runs = (at(self.pool, k) for k in range(length(self.pool)))
-            return terms, np.array([sum(run.error(terms) for run in runs)])
+            return terms, np.array([pooled_error(self.pool, terms)])
         self.progress.restart(f"Order {terms.A.shape[-1]}", self.descent.max_steps)
         problem = jax.device_put(Pooled(self.pool, TermLandscape.of(self.pool, terms)))
         terms, records = iterate(self.descent, problem, _Start(terms), self.progress)

@@ -12,12 +12,16 @@ from jaxtyping import Float
 
 from ..._base.engine import xp
 from ..._base.linalg import inverse
-from ..._base.precision import Array
+from ..._base.precision import Array, Scalar
+from ..._cells.grid import beside_jumps
 from ..._cells.roughness import roughness
+from ..._sampling.dynamics import Dynamics
+from ..._sequences.gramians import cross_gramian
+from ..._sequences.sequence import Sequence
 from ..iteration import Iteration, Record
 from ..reducer import Model
 from ..sampled_problem import Gramians
-from .problem import Problem, Traces
+from .problem import Problem
 from .projection import KNOTS_PER_CELL, overlap
 
 # A direction this far below the best one left out keeps the basis that it has.
@@ -43,6 +47,34 @@ class _Trial(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, model: Model, changes: Any = None) -> "_Trial":
         return cls(model, changes, roughness(problem.reduced(model), problem.nodes))
+
+
+class Traces(NamedTuple):
+    """The trace formula for the error, summed with `weights` at a sequence's nodes."""
+
+    times: Float[Array, " nodes"]
+    weights: Float[Array, " nodes"]
+    C: Float[Array, "nodes p n"]
+    end: Float[Array, "n final"]
+    energy: Scalar
+
+    @classmethod
+    def of(
+        cls, full: Dynamics, sequence: Sequence, nodes: Array, weights: Array
+    ) -> "Traces":
+        times = beside_jumps(nodes, full.resolution)
+        C, P = full.C(times[:, None])[:, 0], cross_gramian(sequence, sequence)
+        energy = (
+            weights @ ((C @ P) * C).sum((1, 2)) + ((P[-1] @ full.end) * full.end).sum()
+        )
+        return cls(times, weights, C, full.end, energy)
+
+    def error(self, gramians: Gramians, Cr: Array, end: Array) -> Scalar:
+        """`J = ‖h‖² + ∫ tr(Cr Pr Crᵀ − 2 C X Crᵀ) dt`, and the final outputs' term."""
+        X, _, Pr, _ = gramians
+        powers = ((Cr @ Pr - 2 * self.C @ X) * Cr).sum((1, 2))
+        final = ((Pr[-1] @ end - 2 * X[-1].T @ self.end) * end).sum()
+        return self.energy + self.weights @ powers + final
 
 
 class _State(NamedTuple):

@@ -1,6 +1,6 @@
 """A continuous system on one grid, and the models that answer it."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 from jaxtyping import Float
@@ -8,13 +8,11 @@ from jaxtyping import Float
 from ..._base.engine import at, frozen, xp
 from ..._base.precision import Array, Scalar
 from ..._cells.cells import sample
-from ..._cells.grid import beside_jumps, subdivide
+from ..._cells.grid import subdivide
 from ..._cells.rules import Rule
 from ..._sampling.dynamics import Dynamics
 from ..._sampling.scales import scales_of
 from ..._sequences.balancing import Bases
-from ..._sequences.gramians import cross_gramian
-from ..._sequences.sequence import Sequence
 from ..._systems.coefficients import replace
 from ..._systems.spline import splines_through
 from ..reducer import Model
@@ -71,31 +69,3 @@ def dynamics_of(
         scales=scales_of(*some, like.length) if scaled else like.scales,  # pyright: ignore[reportCallIssue]
     )
     return replace(like, A=A, B=B, C=C, start=model[3], end=model[4], **times)
-
-
-class Traces(NamedTuple):
-    """The trace formula for the error, summed with `weights` at a sequence's nodes."""
-
-    times: Float[Array, " nodes"]
-    weights: Float[Array, " nodes"]
-    C: Float[Array, "nodes p n"]
-    end: Float[Array, "n final"]
-    energy: Scalar
-
-    @classmethod
-    def of(
-        cls, full: Dynamics, sequence: Sequence, nodes: Array, weights: Array
-    ) -> "Traces":
-        times = beside_jumps(nodes, full.resolution)
-        C, P = full.C(times[:, None])[:, 0], cross_gramian(sequence, sequence)
-        energy = (
-            weights @ ((C @ P) * C).sum((1, 2)) + ((P[-1] @ full.end) * full.end).sum()
-        )
-        return cls(times, weights, C, full.end, energy)
-
-    def error(self, gramians: Gramians, Cr: Array, end: Array) -> Scalar:
-        """`J = ‖h‖² + ∫ tr(Cr Pr Crᵀ − 2 C X Crᵀ) dt`, and the final outputs' term."""
-        X, _, Pr, _ = gramians
-        powers = ((Cr @ Pr - 2 * self.C @ X) * Cr).sum((1, 2))
-        final = ((Pr[-1] @ end - 2 * X[-1].T @ self.end) * end).sum()
-        return self.energy + self.weights @ powers + final
