@@ -305,6 +305,19 @@ def counted(
     return jax.lax.fori_loop(first, stop, step, state)
 
 
+def _looped_in_python(going: Callable, step: Callable, state: _Value) -> _Value:
+    while going(state):
+        state = step(state)
+    return state
+
+
+@with_host_form(_looped_in_python)
+def looped(
+    going: Callable[[_Value], Any], step: Callable[[_Value], _Value], state: _Value
+) -> _Value:
+    return jax.lax.while_loop(going, step, state)
+
+
 def unless_done(done: Any, step: Callable[[_Value], _Value], state: _Value) -> _Value:
     """A traced step that costs nothing once every member of a batch is `done`."""
     return jax.lax.cond(

@@ -1,8 +1,9 @@
 """The precision that JAX is set to, and arrays made in it."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,9 @@ Integer = int | Array
 Index = Integer | slice | tuple | None
 # Times as a user gives them.
 Times = ArrayLike | Sequence[float]
+
+
+_Function = TypeVar("_Function", bound=Callable)
 
 
 def namespace_of(tree: PyTree) -> ModuleType:
@@ -74,3 +78,13 @@ def concrete(value: np.ndarray) -> jax.Array:
     """
     with jax.ensure_compile_time_eval():
         return jax.device_put(np.array(value))
+
+
+def remembered(function: _Function) -> _Function:
+    """Cache a function that returns a NumPy array, and hand out a new view each time.
+
+    JAX notes the precision in which it first met an array, and fails on meeting the
+    same object in the other.
+    """
+    cached = functools.cache(function)
+    return cast(_Function, functools.wraps(function)(lambda *x: cached(*x).view()))

@@ -143,9 +143,9 @@ def runge_kutta(
         return assigned(slopes, index, new), aside
 
     slopes, aside = lean_scan(
-        stage, xp.zeros((6, *shape)), (np.arange(6), _COUPLING, stages)
+        stage, xp.zeros((6, *shape)), (np.arange(6), _COUPLING.view(), stages)
     )
-    return mix(_STAGE_WEIGHTS, slopes) * width, aside
+    return mix(_STAGE_WEIGHTS.view(), slopes) * width, aside
 
 
 def doubled(

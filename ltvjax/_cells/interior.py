@@ -16,7 +16,7 @@ from scipy.special import roots_sh_jacobi
 
 from .._base.engine import at, xp
 from .._base.linalg import mix, stacked
-from .._base.precision import Array
+from .._base.precision import Array, remembered
 from .._sampling.dynamics import Dynamics
 from .._sequences.error import gaps
 from .._sequences.sequence import Steps
@@ -162,7 +162,7 @@ def _triangles(A: Array, B: Array, C: Array, width: Array, rule: Rule) -> Array:
     return xp.moveaxis(mix(_summing(rule), xp.moveaxis(responses, 1, 0)), 2, 0)
 
 
-@functools.cache
+@remembered
 def _summing(rule: Rule) -> np.ndarray:
     """Rows whose squares sum a sampled square over all the shortest steps."""
     count = 2**rule.depth
@@ -172,7 +172,7 @@ def _summing(rule: Rule) -> np.ndarray:
     return np.sqrt(sum_rule(count, 1 / count))[:, None] * weights
 
 
-@functools.cache
+@remembered
 def _meetings(depth: int) -> Float[np.ndarray, "3 levels levels"]:
     """How often two bands meet in a cell: at each multiple of the longer's length."""
     counts = [

@@ -1,11 +1,12 @@
 """How a cell is crossed, and the fixed weights that follow from that choice."""
 
-import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
+
+from .._base.precision import remembered
 
 # An explicit step is stable up to about this rate times its width.
 STABLE = 3.0
@@ -58,7 +59,7 @@ def orthonormal(points: np.ndarray, count: int) -> np.ndarray:
     return legendre.legvander(2 * points - 1, count - 1) * norms
 
 
-@functools.cache
+@remembered
 def merging(moments: int, ports: int) -> np.ndarray:
     """The moments on an interval, from those on its halves."""
     points, weights = legendre.leggauss(moments)
@@ -76,7 +77,7 @@ def shifting(rule: Rule, level: int, starts: np.ndarray) -> np.ndarray:
     return np.linalg.solve(known.T, wanted.T).T
 
 
-@functools.cache
+@remembered
 def halves(rule: Rule) -> np.ndarray:
     """For each doubling, the weights that give the two halves of the next steps."""
     nodes, lengths = np.linspace(0, 1, rule.samples), 2.0 ** np.arange(-rule.depth, 0)
@@ -87,7 +88,7 @@ def halves(rule: Rule) -> np.ndarray:
     return np.reshape(weights, (rule.depth, 2, rule.samples, rule.samples))
 
 
-@functools.cache
+@remembered
 def bands_at(rule: Rule, points: tuple[float, ...], ending: bool) -> np.ndarray:
     """For each level, the weights of the steps that start, or end, at `points`."""
     return np.array(

@@ -31,7 +31,7 @@ from .._systems.coefficients import replace
 from .._systems.discrete import steps_of
 from .._systems.system import LTVSystem, is_constant, with_traced_modules
 from .feedthrough import feedthrough_differs
-from .norm_gradient import plain_gradient
+from .plain_gradient import plain_gradient
 from .sizes import Size, size_of
 
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from .._base.engine import assigned, counted, scan, xp
+from .._base.engine import assigned, counted, scan, with_host_form, xp
 from .._base.linalg import beside, compress, squares
 from .._base.precision import Array, Integer, Scalar, has_tracer
 from .._cells.grid import FEWEST_STEPS, minded_times, split
@@ -55,6 +55,18 @@ def knots_to_mind(parts: tuple[Dynamics, ...], wanted: PyTree = None) -> list[Ar
 
 def most_knots(knots: list[Array] | None) -> int:
     return max(map(len, knots or ()), default=0)
+
+
+def _neighbours(jumps: np.ndarray, t: np.ndarray) -> np.ndarray:
+    jumps = np.sort(jumps)
+    after = np.searchsorted(jumps, t, "right")
+    return jumps[np.stack([after - 1, after], axis=-1).clip(0, len(jumps) - 1)]
+
+
+@with_host_form(_neighbours)
+def _nearby(jumps: Array, t: Array) -> Array:
+    """Some of the jumps, with the nearest on each side. The host asks for many `t`."""
+    return jumps
 
 
 class _Crossing(NamedTuple):
@@ -126,7 +138,7 @@ class OutputEnergy(Energies):
         if self.knots is None:
             return longest
         jumps = xp.concatenate([super().stops, xp.stack([first.t0, first.t1])])
-        ahead = jumps - t[..., None]
+        ahead = _nearby(jumps, t) - t[..., None]
         room = xp.where(ahead > 0, ahead * (2 / 3), ahead * -2).min(axis=-1)
         return xp.fmin(longest, xp.fmax(room, 2 / self.rate))
 

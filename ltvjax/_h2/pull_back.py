@@ -8,7 +8,7 @@ Only the sum `Σ ⟨weight, coefficient(t)⟩` is compiled, once for each coeffi
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -19,18 +19,27 @@ from jaxtyping import Float, PyTree
 
 from .._base.engine import compiled
 from .._base.precision import Array, Scalar, as_array
+from .._base.reporting import checked, refused_if
+from .._base.results import Status
 from .._sampling.dynamics import Dynamics
+from .._sampling.jumps import jump_term, nodes_with_masks
 from .._sampling.reading import Reading, evaluator, reader
-from .._systems.algebra import projected
+from .._sampling.switches import MISSED_JUMP, may_move, misses_a_jump, switching_times
+from .._sampling.tables import times_table
+from .._sampling.tangents import panels_for
+from .._systems.algebra import Inverse, projected
 from .._systems.arrays import on_host
 from .._systems.coefficients import (
     Affine,
     Coefficient,
     Constant,
+    Layout,
     layout_of,
     replace,
     tables_in,
 )
+from .._systems.function import Function
+from .._systems.sampled import Sampled
 from .._systems.system import LTVSystem
 
 Basis = Float[Array, "n k"] | None
@@ -43,6 +52,7 @@ class PullBack:
 
     Attributes:
         stops: The times of the jumps that may move.
+        edges: Those of the panels that the derivatives of its functions need.
         knots: Those of each table that is differentiated.
     """
 
@@ -65,11 +75,8 @@ class PullBack:
             lambda x: np.zeros(np.shape(x)), eqx.filter(system, wanted)
         )
         self.names = [k for k in "ABCE" if any(jax.tree.leaves(getattr(wanted, k)))]
-        self._stops = {
-            name: np.asarray(_stops_of(getattr(system, name), self.horizon))
-            for name in self.names
-        }
-        self.stops = np.concatenate([[], *self._stops.values()])
+        moving = [[getattr(each, k) for k in self.names] for each in (system, wanted)]
+        self.stops, self.edges = _stops_and_edges(*moving, dynamics)
         tables = tables_in([getattr(system, name) for name in self.names])
         self.knots = [np.asarray(table.ts, float) for table in tables]
 
@@ -110,17 +117,23 @@ class PullBack:
                 (weight if self.right is None else self.right @ weight).T,
             )
 
-    def add_leaps(self, times: Array, leaps: Array) -> None:
-        """`Σ leap · ds`. Of stops that coincide, the first takes the whole leap."""
-        gaps = np.abs(times[:, None] - self.stops)
-        shares = np.zeros(len(self.stops))
-        for gap, leap in zip(gaps, leaps, strict=True):
-            if (touching := gap <= self.dynamics.resolution).any():
-                shares[touching.argmax()] += leap
-        ends = np.cumsum([len(stops) for stops in self._stops.values()], dtype=int)
-        for name, own in zip(self._stops, np.split(shares, ends), strict=False):
-            if own.any():
-                self._add(name, _by_stops(*self._halves(name), self.horizon, own))
+    def add_jumps(
+        self, stops: Float[Array, " stops"], weights: Sequence[Array]
+    ) -> None:
+        """`Σ (⟨A, ΔÃ⟩ + ⟨B, ΔB̃⟩ + ⟨C, ΔC̃⟩) ds`, with the three at the `stops`."""
+        (A, B, C), system = weights, self.system
+        names = {*self.names, *("ABE" if self.mass and self.names != ["C"] else "")}
+        given, wanted = (
+            {k: getattr(each, k) for k in names if getattr(system, k) is not None}
+            for each in (system, self.wanted)
+        )
+        weights = dict(A=A, B=B[..., : system.num_inputs], C=C[:, : system.num_outputs])
+        bases = self.left, self.right
+        found = _by_jumps(
+            *eqx.partition(given, wanted), bases, self.horizon, stops, weights
+        )
+        for name in self.names:
+            self._add(name, found[name])
 
     def _halves(self, name: str) -> tuple[PyTree, PyTree]:
         return eqx.partition(getattr(self.system, name), getattr(self.wanted, name))
@@ -186,14 +199,54 @@ def _by_values(
     return jnp.sum(table(times) * weights)
 
 
-@compiled
-def _stops_of(coefficient: Coefficient, horizon: tuple) -> Float[Array, " stops"]:
-    reading = Reading(*horizon)
-    reading.table(coefficient, "A coefficient")
-    stops = jnp.concatenate([jnp.zeros(0), *reading.moving_stops()])
-    return jnp.where((horizon[0] < stops) & (stops < horizon[1]), stops, np.inf)
-
-
 @_gradient_of
-def _by_stops(coefficient: Coefficient, horizon: tuple, leaps: Array) -> Scalar:
-    return leaps @ _stops_of(coefficient, horizon)
+def _by_jumps(
+    coefficients: dict[str, Coefficient],
+    bases: tuple,
+    horizon: tuple,
+    stops: Array,
+    weights: dict,
+) -> Scalar:
+    (left, right), reading = bases, Reading(*horizon)
+    sides = dict(A=(left, right), B=(left, None), C=(None, right), E=(left, right))
+    tables = {
+        k: reading.table(projected(sides[k][0], x, sides[k][1]), k)
+        for k, x in coefficients.items()
+    }
+    if "E" in tables:
+        undo = Inverse((tables.pop("E"),), Layout(()))
+        tables |= {k: times_table(undo, tables[k]) for k in "AB"}
+    return jump_term(
+        list(tables.values()), stops, [weights[k] for k in tables], horizon
+    )
+
+
+def _stops_and_edges(
+    coefficients: list[Coefficient], wanted: PyTree, dynamics: Dynamics
+) -> tuple[np.ndarray, np.ndarray]:
+    t0, t1 = float(dynamics.t0), float(dynamics.t1)
+    stops, functions = [np.zeros(0)], []
+    for node, mask in nodes_with_masks(coefficients, wanted, Function | Sampled):
+        if isinstance(node, Sampled):
+            stops += [np.asarray(node.ts, float)] * (mask._knots is True)
+        elif any(mask.closed_over):
+            functions.append((node, mask.closed_over))
+            if may_move(node, mask.closed_over):
+                times, missed = _switches(node, mask.closed_over, t0, t1)
+                stops.append(refused_if(times, missed, MISSED_JUMP))
+    stops = np.concatenate(stops)
+    stops = stops[(t0 < stops) & (stops < t1)]
+    if not functions:
+        return stops, stops[:0]
+    panels = panels_for(
+        functions, np.append(dynamics.stops, stops), dynamics.t0, dynamics.t1
+    )
+    return stops, checked(
+        np.asarray(panels.edges), Status.unsettled.unless(panels.suffice)
+    )
+
+
+@compiled
+def _switches(function: Function, moving: list[bool], t0: float, t1: float) -> tuple:
+    times = switching_times(function, moving, t0, t1)
+    return times, misses_a_jump(function, moving, times, t0, t1)

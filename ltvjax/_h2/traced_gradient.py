@@ -4,6 +4,7 @@ diffrax integrates `P` forward with adaptive steps. `Q` goes back over the same 
 and the quadrature with it. No solver is differentiated: only the coefficients are.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import diffrax
@@ -11,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from .._base.differentiation import paired, wanted_of, with_derivative
 from .._base.engine import (
@@ -25,15 +26,23 @@ from .._base.engine import (
     select,
 )
 from .._base.precision import Array, Scalar
+from .._base.results import Status, worst
+from .._integration.equations import Factor
 from .._integration.solver import Leg, go_on
 from .._sampling.dynamics import Dynamics
+from .._sampling.error_system import error_system
+from .._sampling.jumps import jump_term, jump_times, nodes_with_masks
+from .._sampling.tangents import panels_for
+from .._systems.coefficients import replace
+from .._systems.function import Function
+from .adjoint import Segment
 from .measuring import accurate_rule, by_steps
 from .output_energy import (
     OutputEnergy,
     knots_to_mind,
     most_knots,
 )
-from .way_back import Sums, WayBack
+from .theorem_one import Sensitivity, at_ends, at_jumps
 
 # `P` is kept for a step to each knot and this many more, and otherwise found again.
 _STEPS_KEPT = 256
@@ -65,8 +74,8 @@ def _by_theorem_one(primals: tuple, tangents: tuple, *, how: _Settings) -> tuple
     (parts,), (changes,) = primals, tangents
     wanted = wanted_of(parts, changes)
     with running_on(how.engine), our_settings():
+        *found, status = _there_and_back(frozen(parts), wanted, how)
         settings = wanted, how.stiffness, how.rtol
-        *found, status = _there_and_back(frozen(parts), *settings)
         J, gradient = with_derivative(
             tuple(found), _through_the_steps, parts, *settings
         )
@@ -81,9 +90,18 @@ def _through_the_steps(
 
     def J(moving: PyTree) -> Scalar:
         whole, rule = eqx.combine(moving, fixed), accurate_rule(stiffness)
+        whole = tuple(map(_with_own_jumps, whole, wanted))
         return by_steps(whole, rule, np.array(rtol) / 10).energies[-1]
 
     return jax.value_and_grad(J)(moving)
+
+
+def _with_own_jumps(part: Dynamics, wanted: Dynamics) -> Dynamics:
+    """Stops that move with the tables, whose gradient then holds the jump term."""
+    tables, masks = ((x.A, x.B, x.C) for x in (part, wanted))
+    times = jump_times(tables, masks, (part.t0, part.t1))
+    times = jnp.where((part.t0 < times) & (times < part.t1), times, jnp.inf)
+    return replace(part, stops=jnp.append(times, frozen(part.stops)))
 
 
 @kernel
@@ -99,6 +117,111 @@ def _forward(
     return equation.read(leg.y)[-1], leg.status(equation)
 
 
+class _Sums(NamedTuple):
+    """What goes back in time: `Q`, the gradient, and `[P, Q]` at moving jumps."""
+
+    Q: Float[Array, "n n"]
+    gradient: PyTree
+    at_stops: Float[Array, "stops 2 n n"]
+
+
+class _Adjoint(NamedTuple):
+    """The sweep, a step at a time, for the `wanted` arrays of the equation's parts."""
+
+    equation: OutputEnergy
+    wanted: PyTree
+    edges: Float[Array, " edges"]
+    stops: Float[Array, " stops"]
+
+    def first(self) -> _Sums:
+        end, moving = self.joint.end, eqx.filter(self.equation.parts, self.wanted)
+        nothing = jnp.zeros((len(self.stops), 2, len(end), len(end)))
+        return _Sums(end @ end.T, jax.tree.map(jnp.zeros_like, moving), nothing)
+
+    @property
+    def joint(self) -> Dynamics:
+        return error_system(self.equation.parts)
+
+    def step(
+        self, sums: _Sums, nodes: Float[Array, "2"], P: Float[Array, "n n"]
+    ) -> _Sums:
+        """Add a step's share, given `P` at its start."""
+        segment = Segment.of(self.equation, nodes, P, sums.Q)
+        integrand, Q, at_stops = (
+            segment.integrand(self.joint),
+            segment.Q[0, 0],
+            sums.at_stops,
+        )
+
+        def add(gradient: PyTree, panel: Float[Array, "2"]) -> PyTree:
+            times, terms = segment.quadrature(
+                integrand, np.zeros(1, int), *panel[:, None]
+            )
+            return self._added(
+                gradient,
+                lambda x: Sensitivity(x.A(times), x.B(times), x.C(times)),
+                terms,
+            )
+
+        def add_next(k: Array, gradient: PyTree) -> PyTree:
+            return add(
+                gradient, jax.lax.dynamic_slice_in_dim(self.edges, k, 2).clip(*nodes)
+            )
+
+        if len(self.stops):
+            k = jnp.searchsorted(self.stops, nodes[0])
+            row = jnp.where(jnp.asarray(self.stops)[k] == nodes[0], k, len(at_stops))
+            at_stops = jnp.asarray(at_stops).at[row].set(jnp.stack([P, Q]), mode="drop")
+        if not len(self.edges):
+            return _Sums(Q, add(sums.gradient, nodes), at_stops)
+        first, last = (self.edges <= nodes[0]).sum() - 1, (self.edges < nodes[1]).sum()
+        return _Sums(
+            Q, jax.lax.fori_loop(first, last, add_next, sums.gradient), at_stops
+        )
+
+    def gradient(self, sums: _Sums, P: Float[Array, "n n"]) -> PyTree:
+        """With the terms of the two ends and of the jumps. `P` is that at `t1`."""
+        ends = at_ends(self.joint, sums.Q, P)
+        gradient = self._added(sums.gradient, lambda x: (x.start, x.end), ends)
+        if not len(self.stops):
+            return gradient
+        horizon = self.joint.t0, self.joint.t1
+        times = jnp.minimum(self.stops, self.joint.t1)
+        weights = at_jumps(self.joint, times, *sums.at_stops.swapaxes(0, 1))
+        return self._added(
+            gradient,
+            lambda x: jump_term((x.A, x.B, x.C), self.stops, weights, horizon),
+            jnp.ones(()),
+        )
+
+    def _added(self, gradient: PyTree, read: Callable, weights: PyTree) -> PyTree:
+        """`gradient`, plus that of `⟨weights, read(the error system)⟩`."""
+        moving, fixed = eqx.partition(self.equation.parts, self.wanted)
+        _, back = jax.vjp(lambda x: read(error_system(eqx.combine(x, fixed))), moving)
+        return jax.tree.map(jnp.add, gradient, *back(weights))
+
+
+def _adjoint_of(
+    parts: tuple[Dynamics, ...], wanted: PyTree, how: _Settings
+) -> tuple[_Adjoint, Factor, Int[Array, ""]]:
+    """The sweep, the first state of its equation, and whether its panels suffice."""
+    first, edges, status = parts[0], jnp.zeros(0), jnp.zeros((), int)
+    stops = [part.stops for part, mask in zip(parts, wanted, strict=True) if mask.stops]
+    functions = [
+        (f, mask.closed_over) for f, mask in nodes_with_masks(parts, wanted, Function)
+    ]
+    if functions:
+        panels = panels_for(functions, error_system(parts).stops, first.t0, first.t1)
+        edges = jnp.concatenate([np.array([-np.inf]), panels.edges, np.array([np.inf])])
+        parts = replace(first, stops=jnp.append(first.stops, panels.steps)), *parts[1:]
+        status = Status.unsettled.unless(panels.suffice)
+    equation, state = OutputEnergy.of(
+        parts, how.stiffness, np.array(how.rtol), knots=knots_to_mind(parts, wanted)
+    )
+    stops = jnp.sort(jnp.concatenate([np.zeros(0), *stops]))
+    return _Adjoint(equation, wanted, edges, stops), state, status
+
+
 class _Way(NamedTuple):
     """The way out and back, which goes by legs of as many steps as are kept."""
 
@@ -106,18 +229,16 @@ class _Way(NamedTuple):
     leg: Int[Array, ""]
     last: Leg
     returning: Bool[Array, ""]
-    sums: Sums
+    sums: _Sums
 
 
 @kernel
 def _there_and_back(
-    parts: tuple[Dynamics, ...], wanted: PyTree, stiffness: float | None, rtol: tuple
+    parts: tuple[Dynamics, ...], wanted: PyTree, how: _Settings
 ) -> tuple[Scalar, PyTree, Int[Array, ""]]:
     """`J`, its gradient in the `wanted` arrays of the parts, and the status."""
-    equation, first = OutputEnergy.of(
-        parts, stiffness, np.array(rtol), knots=knots_to_mind(parts, wanted)
-    )
-    way_back = WayBack(equation, wanted)
+    adjoint, first, status = _adjoint_of(parts, wanted, how)
+    equation = adjoint.equation
     kept = _STEPS_KEPT + min(most_knots(equation.knots), 4 * _STEPS_KEPT)
     legs = (equation.most_steps + len(equation.stops)) // kept
 
@@ -132,10 +253,10 @@ def _there_and_back(
         sound = returning & (last.result == diffrax.RESULTS.successful)
         steps = jnp.where(sound, jnp.isfinite(ts).sum() - 1, 0)
 
-        def back(k: Array, sums: Sums) -> Sums:
+        def back(k: Array, sums: _Sums) -> _Sums:
             step = jax.lax.dynamic_slice_in_dim(ts, steps - k - 1, 2)
             L = factors[steps - k - 1]
-            return way_back.step(sums, step, L @ L.T)
+            return adjoint.step(sums, step, L @ L.T)
 
         return _Way(
             jax.tree.map(lambda x, new: x.at[way.leg + 1].set(new), way.starts, leg),
@@ -147,7 +268,12 @@ def _there_and_back(
 
     leg = Leg.first(equation, first)
     starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (legs + 1, *jnp.shape(x))), leg)
-    way = _Way(starts, jnp.zeros((), int), leg, jnp.zeros((), bool), way_back.first())
+    way = _Way(starts, jnp.zeros((), int), leg, jnp.zeros((), bool), adjoint.first())
     _, _, last, _, sums = jax.lax.while_loop(lambda way: way.leg >= 0, one_leg, way)
-    gradient = way_back.gradient(sums, last.y.L @ last.y.L.T)
-    return equation.read(last.y)[-1], gradient, last.status(equation)
+    gradient = adjoint.gradient(sums, last.y.L @ last.y.L.T)
+    if wanted[0].stops:
+        gradient = (
+            replace(gradient[0], stops=jnp.zeros_like(parts[0].stops)),
+            *gradient[1:],
+        )
+    return equation.read(last.y)[-1], gradient, worst(status, last.status(equation))

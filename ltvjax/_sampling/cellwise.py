@@ -49,7 +49,7 @@ def on_cells(
     if not engine().traced:
         return parts, nodes, xp.asarray(int(Status.successful))
     count = int(np.clip(_SAMPLES // len(nodes), _FEWEST, _MOST))
-    points, series, powers = interpolation(count, closed=False)
+    points, series, powers = (x.view() for x in interpolation(count, closed=False))
     nodes = following_jumps(parts, jnp.asarray(nodes))
     widths, statuses = jnp.diff(nodes), [Status.successful]
 

@@ -25,7 +25,7 @@ from .._systems.host_function import HostFunction, any_host_function
 from .._systems.sampled import Sampled
 from .._systems.spline import through
 from .compression import few_terms
-from .switches import switching_times
+from .switches import followed_switches
 from .tables import Fixed, Live, Table, Weighted
 from .tabulation import POINTS, STRICT, Demands, Reader, tabulate
 
@@ -134,7 +134,7 @@ class Reading:
     def moving_stops(self) -> list[Array]:
         """Those that are traced. A function is searched when they are first wanted."""
         while self.functions:
-            self.stops += switching_times(self.functions.pop(0), self.t0, self.t1)
+            self.stops += followed_switches(self.functions.pop(0), self.t0, self.t1)
         return [each for each in self.stops if has_tracer(each)]
 
     def all_stops(self) -> Array:

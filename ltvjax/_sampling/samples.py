@@ -52,7 +52,7 @@ class Samples(NamedTuple):
     def between(cls, dynamics: Dynamics, nodes: Float[Array, " nodes"]) -> "Samples":
         """Just inside each cell, since any node may be a jump."""
         starts, ends = nodes[:-1, None], nodes[1:, None]
-        times = dynamics.inside(starts + (ends - starts) * POINTS, starts, ends)
+        times = dynamics.inside(starts + (ends - starts) * POINTS.view(), starts, ends)
         tables = dynamics.A, dynamics.B, dynamics.C
         A, B, C = (table(times).swapaxes(0, 1) for table in tables)
         return cls(A, B, C, dynamics.start, dynamics.end)

@@ -1,141 +1,212 @@
 """The times at which a traced function switches, as functions of its parameters.
 
 Autodiff gives `jnp.where(t < s, a, b)` no slope in `s`. All of the slope lies in the
-motion of the jump, so a solve that stops at it, and lets that stop move, recovers it.
+motion of the jump. Each operation that can jump has a switching function `g`, and a
+root of `g(t, θ)` moves by `ds = −(∂g/∂θ) dθ / (∂g/∂t)`.
 """
 
-from collections.abc import Callable
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
 
+import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from .._base.engine import frozen
+from .._base.engine import JAX, frozen, our_settings, running_on
 from .._base.linalg import ratio
-from .._base.precision import Array, float_type, has_tracer
+from .._base.precision import Array, epsilon, float_type, has_tracer
+from .._base.reporting import refused_if
 from .._systems.function import Function
+from .._systems.programs import PARAMETER, TIME
+from .probes import nudged, projection_of
 
-_PROBES = 257
-_TIME, _PARAMETER = 1, 2
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
+_PROBES, MOST_SWITCHES = 1025, 256
+# So many of the largest jumps that no switch explains are tested for motion.
+_SUSPECTS = 64
+MISSED_JUMP = (
+    "A coefficient jumps at a time that is being differentiated, in a way that can't "
+    "be followed. Write each jump as jnp.where(t < s, a, b), outside any loop, and "
+    f"have at most {MOST_SWITCHES} of them in a function."
+)
 
-# For each operation that can jump, something smooth whose sign changes where it does.
+
+def _lead(values: Array, axis: int = 0) -> Array:
+    """How far each value lies above the least of the others."""
+    own = jax.nn.one_hot(jnp.argmin(values, axis), values.shape[axis], axis=axis) > 0
+    second = jnp.where(own, jnp.inf, values).min(axis, keepdims=True)
+    return values - jnp.where(own, second, values.min(axis, keepdims=True))
+
+
 _SWITCHES: dict[str, Callable[..., Array]] = {
     **dict.fromkeys(["lt", "le", "gt", "ge"], lambda a, b: a - b),
     **dict.fromkeys(["floor", "ceil", "to_integer"], lambda a: jnp.sin(np.pi * a)),
+    **dict.fromkeys(["sign", "signbit", "copysign"], lambda *operands: operands[-1]),
     "round": lambda a: jnp.cos(np.pi * a),
     "rem": lambda a, b: jnp.sin(np.pi * a / b),
-    "sign": lambda a: a,
     "searchsorted": lambda a, b: a.reshape(-1, 1) - b.ravel(),
+    "argmin": _lead,
+    "argmax": lambda a: _lead(-a),
 }
+# A function of these alone needs no search. Any other operation is suspected of jumps.
+# `eq` and `ne` hold for an instant only, and `select_n` jumps only if its test does.
+_NAMES = """
+    abs acos acosh add add_any asin asinh atan atanh bcoo_dot_general bcoo_todense
+    broadcast_in_dim cbrt clamp concatenate convert_element_type conv_general_dilated
+    copy copy_p cos cosh cumprod cumsum div dot_general dynamic_slice
+    dynamic_update_slice eq erf erfc exp exp2 expm1 gather integer_pow is_finite log
+    log1p logistic max min mul ne neg pad pow reduce_max reduce_min reduce_prod
+    reduce_sum reshape rev rsqrt scatter scatter-add select_n sin sinh slice sort
+    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
+"""
+_CONTINUOUS = set(_NAMES.split())
 
 
-def may_move(function: Function, moving: list[bool]) -> bool:
-    """Whether a switch depends on both time and the `moving` values that it holds."""
-    marks = [*(_PARAMETER * each for each in moving), _TIME]
-    return bool(
-        _walk(function.program.jaxpr, [(None, mark) for mark in marks], False)[1]
-    )
+def _watched(
+    function: Function, moving: Sequence[bool], t: Array | None = None
+) -> list:
+    marks = *(PARAMETER * each for each in moving), TIME
+    inputs = list(zip([*function.closed_over, t], marks, strict=True))
+    return function.program.watched(inputs, run=t is not None)
+
+
+def may_move(function: Function, moving: Sequence[bool]) -> bool:
+    """Whether a jump may depend on the `moving` values that the function holds."""
+    return any(name not in _CONTINUOUS for name, _ in _watched(function, moving))
 
 
 def switching_times(
-    function: Function, t0: float, t1: float
-) -> list[Float[Array, " k"]]:
-    """One time for each of 256 intervals, infinite where nothing switches.
+    function: Function, moving: Sequence[bool], t0: float, t1: float
+) -> Float[Array, " switches"]:
+    """The roots of the switching functions. Unused entries are infinite."""
+    if not any(
+        name in _SWITCHES and given for name, given in _watched(function, moving)
+    ):
+        return jnp.full(1, jnp.inf)
 
-    The list is empty if no switch depends on both time and a traced value.
-    """
-    jaxpr = function.program.jaxpr
-    marks = [_PARAMETER * has_tracer(value) for value in function.closed_over]
-    if not may_move(function, [bool(mark) for mark in marks]):
-        return []
+    def switches(function: Function, t: Array) -> Array:
+        found = _watched(function, moving, t)
+        known = ((_SWITCHES[name], x) for name, x in found if name in _SWITCHES and x)
+        return jnp.concatenate([g(*map(jnp.asarray, x)).ravel() for g, x in known])
 
-    def switches(closed_over: list, t: Array) -> Array:
-        inputs = list(zip([*closed_over, t], [*marks, _TIME], strict=True))
-        return jnp.concatenate([each.ravel() for each in _walk(jaxpr, inputs, True)[1]])
+    fixed, probes = frozen(function), jnp.linspace(t0, t1, _PROBES)
+    values = jax.vmap(switches, (None, 0))(fixed, probes)
+    flips = (values[1:] > 0) != (values[:-1] > 0)
+    rows, which = jnp.nonzero(flips, size=MOST_SWITCHES)
+    before, after = values[rows, which], values[rows + 1, which]
 
-    fixed = frozen(function.closed_over)
-    probes = jnp.linspace(t0, t1, _PROBES)
-    signs = jax.vmap(switches, (None, 0))(fixed, probes) > 0
-    flips = signs[1:] != signs[:-1]
-    which, rows = jnp.argmax(flips, axis=1), np.arange(_PROBES - 1)
+    def own(function: Function, ts: Array) -> Array:
+        return jax.vmap(lambda t, k: switches(function, t)[k])(ts, which)
 
-    def own(closed_over: list, ts: Array) -> Array:
-        return jax.vmap(switches, (None, 0))(closed_over, ts)[rows, which]
+    def is_early(_: Array, middle: Array) -> Array:
+        return (own(fixed, middle) > 0) != (before > 0)
+
+    _, times = _bisected(is_early, probes[rows], probes[rows + 1])
+    value, slopes = jax.jvp(
+        lambda ts: own(fixed, ts), (times,), (jnp.ones_like(times),)
+    )
+    # A switching function may itself jump across zero, at another switch's root.
+    step = jnp.abs(after - before)
+    is_root = jnp.abs(value) <= epsilon() ** 0.5 * step + 8 * epsilon() * jnp.abs(
+        slopes * times
+    )
+    value = own(function, times)
+    moved = times - jnp.where(is_root, ratio(value - frozen(value), slopes), 0)
+    return jnp.where(np.arange(MOST_SWITCHES) < flips.sum(), moved, jnp.inf)
+
+
+def _bisected(is_early: Callable, starts: Array, ends: Array) -> tuple[Array, Array]:
+    """Brackets halved until they are as short as the precision allows."""
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
-        early = (own(fixed, middle) > 0) != signs[rows, which]
+        early = is_early(bracket, middle)
         return jnp.where(early, bracket[0], middle), jnp.where(
             early, middle, bracket[1]
         )
 
-    digits = np.finfo(float_type()).nmant
-    _, times = jax.lax.fori_loop(0, digits, halve, (probes[:-1], probes[1:]))
-    _, slopes = jax.jvp(lambda ts: own(fixed, ts), (times,), (jnp.ones_like(times),))
-    value = own(function.closed_over, times)
-    moved = times - ratio(value - frozen(value), slopes)
-    return [jnp.where(flips.any(axis=1), moved, jnp.inf)]
+    return jax.lax.fori_loop(0, np.finfo(float_type()).nmant, halve, (starts, ends))
 
 
-def _walk(
-    jaxpr: Jaxpr, inputs: list[tuple[Any, int]], evaluate: bool
-) -> tuple[list[tuple[Any, int]], list[Any]]:
-    """Run a jaxpr, mark what depends on time and parameters, and collect switches."""
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-    found = []
+def misses_a_jump(
+    function: Function, moving: Sequence[bool], times: Array, t0: float, t1: float
+) -> Bool[Array, ""]:
+    """Whether a jump that is not among the `times` moves with the parameters.
 
-    def read(atom: Any) -> tuple[Any, int]:
-        return (atom.val, 0) if isinstance(atom, Literal) else known[atom]
+    No list of operations is complete, so this looks only at the function's values. A
+    jump shows where its change over an interval is not the integral of its derivative,
+    and a moving one is gone from its place once the parameters have been nudged.
+    """
+    function, times = frozen((function, jnp.sort(times)))
+    gap = 16 * epsilon() * max(abs(t0), abs(t1))
+    shown = jax.vmap(lambda f, t: projection_of(f(t)), (None, 0))
 
-    for equation in jaxpr.eqns:
-        given = [read(atom) for atom in equation.invars]
-        values, mark = [value for value, _ in given], 0
-        for _, each in given:
-            mark |= each
-        name, inner = _kind(equation), _body(equation)
-        if name in _SWITCHES and mark == _TIME | _PARAMETER:
-            found.append(
-                _SWITCHES[name](*map(jnp.asarray, values)) if evaluate else None
-            )
-        if inner is not None and name in _CALLS:
-            constants = [(value, 0) for value in inner.consts]
-            results, more = _walk(inner.jaxpr, constants + given, evaluate)
-            found += more
-        else:
-            outputs = _apply(jaxpr, equation, known) if evaluate else equation.outvars
-            results = [(value, mark) for value in outputs]
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars], found
+    def leaps(function: Function, at: Array) -> Array:
+        return jnp.diff(
+            shown(function, jnp.append(at - gap, at + gap)).reshape(2, -1), axis=0
+        )[0]
 
-
-def _kind(equation: Any) -> str:
-    """The operation's name, or none if its operands can't vary continuously."""
-    name = equation.primitive.name
-    if "searchsorted" in str(equation.params.get("name")):
-        name = "searchsorted"
-    elif name == "convert_element_type" and equation.params["new_dtype"].kind == "i":
-        name = "to_integer"
-    is_real = all(
-        jnp.issubdtype(atom.aval.dtype, jnp.floating) for atom in equation.invars
+    distinct = jnp.isfinite(times) & ~(jnp.diff(times, prepend=-jnp.inf) <= 2 * gap)
+    known = jnp.where(
+        distinct, leaps(function, jnp.where(distinct, times, t0 + gap)), 0
     )
-    return name if is_real or name in _CALLS else ""
 
+    def unexplained(nodes: Float[Array, "cells nodes"]) -> Array:
+        ts = nodes.ravel()
+        found = jax.jvp(functools.partial(shown, function), (ts,), (jnp.ones_like(ts),))
+        values, slopes = (x.reshape(nodes.shape) for x in found)
+        values = values - (nodes[..., None] >= times - gap) @ known
+        smooth = jnp.diff(nodes) * (slopes[:, 1:] + slopes[:, :-1]) / 2
+        return jnp.abs(jnp.diff(values) - smooth), jnp.abs(values).max()
 
-def _body(equation: Any) -> ClosedJaxpr | None:
-    body = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
-    return body if isinstance(body, ClosedJaxpr) else None
+    def is_early(bracket: tuple[Array, Array], middle: Array) -> Array:
+        halves = unexplained(jnp.stack([bracket[0], middle, bracket[1]], axis=1))[0]
+        return halves[:, 0] > halves[:, 1]
 
-
-def _apply(jaxpr: Jaxpr, equation: Any, known: dict[Any, tuple[Any, int]]) -> list[Any]:
-    variables = [
-        *{atom: 0 for atom in equation.invars if not isinstance(atom, Literal)}
-    ]
-    alone = jaxpr.replace(
-        constvars=[], invars=variables, outvars=equation.outvars, eqns=[equation]
+    # Times that are no round numbers keep clear of the jumps themselves.
+    probes = t0 + (t1 - t0) * (np.arange(-1, _PROBES) + 0.381966).clip(
+        1e-3, _PROBES - 1.001
+    ) / (_PROBES - 1)
+    probes = jnp.asarray(probes)
+    changes, size = unexplained(probes[None])
+    _, rows = jax.lax.top_k(changes[0], _SUSPECTS)
+    _, suspects = _bisected(is_early, probes[rows], probes[rows + 1])
+    both = jax.tree.map(
+        lambda *x: jnp.stack(x), function, nudged(function, moving, epsilon() ** 0.4)
     )
-    return jax.core.eval_jaxpr(alone, [], *(known[atom][0] for atom in variables))
+    here, later = jnp.abs(jax.vmap(leaps, (0, None))(both, suspects))
+    followed = (jnp.abs(suspects[:, None] - times) <= 4 * gap).any(axis=1)
+    return (~followed & (here > epsilon() ** 0.4 * size) & (later < here / 2)).any()
+
+
+def followed_switches(function: Function, t0: float, t1: float) -> list[Array]:
+    """The `switching_times` in all traced values, whose derivative checks them."""
+    moving = [has_tracer(value) for value in function.closed_over]
+    if not may_move(function, moving):
+        return []
+    return [_followed(function, how=(tuple(moving), t0, t1))]
+
+
+@eqx.filter_custom_jvp
+def _followed(function: Function, *, how: tuple) -> Array:
+    with running_on(JAX), our_settings():
+        return switching_times(function, *how)
+
+
+@_followed.def_jvp
+def _followed_jvp(primals: tuple, tangents: tuple, *, how: tuple) -> tuple:
+    moving = [change is not None for change in tangents[0].closed_over]
+    if not may_move(primals[0], moving):
+        return _followed(*primals, how=how), None
+    with running_on(JAX), our_settings():
+        times, motion = eqx.filter_jvp(
+            lambda f: switching_times(f, *how), primals, tangents
+        )
+        missed = misses_a_jump(primals[0], moving, times, *how[1:])
+        # The check needs a tangent to hang on, even where nothing was found to move.
+        unused = sum(0 * x.sum() for x in jax.tree.leaves(tangents[0]))
+        motion = jnp.zeros_like(times) + unused + (0 if motion is None else motion)
+        return times, motion * refused_if(
+            jnp.ones_like(times) + 0 * missed, missed, MISSED_JUMP
+        )

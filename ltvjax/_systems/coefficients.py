@@ -25,7 +25,7 @@ from .host_function import HostFunction
 from .python_meaning import (
     agrees_with_python,
     changes_between_calls,
-    computes_with_integers,
+    may_differ_from_python,
     telling_times,
 )
 from .sampled import Sampled
@@ -224,9 +224,8 @@ def as_function(
         Function(value, name)
     ):
         raise changes_between_calls(f"{name}(t)")
-    jaxpr = function.program.jaxpr
-    if computes_with_integers(jaxpr) and not has_tracer(function):
-        times = telling_times(jaxpr, function.closed_over, t)
+    if may_differ_from_python(function.program, value) and not has_tracer(function):
+        times = telling_times(function.program.constants() + function.closed_over, t)
         if not agrees_with_python(function, source := cast(Coefficient, value), times):
             return HostFunction.of(source, name, t, shape)
     # A module stays itself, so that its gradient has its fields, unless it hides

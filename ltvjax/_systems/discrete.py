@@ -31,10 +31,11 @@ from .coefficients import (
     shape_of,
     zeros,
 )
+from .programs import Program
 from .python_meaning import (
     agrees_with_python,
     changes_between_calls,
-    computes_with_integers,
+    may_differ_from_python,
 )
 from .sampled import Sampled
 from .system import require_cover
@@ -285,8 +286,8 @@ def over_steps(part: Coefficient, name: str, steps: int) -> Constant | Stack | D
 
 def _means_the_same(part: Any, stored: Coefficient, values: Array) -> bool:
     """Whether the traced `values` are Python's, at both ends and at steps between."""
-    traced = jax.make_jaxpr(stored)(0)
-    if has_tracer(traced.consts) or not computes_with_integers(traced.jaxpr):
+    program, values = Program.of(stored, 0)
+    if has_tracer(values) or not may_differ_from_python(program, part):
         return True
     count = len(values)
     if has_tracer(values):

@@ -6,10 +6,8 @@ served from a stale cache, and plain `jax.jit` accepts the system as an argument
 """
 
 import functools
-import hashlib
 import pickle
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
@@ -18,42 +16,31 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.core import eval_jaxpr
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array, ScalarLike
 
 from .._base.engine import JAX, compiler_options, running_on
 from .._base.precision import concrete, float_type, has_tracer
 from .arrays import Matrix, as_matrix
+from .programs import Program, key_data
 
 
-class Program:
-    """A jaxpr that equals any other with the same instructions and constants."""
+class _Code(Program):
+    """A program as the static part of a pytree, with the `source` that it came from."""
 
-    def __init__(self, jaxpr: Jaxpr, layout: Any, source: Callable | None):
-        self.jaxpr, self.layout, self.source = jaxpr, layout, source
-        text, hidden = str(jaxpr), list(_inner_constants(jaxpr))
-        # A printed jaxpr shows only the names of custom rules, so they are traced too.
-        slope = _gradient_of(jaxpr) if re.search("custom_(jvp|vjp)", text) else ""
-        text, hidden = f"{text}{slope}", [*hidden, *_inner_constants(slope)]
-        if slope is None or "callback" in text or has_tracer(hidden):
-            self.key = object()
-        else:
-            digest = hashlib.sha256(f"{text}{jax.tree.structure(layout)}".encode())
-            for value in hidden:
-                digest.update(np.asarray(value).tobytes())
-            self.key = digest.digest()
+    def __init__(self, program: Program, source: Callable | None):
+        super().__init__(program.jaxpr, program.layout)
+        self.source, self.key = source, self.fingerprint() or object()
 
     def __hash__(self) -> int:
         return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self.key == other.key
+        return isinstance(other, _Code) and self.key == other.key
 
     def __repr__(self) -> str:
         return "<function of t>"
 
-    def __deepcopy__(self, memo: dict) -> "Program":
+    def __deepcopy__(self, memo: dict) -> "_Code":
         return self
 
     def __reduce__(self) -> tuple[Callable, tuple]:
@@ -69,56 +56,16 @@ class Program:
         return _traced_again, (cloudpickle.dumps(self.source),)
 
 
-def _gradient_of(jaxpr: Jaxpr) -> ClosedJaxpr | None:
-    def total(*inputs: Array) -> Array:
-        count = len(jaxpr.constvars)
-        values = eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
-        return sum(
-            map(jnp.sum, filter(eqx.is_inexact_array, values)), start=jnp.zeros(())
-        )
-
-    atoms: list[Any] = [*jaxpr.constvars, *jaxpr.invars]
-    inputs: list[Any] = [
-        jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in atoms
-    ]
-    real = [k for k, x in enumerate(inputs) if jnp.issubdtype(x.dtype, jnp.floating)]
-    try:
-        return jax.make_jaxpr(jax.grad(total, real))(*inputs)
-    except Exception:
-        # A rule may fail in any way, and does so again if a derivative is asked for.
-        return None
-
-
 def _traced_again(source: bytes) -> Program:
     return Function(cloudpickle.loads(source)).program
-
-
-def _inner_constants(jaxpr: Any) -> Iterator[Any]:
-    """The values that printing a jaxpr rounds or leaves out."""
-    if isinstance(jaxpr, ClosedJaxpr):
-        yield from map(_key_data, jaxpr.consts)
-        jaxpr = jaxpr.jaxpr
-    if not isinstance(jaxpr, Jaxpr):
-        return
-    atoms = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
-    yield from (atom.val for atom in atoms if isinstance(atom, Literal))
-    for parameter in jax.tree.leaves([eqn.params for eqn in jaxpr.eqns]):
-        yield from _inner_constants(parameter)
-
-
-def _key_data(value: Any) -> Any:
-    is_key = jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
-    return jax.random.key_data(value) if is_key else value
 
 
 @functools.lru_cache(32)
 def _evaluators(program: Program) -> tuple[Callable, Callable]:
     """Compiled for one time and for many. Those of old edits are let go."""
-    jaxpr, structure = program.jaxpr, jax.tree.structure(program.layout)
 
     def coefficient(closed_over: list[Array], t: ScalarLike) -> Any:
-        leaves = eval_jaxpr(jaxpr, closed_over, jnp.asarray(t, float_type()))
-        return jax.tree.unflatten(structure, leaves)
+        return program(closed_over, jnp.asarray(t, float_type()))
 
     many = jax.vmap(coefficient, (None, 0))
     return jax.jit(coefficient), jax.jit(many, compiler_options=compiler_options())
@@ -136,13 +83,13 @@ class Function(eqx.Module):
 
         with running_on(JAX):
             time = jax.ShapeDtypeStruct((), float_type())
-            closed, layout = jax.make_jaxpr(evaluate, return_shape=True)(time)
+            program, values = Program.of(evaluate, time)
         self.closed_over = [
             value if isinstance(value, jax.Array) else concrete(np.asarray(value))
-            for value in closed.consts
+            for value in values
         ]
         source = None if has_tracer(self.closed_over) else function
-        self.program = Program(closed.jaxpr, layout, source)
+        self.program = _Code(program, source)
 
     def __call__(self, t: ScalarLike) -> Matrix:
         with running_on(JAX):
@@ -151,7 +98,7 @@ class Function(eqx.Module):
     def differs_from(self, other: "Function") -> bool:
         """Whether two traces of one function hold other constants."""
         first, second = (
-            [*map(_key_data, each.closed_over), *_inner_constants(each.program.jaxpr)]
+            [*map(key_data, each.closed_over), *each.program.constants()]
             for each in (self, other)
         )
         return len(first) != len(second) or any(

@@ -1,26 +1,30 @@
 """Whether a traced function means what it means in Python.
 
 On floats the two agree. On integers and truth values they do not: traced, `2**-k`
-overflows and `(t > 1) + (t > 2)` is an "or". Only a function that computes with those
-is called with plain numbers too, since that runs JAX one operation at a time.
+overflows and `(t > 1) + (t > 2)` is an "or". Only a function that computes with those,
+or catches exceptions, is called with plain numbers too, since that runs JAX one
+operation at a time.
 """
 
+import contextlib
 import dis
 import types
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 import jax.core
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
 
 from .._base.precision import epsilon, has_tracer
 from .arrays import as_matrix, on_host
+from .programs import Program
 
 # The constants of a function near which it is compared, if it has so many.
 _MOST_CONSTANTS = 64
+# Their callables are made to be traced.
+_LIBRARIES = "jax", "equinox", "diffrax", "flax", "ltvjax"
 
 
 def changes_between_calls(name: str) -> ValueError:
@@ -30,23 +34,33 @@ def changes_between_calls(name: str) -> ValueError:
     )
 
 
-def computes_with_integers(jaxpr: Jaxpr) -> bool:
-    """Whether it does so where Python would have plain numbers.
+def may_differ_from_python(program: Program, function: object) -> bool:
+    """One that catches exceptions may have caught the one that tracing raises."""
+    return program.computes_with_integers() or any(
+        code.co_exceptiontable for code in _codes(function)
+    )
 
-    What has met an array is an array in Python too, and means the same.
-    """
 
-    def whole(atoms: Iterable[Any]) -> bool:
-        return any(getattr(x.aval.dtype, "kind", "") in ("b", "i", "u") for x in atoms)
-
-    plain = set(jaxpr.invars)
-    for each in jaxpr.eqns:
-        operands = [x for x in each.invars if not isinstance(x, Literal)]
-        if operands and plain.issuperset(operands):
-            if whole(operands) and whole(each.outvars):
-                return True
-            plain.update(each.outvars)
-    return False
+def _codes(function: Any, depth: int = 2) -> Iterator[types.CodeType]:
+    """Its own code, and that of the functions from its module that it names."""
+    function = getattr(function, "func", getattr(function, "__func__", function))
+    if not isinstance(function, types.FunctionType):
+        call = getattr(type(function), "__call__", None)  # noqa: B004
+        is_plain = isinstance(call, types.FunctionType)
+        if depth and is_plain and not call.__module__.startswith(_LIBRARIES):
+            yield from _codes(call, depth - 1)
+        return
+    yield (code := function.__code__)
+    yield from (x for x in code.co_consts if isinstance(x, types.CodeType))
+    named = [function.__globals__.get(name) for name in code.co_names]
+    with contextlib.suppress(ValueError):  # a cell may still be empty
+        named += [cell.cell_contents for cell in function.__closure__ or ()]
+    for other in named if depth else ():
+        if (
+            callable(other)
+            and getattr(other, "__module__", None) == function.__module__
+        ):
+            yield from _codes(other, depth - 1)
 
 
 def wants_arrays(function: object) -> bool:
@@ -60,10 +74,8 @@ def wants_arrays(function: object) -> bool:
     return isinstance(function, types.FunctionType) and inverts(function.__code__)
 
 
-def telling_times(jaxpr: Jaxpr, constants: list[Any], t: float | None) -> list[float]:
-    """Times of every size, about `t` if that is given, and beside the constants."""
-    atoms = (atom for each in jaxpr.eqns for atom in each.invars)
-    values = [x.val for x in atoms if isinstance(x, Literal)] + constants
+def telling_times(values: list[Any], t: float | None) -> list[float]:
+    """Times of every size, about `t` if that is given, and beside the `values`."""
     real = [
         np.ravel(x) for x in values if np.size(x) <= _MOST_CONSTANTS and _is_real(x)
     ]
@@ -87,7 +99,12 @@ def agrees_with_python(
     """At each of the plain numbers `points` that `function` accepts."""
     if wants_arrays(function):
         return True
-    with jax.core.eval_context(), warnings.catch_warnings(action="ignore"):
+    # Outside `jit`, a `lax.cond` would be compiled anew at each point.
+    with (
+        jax.core.eval_context(),
+        jax.disable_jit(),
+        warnings.catch_warnings(action="ignore"),
+    ):
         for point in points:
             try:
                 value = function(point)
@@ -98,7 +115,8 @@ def agrees_with_python(
             except Exception:
                 # It may need an array, or have no value outside its horizon.
                 continue
-            gap = abs(on_host(traced(point)).reshape(true.shape) - true)
+            with jax.disable_jit(False):
+                gap = abs(on_host(traced(point)).reshape(true.shape) - true)
             size = np.asarray(abs(true).max() if true.size else 0)
             if (
                 true.size

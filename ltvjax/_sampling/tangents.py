@@ -1,0 +1,143 @@
+"""Where the derivatives of traced functions need a finer quadrature than their values.
+
+At `s = 0`, the coefficient `1 + s sin(200 t)` is constant and a solver strides across
+it, but its derivative in `s` is not. So the derivative is probed in random directions,
+and each panel is halved until a polynomial of the quadrature's degree describes it.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.polynomial import legendre
+
+from .._base.engine import assigned, compiled, looped, xp
+from .._base.linalg import ratio
+from .._base.precision import Array, Scalar, epsilon, float_type
+from .._systems.function import Function
+from .probes import direction, projection_of, scattered_like
+
+# Five Gauss points integrate up to this degree.
+_DEGREE = 9
+_POINTS = -np.cos(np.linspace(0, np.pi, 21))
+_TAIL = np.linalg.inv(legendre.legvander(_POINTS, len(_POINTS) - 1))[_DEGREE + 1 :]
+# What a panel may leave unresolved, as a share of the integral over the horizon: of a
+# value, and of a derivative.
+_OF_VALUE, _OF_TANGENT = 1e-5, 3e-8
+_AT_ONCE, MOST_PANELS, _MOST_STEPS = 16, 2**13, 2**9
+Masked = Sequence[tuple[Function, Sequence[bool]]]
+
+
+class Panels(NamedTuple):
+    """Sorted times that cut the horizon. Unused entries are infinite.
+
+    The derivatives need the `edges`. The values need the fewer `steps`, where a solver
+    would not notice: a state that is at rest shows nothing of `A` or `C`.
+    """
+
+    edges: Float[Array, " edges"]
+    steps: Float[Array, " steps"]
+    suffice: Bool[Array, ""]
+
+
+class _Queue(NamedTuple):
+    """Rows of start, end, and whether the values asked for the panel."""
+
+    rows: Float[Array, "capacity 3"]
+    done: Array
+    count: Array
+    sizes: Float[Array, " channels"]
+
+
+def panels_for(functions: Masked, stops: Array, t0: Scalar, t1: Scalar) -> Panels:
+    """For functions with masks of the values that move, and their known jumps."""
+    even = t0 + (t1 - t0) * np.linspace(0, 1, _AT_ONCE + 1)
+    edges = xp.sort(xp.concatenate([even, xp.where(stops < t1, stops, t1)]))
+    first = len(edges) - 1
+    spare = first + MOST_PANELS + _AT_ONCE
+    rows = xp.pad(
+        xp.stack([edges[:-1], edges[1:], xp.zeros(first)], 1),
+        ((0, spare + 1 - first), (0, 0)),
+    )
+    margin = 16 * epsilon() * xp.maximum(xp.abs(t0), xp.abs(t1))
+    kinds = [(0, 1, 1) if any(mask) else (0,) for _, mask in functions]
+    of_tangent = np.concatenate(kinds).astype(bool)
+    allowed = np.where(of_tangent, max(_OF_TANGENT, 30 * epsilon()), _OF_VALUE) * (
+        t1 - t0
+    )
+
+    def halve(queue: _Queue) -> _Queue:
+        taken = queue.done + np.arange(_AT_ONCE)
+        real = taken < queue.count
+        start, end, _ = queue.rows[xp.where(real, taken, 0)].T
+        reach = xp.maximum((end - start) / 2 - margin, 0)
+        middle = (start + end) / 2
+        times = middle[:, None] + reach[:, None] * _POINTS.view()
+        values = _channels(functions, times.ravel().astype(float_type())).reshape(
+            *times.shape, -1
+        )
+        sizes = xp.fmax(queue.sizes, xp.abs(values).max(axis=(0, 1)))
+        tails = xp.abs(_TAIL.view() @ values).max(axis=1) * 2 * reach[:, None]
+        rough = (ratio(tails, sizes) > allowed) & (real & (reach > margin))[:, None]
+        cut, by_value = rough.any(axis=1), (rough & ~of_tangent).any(axis=1)
+        slots = xp.where(cut, queue.count + 2 * xp.cumsum(cut) - 2, spare)
+        halves = xp.stack(
+            [xp.append(start, middle), xp.append(middle, end), xp.tile(by_value, 2)], 1
+        )
+        rows = assigned(
+            queue.rows, xp.minimum(xp.append(slots, slots + 1), spare), halves
+        )
+        return _Queue(rows, queue.done + real.sum(), queue.count + 2 * cut.sum(), sizes)
+
+    def is_open(queue: _Queue) -> Array:
+        return (queue.done < queue.count) & (queue.count <= first + MOST_PANELS)
+
+    count = (edges[:-1] < t1).sum()
+    rows, done, last, _ = looped(
+        is_open, halve, _Queue(rows, 0 * count, count, xp.zeros(len(of_tangent)))
+    )
+    made = (count <= np.arange(spare)) & (np.arange(spare) < last)
+    cuts = xp.where(made, rows[:-1, 0], np.inf)
+    steps = xp.where(rows[:-1, 2] > 0, cuts, np.inf)[xp.arange(_MOST_STEPS) + count]
+    return Panels(
+        xp.sort(xp.append(cuts, xp.where(last > count, even, np.inf))),
+        steps,
+        done == last,
+    )
+
+
+@compiled
+def _channels(functions: Masked, times: Array) -> Float[Array, "times channels"]:
+    """A mixture of each function's entries, and its slope in two random directions.
+
+    One direction is in proportion to the values. In the other all count alike.
+    """
+    found = []
+    for function, mask in functions:
+        moving, fixed = eqx.partition(
+            function, eqx.tree_at(lambda f: f.closed_over, function, list(mask))
+        )
+
+        def mixture(moving: Function, fixed: Function = fixed) -> Array:
+            return jax.vmap(lambda t: projection_of(eqx.combine(moving, fixed)(t)))(
+                times
+            )
+
+        if not any(mask):
+            found.append(mixture(moving)[None])
+            continue
+        leaves, structure = jax.tree.flatten(moving)
+        ways = [
+            jnp.stack([direction(x, k), scattered_like(x, k + 1)])
+            for k, x in enumerate(leaves)
+        ]
+        value, slopes = jax.vmap(
+            lambda way, at=moving, f=mixture: jax.jvp(f, (at,), (way,)),
+            out_axes=(None, 0),
+        )(structure.unflatten(ways))
+        found += [value[None], slopes]
+    return jnp.concatenate(found).T
