@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from .._base import tolerances
-from .._base.differentiation import with_derivative
 from .._base.engine import compiled, frozen, kernel, scan, working_on, xp
 from .._base.linalg import beside, block_diagonal, stacked
 from .._base.memory import STEP_MATRICES, require_fit
@@ -227,9 +226,7 @@ def _by_diffrax(
     parts: tuple[Dynamics, ...], ts: Array, rule: Rule, stepping: _Stepping
 ) -> Run:
     if stepping == _Stepping():
-        equation, first = Gramians.start(frozen(parts), rule, _tolerances(parts))
-        value, status = solve(equation, first, frozen(ts), None)
-        return Run(with_derivative(value, _replayed, parts, ts, rule), status)
+        return _by_steps(parts, ts, rule, Gramians)
     if stepping.is_stock:
         P, status = _by_stock_solver(parts, frozen(ts), stepping)
     else:
@@ -240,10 +237,6 @@ def _by_diffrax(
     return Run(
         P + (ts - frozen(ts))[:, None, None] * frozen(_slope(ts, P, parts)), status
     )
-
-
-def _replayed(parts: tuple[Dynamics, ...], ts: Array, rule: Rule) -> Array:
-    return _by_steps(parts, ts, rule, Gramians).saved
 
 
 def _slope(t: Any, P: Array, parts: tuple[Dynamics, ...]) -> Float[Array, "*times n n"]:

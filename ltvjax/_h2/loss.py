@@ -45,6 +45,7 @@ class H2Loss(eqx.Module):
     build a new loss with that model as `like`.
 
     Example:
+        >>> import jax
         >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
         >>> model = lambda a: ltv.LTVSystem(a, 1.0, 1.0, t0=0, t1=1)
         >>> loss = ltv.H2Loss(lag, model(-2.0))

@@ -16,7 +16,8 @@ from .._base.engine import at, frozen, select
 from .._base.precision import Array, Scalar
 from .._base.results import Status
 from .equations import Equation
-from .stepping import Run, attempt, first_size, step_end, verdict, why_halted
+from .step_control import attempt, first_size, step_end, verdict, why_halted
+from .stepping import Run
 
 # diffrax traces a step several times, and a jit remembers the first.
 _attempt = eqx.filter_jit(attempt)
@@ -82,8 +83,10 @@ class Leg(NamedTuple):
     result: diffrax.RESULTS
 
     @classmethod
-    def first(cls, equation: Equation, y0: PyTree) -> "Leg":
-        t0, size = frozen((equation.parts[0].t0, first_size(equation)))
+    def first(cls, equation: Equation, y0: PyTree, begin: Any = None) -> "Leg":
+        t0, size = frozen(
+            (equation.parts[0].t0 if begin is None else begin, first_size(equation))
+        )
         return cls(t0, y0, size, diffrax.RESULTS.successful)
 
     def status(self, equation: Equation) -> Int[Array, ""]:
@@ -97,11 +100,12 @@ def go_on(
     adjoint: diffrax.AbstractAdjoint,
     max_steps: int,
     record: Callable[[PyTree], PyTree] | None = None,
+    stops: Float[Array, " stops"] | None = None,
 ) -> tuple[Leg, Any]:
     """One `diffeqsolve` from `leg` toward `end`.
 
     With `record`, it also returns the ends of its steps and what was recorded there.
-    Unused rows are infinite.
+    Unused rows are infinite. `stops` stand in for the equation's own.
     """
     last = diffrax.SubSaveAt(t1=True)
     each = record and diffrax.SubSaveAt(
@@ -117,7 +121,11 @@ def go_on(
         leg.y,
         saveat=diffrax.SaveAt(subs=(last, each), controller_state=True),
         stepsize_controller=frozen(
-            _Controller(equation, jnp.append(equation.stops, end), leg.size)
+            _Controller(
+                equation,
+                jnp.append(equation.stops if stops is None else stops, end),
+                leg.size,
+            )
         ),
         adjoint=adjoint,
         max_steps=max_steps,
@@ -133,14 +141,16 @@ def solve(
     y0: PyTree,
     ts: Float[Array, " times"],
     adjoint: diffrax.AbstractAdjoint | None,
+    begin: Scalar | None = None,
 ) -> Run:
-    """Integrate from the start of the horizon, and `read` at `ts`.
+    """Integrate from `begin`, or the start of the horizon, and `read` at `ts`.
 
     Each time gets a solve of its own. diffrax's `SaveAt(ts=...)` would interpolate,
     and checks its times in a host callback, which can't be lowered for other devices.
     """
     adjoint = adjoint or diffrax.RecursiveCheckpointAdjoint(16)
-    max_steps = equation.most_steps + len(equation.stops)
+    knots = sum(len(k) for part in equation.parts for k in part.knots)
+    max_steps = equation.most_steps + len(equation.stops) + knots
 
     def leg_to(leg: Leg, end: Scalar) -> tuple[Leg, PyTree]:
         going = leg.result == diffrax.RESULTS.successful
@@ -148,7 +158,9 @@ def solve(
         result = select(going, new.result, leg.result)
         return new._replace(result=result), equation.read(new.y)
 
-    leg, saved = jax.lax.scan(leg_to, Leg.first(equation, y0), jnp.asarray(frozen(ts)))
+    leg, saved = jax.lax.scan(
+        leg_to, Leg.first(equation, y0, begin), jnp.asarray(frozen(ts))
+    )
     return Run(saved, leg.status(equation))
 
 

@@ -1,10 +1,11 @@
 """The one verb."""
 
-import functools
 import warnings
 from contextlib import closing
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
@@ -19,7 +20,14 @@ from .._base.differentiation import (
     without_derivative,
 )
 from .._base.engine import frozen, working_on, xp
-from .._base.precision import Integer, Times, as_array, single_precision
+from .._base.precision import (
+    Array,
+    Integer,
+    Times,
+    as_array,
+    is_traced,
+    single_precision,
+)
 from .._base.reporting import checked
 from .._base.results import RESULTS, AccuracyWarning, Status, is_failure
 from .._h2.norms import h2_error
@@ -55,6 +63,17 @@ _LARGE_DERIVATIVE = (
 _NEEDS_GRID = (
     "Under jit or vmap, reduce needs a fixed grid: pass ts=np.linspace(t0, t1, 201), "
     "or other nodes."
+)
+_FIGURE_DERIVATIVE = (
+    "Under jax.grad with no ts, the lower bound and the history have no derivative. "
+    "Pass a grid ts to differentiate them."
+)
+# Two reductions whose errors differ by more than this share found different models.
+_SAME = 0.02
+_ANOTHER_MODEL = (
+    "This derivative may be inaccurate: it is that of a second reduction, whose error "
+    "is {:.4g} where the first one's is {:.4g}. Pass a grid ts, so that one reduction "
+    "gives both, or differentiate h2_error with the model held fixed."
 )
 _MODEL_DERIVATIVE = (
     "A derivative of the reduced model itself needs a fixed grid: pass "
@@ -220,33 +239,70 @@ def _differentiated(
     plain, outcome, found = _plain(call, *known, ts)
     figures = plain.norm, plain.error
     optimal = call.method._reaches_optimum and initial is None and ts is None
-    if not np.isfinite(figures).all():
-        norm, error = figures
-    elif optimal and envelope_holds(outcome) and has_constant_bases(found):
-        gradients = functools.partial(plain_gradients, outcome, found)
-        norm, error = with_gradient(
-            figures, gradients, with_traced_modules(system), refuse_second
-        )
-    else:
-        # The same reduction again, traced, on the grid and subspace that were found.
+
+    def again(system: Any, initial: System | None) -> tuple[Array, Array]:
+        """The same reduction, traced, on the grid and subspace that were found."""
         (small,), stiffness = traced_projections((system,), known[:1])
         stiffness = call.stiffness or stiffness or found.dense.stiffness
         order = min(plain.rom.order, small.order)
-        again = call._replace(
+        second = call._replace(
             order=order, rtol=None, progress=False, stiffness=stiffness
         )
         nodes = None if outcome.nodes is None else np.unique(outcome.nodes)
         with working_on((small, initial), small.order, mesh=call.mesh):
-            traced = _traced(again, small, initial, nodes)
-        norm, error = map(moving_like, figures, (traced.norm, traced.error))
+            traced = _traced(second, small, initial, nodes)
+        return _in_proportion(figures, (traced.norm, traced.error))
+
+    def gradients(system: Any, wanted: Any) -> tuple[Any, Any]:
+        if (both := plain_gradients(outcome, found, system, wanted)) is not None:
+            return both
+        moving, fixed = eqx.partition(system, wanted)
+        _, back = jax.vjp(lambda x: again(eqx.combine(x, fixed), None), moving)
+        return tuple(back(tuple(row))[0] for row in jnp.eye(2))  # pyright: ignore[reportReturnType]
+
+    if not np.isfinite(figures).all():
+        norm, error = figures
+    elif optimal and envelope_holds(outcome) and has_constant_bases(found):
+        norm, error = with_gradient(
+            figures, gradients, with_traced_modules(system), refuse_second
+        )
+    else:
+        norm, error = again(system, initial)
     reason = _LARGE_DERIVATIVE if is_large(system) else _MODEL_DERIVATIVE
     rom, V, W = refusing_derivative((plain.rom, plain.V, plain.W), error, reason)
+    bound, history = refusing_derivative(
+        (plain._single_cut, plain.history), error, _FIGURE_DERIVATIVE
+    )
     figures = dict(
+        _single_cut=bound,
+        history=history,
         error=error,
         norm=norm,
         relative_error=error / jnp.where(plain.norm == 0, 1, norm),
     )
     return replace(plain, rom=replace(rom, D=system.D), V=V, W=W, **figures)
+
+
+def _in_proportion(
+    figures: tuple[Array, Array], second: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The norm and error, with the relative slopes of a second reduction's.
+
+    Those are theirs only if that one found the same model.
+    """
+    (norm, error), seen = figures, jax.lax.stop_gradient(second)
+    if (
+        not is_traced(seen)
+        and not abs(seen[1] - error) <= _SAME * error + error_floor() * norm
+    ):
+        warnings.warn(
+            _ANOTHER_MODEL.format(seen[1], error), AccuracyWarning, stacklevel=5
+        )
+    norm, error = (
+        moving_like(own, other * jnp.where(value > 0, own / value, 1))
+        for own, other, value in zip(figures, second, seen, strict=True)
+    )
+    return norm, error
 
 
 def _reduced(

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.engine import engine, frozen, our_settings, xp
+from .._base.differentiation import wanted_of
+from .._base.engine import JAX, engine, frozen, our_settings, running_on, xp
 from .._base.linalg import ratio
 from .._base.precision import Array
 from .._base.reporting import refused_if
@@ -22,6 +23,7 @@ from .._systems.sampled import Sampled, has_fixed_knots
 from .._systems.spline import Pieces
 from .._systems.system import LTVSystem
 from .dynamics import Dynamics
+from .jumps import unless_tied
 from .switches import may_move
 from .tables import Live, replaced
 from .tabulation import interpolation
@@ -68,19 +70,21 @@ def on_cells(
 def following_jumps(parts: tuple[Dynamics, ...], nodes: Array) -> Array:
     """The nodes, with the derivatives of the jumps on them. Another jump's raises."""
     for part in parts if engine().traced else ():
-        nodes = _following(nodes, part.stops, frozen(part))
+        nodes = _following(nodes, part)
     return nodes
 
 
 @eqx.filter_custom_jvp
-def _following(nodes: Array, stops: Array, dynamics: Dynamics) -> Array:
+def _following(nodes: Array, dynamics: Dynamics) -> Array:
     return nodes
 
 
 @_following.def_jvp
 @our_settings()
+@running_on(JAX)
 def _following_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (nodes, stops, dynamics), motion = primals, tangents[1]
+    nodes, dynamics, motion = primals[0], frozen(primals[1]), tangents[1].stops
+    stops = dynamics.stops
     change = jnp.zeros_like(nodes) if tangents[0] is None else tangents[0]
     if motion is None or not len(stops):
         return nodes, change
@@ -95,6 +99,7 @@ def _following_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     stray = (jumps & jnp.isfinite(stops) & ~touching.any(axis=0)).any()
     first = jax.nn.one_hot(jnp.argmax(touching, axis=1), len(stops)) * touching
     motion = refused_if(first, stray, _MOVING_JUMP) @ motion
+    motion = unless_tied(motion, (dynamics,), (wanted_of(dynamics, tangents[1]),))
     return nodes, jnp.where(touching.any(axis=1), motion, change)
 
 

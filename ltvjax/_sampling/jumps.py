@@ -6,8 +6,8 @@ A jump at `s` that moves by `ds` changes `M` by the impulse `ΔM δ(t − s) ds`
 once.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,12 +18,17 @@ from jaxtyping import Float, PyTree
 from .._base.engine import JAX, frozen, our_settings, running_on
 from .._base.linalg import mix
 from .._base.precision import Array, Scalar, epsilon
+from .._base.reporting import refused_if
 from .._systems.function import Function
 from .._systems.spline import Pieces
 from .probes import direction, scattered_like
 from .switches import may_move, switching_times
 from .tables import Table
 
+_TIED = (
+    "A jump whose time is being differentiated lies on one that stays. Only h2_norm "
+    "and h2_error, with no ts, can tell the two apart. Move one of them a little."
+)
 Horizon = tuple[Any, Any]
 # `M(s⁻) − M(s⁺)`, extrapolated from two times on either side.
 _LEAP = np.array([-0.5, 1.5, -1.5, 0.5])
@@ -72,6 +77,49 @@ def _direction(tables: PyTree, wanted: PyTree, length: Any) -> PyTree:
     )
 
 
+class _Jumps(NamedTuple):
+    """The jumps that move, and their `motion` as the parameters move `along`.
+
+    A nudge of `size` parts two jumps by more than `gap`, and errs by less than that.
+    """
+
+    tables: PyTree
+    times: Float[Array, " jumps"]
+    inside: Array
+    motion_of: Callable[[PyTree], Array]
+    along: PyTree
+    motion: Float[Array, " jumps"]
+    size: Scalar
+    gap: Scalar
+
+    @classmethod
+    def of(cls, tables: PyTree, wanted: PyTree, horizon: Horizon) -> "_Jumps | None":
+        (moving, fixed), (t0, t1) = eqx.partition(tables, wanted), horizon
+        times, motion_of = jax.linearize(
+            lambda x: jump_times(eqx.combine(x, fixed), wanted, horizon), moving
+        )
+        if not len(times):
+            return None
+        inside, along = (t0 < times) & (times < t1), _direction(tables, wanted, t1 - t0)
+        times, motion = (
+            jnp.where(inside, times, t0),
+            jnp.where(inside, motion_of(along), 0),
+        )
+        size = epsilon() ** 0.42 / jnp.maximum(jnp.abs(motion).max() / (t1 - t0), 1)
+        gap = epsilon() ** 0.7 * (t1 - t0) + 16 * epsilon() * jnp.maximum(
+            abs(t0), abs(t1)
+        )
+        return cls(tables, times, inside, motion_of, along, motion, size, gap)
+
+    def leaps(self, share: Scalar, places: Array) -> list[Float[Array, "places i j"]]:
+        """Each table's `ΔM` at some places, after a nudge of `share`."""
+        nudged = eqx.apply_updates(
+            self.tables, jax.tree.map(lambda x: share * x, self.along)
+        )
+        sides = (places + self.gap * np.array([[-3], [-1], [1], [3]]))[..., None]
+        return [mix(_LEAP.view(), table(sides)[:, :, 0]) for table in nudged]
+
+
 def jump_term(
     tables: Sequence[Table],
     stops: Float[Array, " stops"],
@@ -93,42 +141,57 @@ def _jump_term(tables: tuple, known: tuple) -> Scalar:
 @_jump_term.def_jvp
 def _jump_term_jvp(primals: tuple, tangents: tuple) -> tuple:
     tables, (stops, weights, horizon) = primals
-    (t0, t1), zero = horizon, jnp.zeros(())
     wanted = jax.tree.map(lambda _, x: x is not None, tables, tangents[0])
-    moving, fixed = eqx.partition(tables, wanted)
-
-    def times_of(moving: PyTree) -> Array:
-        return jump_times(eqx.combine(moving, fixed), wanted, horizon)
-
+    zero = jnp.zeros(())
     with running_on(JAX), our_settings():
-        times, motion_of = jax.linearize(times_of, moving)
-        if not len(times):
+        if (jumps := _Jumps.of(tables, wanted, horizon)) is None:
             return zero, zero
-        inside, along = (t0 < times) & (times < t1), _direction(tables, wanted, t1 - t0)
-        times, motion = (
-            jnp.where(inside, x, y) for x, y in ((times, t0), (motion_of(along), 0))
-        )
-        # The gap is less than what parts two jumps, and more than a nudge's curvature.
-        gap = epsilon() ** 0.7 * (t1 - t0) + 16 * epsilon() * jnp.maximum(
-            abs(t0), abs(t1)
-        )
-        size = epsilon() ** 0.42 / jnp.maximum(jnp.abs(motion).max() / (t1 - t0), 1)
-        nearest = _nearest(stops, times)
+        nearest = _nearest(stops, jumps.times)
 
-        def leaps(share: Scalar) -> Array:
-            nudged = eqx.apply_updates(tables, jax.tree.map(lambda x: share * x, along))
-            places = times + share * motion
-            sides = (places + gap * np.array([[-3], [-1], [1], [3]]))[..., None]
-            values = (table(sides)[:, :, 0] for table in nudged)
-            total = sum(
-                (mix(_LEAP.view(), x) * weight[nearest]).sum((1, 2))
-                for x, weight in zip(values, weights, strict=True)
-            )
-            return jnp.where(inside & _is_first(places, gap), total, 0)
+        def weighed(share: Scalar) -> Array:
+            places = jumps.times + share * jumps.motion
+            pairs = zip(jumps.leaps(share, places), weights, strict=True)
+            total = sum((leap * weight[nearest]).sum((1, 2)) for leap, weight in pairs)
+            return jnp.where(jumps.inside & _is_first(places, jumps.gap), total, 0)
 
         # Both ways, as a central difference would, for jumps whose order matters.
-        found = jax.lax.map(leaps, size * np.array([-1, 1])).mean(axis=0)
-        return zero, found @ jnp.where(inside, motion_of(tangents[0]), 0)
+        found = jax.lax.map(weighed, jumps.size * np.array([-1, 1])).mean(axis=0)
+        return zero, found @ jnp.where(jumps.inside, jumps.motion_of(tangents[0]), 0)
+
+
+def unless_tied(tangent: PyTree, parts: tuple[Any, ...], wanted: PyTree) -> PyTree:
+    """A tangent that came from moving the steps, which is wrong if a jump stays behind.
+
+    A step that ends on a moving switch drags along every jump at that time.
+    """
+
+    def of_functions(node: Any, mask: Any) -> Any:
+        return (
+            mask if isinstance(node, Function) else jax.tree.map(lambda _: False, mask)
+        )
+
+    tables, masks = (
+        tuple(getattr(x, k) for x in each for k in "ABC") for each in (parts, wanted)
+    )
+    masks = jax.tree.map(
+        of_functions, tables, masks, is_leaf=lambda x: isinstance(x, Function)
+    )
+    if (
+        jumps := _Jumps.of(frozen(tables), masks, frozen((parts[0].t0, parts[0].t1)))
+    ) is None:
+        return tangent
+    count, shift = len(jumps.times), jumps.size * jumps.motion
+    leaps = jumps.leaps(jumps.size, jnp.append(jumps.times, jumps.times + shift))
+    middle = (parts[0].t0 + parts[0].length / np.e)[None, None]
+    sizes = [jnp.abs(table(middle)).max() for table in jumps.tables]
+    real = [
+        jnp.abs(leap).max(axis=(1, 2)) > epsilon() ** 0.4 * size
+        for leap, size in zip(leaps, frozen(sizes), strict=True)
+    ]
+    left, moved = jnp.stack(real).any(axis=0).reshape(2, count)
+    tied = (left & moved & jumps.inside & (jnp.abs(shift) > 8 * jumps.gap)).any()
+    one = refused_if(jnp.ones(()) + 0 * tied, tied, _TIED)
+    return jax.tree.map(lambda x: x * one, tangent)
 
 
 def _nearest(stops: Array, times: Array) -> Array:
