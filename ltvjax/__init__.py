@@ -10,6 +10,7 @@ if _TYPE_CHECKING:
     from ._analysis.discretize import discretize
     from ._analysis.gradient_check import check_gradients
     from ._analysis.gramians import cross_gramians, gramians
+    from ._analysis.gridded import lpv_from_grid
     from ._analysis.hankel import hankel_singular_values
     from ._analysis.simulation import simulate
     from ._analysis.transition import impulse_response, transition
@@ -31,7 +32,6 @@ if _TYPE_CHECKING:
     from ._systems.coefficients import Affine
     from ._systems.connections import feedback, parallel, series
     from ._systems.discrete import Diagonal, DiscreteSystem
-    from ._systems.gridded import lpv_from_grid
     from ._systems.linearize import linearize
     from ._systems.lpv import LPVSystem
     from ._systems.sampled import Sampled
@@ -117,7 +117,7 @@ _HOMES = {
     "._systems.coefficients": ("Affine",),
     "._systems.connections": ("feedback", "parallel", "series"),
     "._systems.discrete": ("Diagonal", "DiscreteSystem"),
-    "._systems.gridded": ("lpv_from_grid",),
+    "._analysis.gridded": ("lpv_from_grid",),
     "._systems.linearize": ("linearize",),
     "._systems.lpv": ("LPVSystem",),
     "._systems.sampled": ("Sampled",),

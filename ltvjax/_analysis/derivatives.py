@@ -46,7 +46,7 @@ def functional_derivatives(
         True
     """
     check_comparable(system, rom)
-    with working_on((system, rom, ts), system.order, steps_of(system)):
+    with working_on((system, rom, ts), steps_of(system)):
         (A, B, C), status = _derivatives(system, rom, ts)
         found = A, B[..., : rom.num_inputs], C[:, : rom.num_outputs]
         status = worst(status, Status.overflow.unless(all_finite(found)))
@@ -57,7 +57,7 @@ def _derivatives(system: Any, rom: Any, ts: Times | None) -> tuple[Derivatives, 
     n = system.order
     if isinstance(system, DiscreteSystem):
         steps = steps_within(ts, system.steps - 1)
-        require_fit(n, 6 * system.steps * rom.order / n)
+        require_fit(n, 6 * system.steps * rom.order / n, stepped=True)
         full, reduced = to_sequence(system), to_sequence(rom)
         blocks = *stepped_gramians(full, reduced), *stepped_gramians(reduced, reduced)
         F, G, H, *_ = stepped_theorem_one(full, reduced, *blocks)

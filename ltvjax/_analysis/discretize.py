@@ -43,7 +43,7 @@ def discretize(
     ts, dt = _even_times(system, ts)
     n, m = system.order, system.num_inputs
     require_fit(n, STEP_MATRICES + 3 * len(ts))
-    with working_on(system, n, len(ts)):
+    with working_on(system, len(ts)):
         dense = to_dense(system, stiffness)
         if dense.is_constant:
             A, B, _ = dense.dynamics.frozen_matrices()

@@ -103,7 +103,7 @@ def check_gradients(system: System, rom: System, *, seed: int = 0) -> GradientCh
         raise TypeError(
             "check_gradients prints a report: call it outside jit and grad."
         )
-    with working_on((), 0):
+    with working_on():
         trial = (_stepped if isinstance(system, DiscreteSystem) else _timed)(
             system, rom
         )

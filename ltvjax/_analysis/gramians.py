@@ -87,7 +87,7 @@ def gramians(
         adjoint: How diffrax differentiates the solve.
     """
     check_system(system)
-    with working_on((system, ts), system.order, steps_of(system)):
+    with working_on((system, ts), steps_of(system)):
         stepping = _Stepping(solver, stepsize_controller, adjoint)
         return checked(*_crossed((system,), ts, stepping))
 
@@ -114,7 +114,7 @@ def cross_gramians(
         0.3167
     """
     check_comparable(system, rom)
-    with working_on((system, rom, ts), system.order, steps_of(system)):
+    with working_on((system, rom, ts), steps_of(system)):
         stepping = _Stepping(solver, stepsize_controller, adjoint)
         return checked(*_crossed((system, rom), ts, stepping))
 
@@ -131,7 +131,7 @@ def _crossed(
                 "A discrete system's Gramians are sums, and take no solver."
             )
         steps = steps_within(ts, systems[0].steps)
-        require_fit(n, 4 * systems[0].steps * r / n)
+        require_fit(n, 4 * systems[0].steps * r / n, stepped=True)
         both = stepped_gramians(*(to_sequence(systems[k]) for k in (0, -1)))
         found, status = tuple(each[steps] for each in both), Status.successful
     else:

@@ -39,7 +39,7 @@ def hankel_singular_values(
         0.3161
     """
     check_system(system)
-    with working_on((system, ts), system.order, steps_of(system)):
+    with working_on((system, ts), steps_of(system)):
         sigma, status = _singular_values(system, ts)
         status = worst(status, Status.overflow.unless(all_finite(sigma)))
         return checked(as_array(widened(sigma, system.order)), status)

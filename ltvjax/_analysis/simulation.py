@@ -72,7 +72,7 @@ def simulate(
         ts = times_within(system, ts)
         u, respond = _timed_input(system, u, ts), _timed_response
     steps = steps_of(system) or len(ts)
-    with working_on((system, u, ts), system.order, steps):
+    with working_on((system, u, ts), steps):
         outputs, status = respond(system, u, ts, stiffness)  # pyright: ignore[reportArgumentType]
         status = worst(status, Status.overflow.unless(all_finite(outputs)))
         return checked(as_array(outputs[:, : system.num_outputs]), status)

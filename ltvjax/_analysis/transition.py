@@ -67,7 +67,7 @@ def _between(
     check_system(system)
     if jnp.ndim(t) or jnp.ndim(tau):
         raise ValueError("t and tau must be single times. Use jax.vmap for many.")
-    with working_on((system, t, tau), system.order, steps_of(system)):
+    with working_on((system, t, tau), steps_of(system)):
         method = _stepped if isinstance(system, DiscreteSystem) else _timed
         block, status = method(system, t, tau, impulse)
         status = worst(status, Status.overflow.unless(all_finite(block)))
@@ -132,7 +132,7 @@ def _timed(
 
 def impulse_responses(system: Any, ts: np.ndarray) -> Inexact[np.ndarray, "t tau p m"]:
     """At all pairs of the times, or of the step numbers, `ts`: for pictures."""
-    with working_on((), 0):
+    with working_on():
         if isinstance(system, DiscreteSystem):
             F, B, C = (stack_of(system, name) for name in "ABC")
             nodes, delay = np.arange(system.steps), 1

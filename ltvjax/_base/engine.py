@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg  # noqa: F401 (loads the LAPACK whose threads are limited)
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import ArrayLike, PyTree
 from threadpoolctl import ThreadpoolController
 
@@ -87,13 +87,19 @@ def platform() -> str:
 
 @contextmanager
 def working_on(
-    inputs: PyTree, states: int, steps: int = 0, mesh: Mesh | None = None
+    inputs: PyTree = (), steps: int = 0, mesh: Mesh | None = None, states: int = 0
 ) -> Iterator[Engine]:
     """Run a public function: on the host, unless compiling is needed or would pay.
 
+    `states` are given only by a call that is a few programs, and so may take an
+    accelerator. One that refines its grid would compile anew for each shape.
     LAPACK's threads slow small factorisations, and spin against XLA's and ours.
     """
     traced = is_traced(inputs)
+    if mesh is not None:
+        # The cells are shared out here, so their arrays' types need not say so.
+        automatic = (AxisType.Auto,) * len(mesh.axis_names)
+        mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=automatic)
     accelerated = states >= _WIDE and platform() != "cpu"
     on_host = not (traced or accelerated or steps > _LONG or mesh is not None)
     with (
@@ -171,7 +177,7 @@ def to_engine(tree: _Value) -> _Value:
     """`tree` with its arrays where the engine wants them."""
 
     def convert(leaf: Any) -> Any:
-        if not eqx.is_array(leaf):
+        if not eqx.is_array(leaf) or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return leaf
         inexact = leaf.dtype.kind in "fc"
         return np.asarray(leaf, np.result_type(leaf.dtype, float) if inexact else None)

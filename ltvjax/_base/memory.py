@@ -6,6 +6,8 @@ from pathlib import Path
 
 import jax
 
+from .engine import engine
+
 # The n×n matrices that one adaptive step holds at once, and that the search for a
 # subspace needs when A is dense.
 STEP_MATRICES, SUBSPACE_MATRICES = 350, 60
@@ -17,11 +19,23 @@ _SPARSE_PATH = (
 )
 
 
+_NO_SPARSE_PATH = (
+    "Discrete time has no sparse path: reduce the continuous model and then "
+    "discretize it, or use fewer steps."
+)
+
+
 def capacity() -> float:
-    """The bytes that the default device has in all."""
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if limit:
-        return limit
+    """The bytes of the host under NumPy, and otherwise those of the default device."""
+    if not engine().on_host:
+        device = jax.default_device.value
+        device = (
+            device
+            if hasattr(device, "memory_stats")
+            else jax.local_devices(backend=device)[0]
+        )
+        if limit := (device.memory_stats() or {}).get("bytes_limit"):
+            return limit
     if not hasattr(os, "sysconf"):
         return float("inf")
     total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
@@ -59,5 +73,6 @@ def require_room(numbers: float, subject: str, advice: str) -> None:
         )
 
 
-def require_fit(n: int, matrices: float) -> None:
-    require_room(matrices * n * n, f"With {n:,} states the dense path", _SPARSE_PATH)
+def require_fit(n: int, matrices: float, stepped: bool = False) -> None:
+    advice = _NO_SPARSE_PATH if stepped else _SPARSE_PATH
+    require_room(matrices * n * n, f"With {n:,} states the dense path", advice)

@@ -70,11 +70,20 @@ def _run(flags: Array, *, report: Callable[[Array], Array]) -> Array:
         return eqx.filter_jit(report)(flags)
 
 
+def _has_cpu() -> bool:
+    """JAX runs a callback on its CPU device, which `JAX_PLATFORMS=cuda` leaves out."""
+    try:
+        return bool(jax.local_devices(backend="cpu"))
+    except RuntimeError:
+        return False
+
+
 def _lower(context: Any, flags: Any, *, report: Callable[[Array], Array]) -> Any:
     """An exported program, or one for a platform that is absent, can't call back."""
     module, here = context.module_context, jax.default_backend()
     present = {"cpu", here, *(("cuda", "rocm") if here == "gpu" else ())}
-    if module.lowering_parameters.for_export or not present >= set(module.platforms):
+    absent = not present >= set(module.platforms)
+    if module.lowering_parameters.for_export or absent or not _has_cpu():
         return [flags]
     # equinox's `error_if` keeps its argument in a closure, which looks like a leak.
     with jax.check_tracer_leaks(False):

@@ -16,9 +16,9 @@ from .precision import Array, Integer, has_tracer
 class RESULTS(eqx.Enumeration):
     """How a reduction ended. `RESULTS[status]` is a sentence that says what to try.
 
-    `inaccurate`, `unsettled` and `ill_conditioned` come with a model and an
-    `AccuracyWarning`. The rest, but for `successful`, are failures, which raise
-    unless `throw=False`.
+    `inaccurate`, `unsettled`, `worse_than_none` and `ill_conditioned` come with a
+    model and an `AccuracyWarning`. The rest, but for `successful`, are failures, which
+    raise unless `throw=False`.
     """
 
     successful = "The reduction succeeded."
@@ -64,10 +64,19 @@ class RESULTS(eqx.Enumeration):
         "of the result. Give the model in modal or balanced coordinates, not in a "
         "companion form, and use float64."
     )
+    worse_than_none = (
+        "The model is worse than none: its error is above the system's norm, or "
+        "overflows, on the horizon or under a validation schedule. Try another order "
+        "or method, or fit on schedules like the one that fails."
+    )
 
 
 class AccuracyWarning(UserWarning):
     """A result can be used, but is less accurate than was asked for."""
+
+
+class Note(UserWarning):
+    """Something was not carried across a border, such as a unit."""
 
 
 class Status(enum.IntEnum):
@@ -76,6 +85,7 @@ class Status(enum.IntEnum):
     successful = 0
     inaccurate = enum.auto()
     unsettled = enum.auto()
+    worse_than_none = enum.auto()
     ill_conditioned = enum.auto()
     tolerance_not_met = enum.auto()
     max_steps_reached = enum.auto()

@@ -173,7 +173,7 @@ def cross_from(A: Array, B: Array, C: Array, width: Array, rule: Rule) -> Crossi
         xp.concatenate([near[None], far[k]]) if rule.depth else near[None]
         for k, near in enumerate(first[1:])
     )
-    return Crossing(X + np.eye(X.shape[-1], dtype=bool), G, *bands, first[0])
+    return Crossing(X + np.eye(X.shape[-1], dtype=bool), G, *bands, X_shortest=first[0])
 
 
 def reach_of(crossing: Crossing, rule: Rule) -> Float[Array, "cells n"]:

@@ -67,8 +67,8 @@ def cross_with_interior(
     stages, inner = zip(
         *(read(k, STAGE_TIMES, x) for k, x in _FOR_TRIANGLES.items()), strict=True
     )
-    crossing = cross_from(*stages, width, rule)
-    triangles = _triangles(*inner, width, rule)
+    crossing = cross_from(*stages, width=width, rule=rule)
+    triangles = _triangles(*inner, width=width, rule=rule)
     if not rule.depth:
         return crossing, Interior(triangles)
     if rough is not None and rule.moments > 3:

@@ -3,6 +3,7 @@
 import io
 import re
 import sys
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import ltvjax
 
 from .. import examples
 from .._analysis.simulation import simulate as simulate_system
+from .._base.results import Note
 from .._control.gain import l2_gain
 from .._h2.norms import h2_error, h2_norm
 from .._io.formats.columns import read_columns, write_columns
@@ -22,7 +24,7 @@ from .._io.saving import checked_destination, replacing, require_holdable, save
 from .._io.variables import damage_named
 from .._reduction.reduce import reduce as reduce_system
 from .._systems import lpv
-from .._systems.base import System, summary
+from .._systems.base import System, in_words, summary
 from .._systems.discrete import DiscreteSystem
 from .._systems.lpv import LPVSystem
 from .._systems.sampled import Sampled
@@ -78,7 +80,7 @@ def reduce(arguments: Namespace) -> Answer:
         require_holdable(output, system)
     kind, keywords = METHODS[arguments.method]
     schedules, validation = (
-        files and [_table(Path(file), "p") for file in files]
+        files and [_schedule(Path(file), system) for file in files]
         for files in (arguments.schedules, arguments.validation)
     )
     if isinstance(system, LPVSystem) and not schedules:
@@ -189,6 +191,21 @@ def simulate(arguments: Namespace) -> Answer:
     return {"t": ts.tolist(), "y": ys.tolist()}, report.rstrip()
 
 
+def _schedule(path: Path, plant: Any) -> Sampled:
+    table = _table(path, "p")
+    if isinstance(plant, LPVSystem):
+        if (found := table.values.shape[1]) != plant.num_signals:
+            raise ValueError(
+                f"{path} has columns for {in_words(dict(signal=found))}, but the plant "
+                f"has {plant.num_signals}: name them p1 to p{plant.num_signals}."
+            )
+        try:
+            lpv.signals_of(plant, table)
+        except ValueError as error:
+            raise ValueError(f"In {path}: {error}") from None
+    return table
+
+
 def _table(path: Path, letter: str) -> Sampled:
     """The columns `u1`, `u2`, ... of inputs, or those of a schedule's signals `p`."""
     pattern = re.compile(rf"{letter}[_(\[ ]?(\d*)[)\]]?", re.IGNORECASE)
@@ -196,7 +213,10 @@ def _table(path: Path, letter: str) -> Sampled:
         raise FileNotFoundError(f"There is no file {path}.")
     try:
         with damage_named("a table"):
-            labels, values, *_ = read_columns(path, pattern.fullmatch, f"{letter}1")
+            table = read_columns(path, pattern.fullmatch, f"{letter}1")
+        labels, values = table[:2]
+        if table.note:
+            warnings.warn(f"In {path}: {table.note}", Note, stacklevel=2)
         numbers = [int(re.sub(r"\D", "", label) or 1) for label in labels[1:]]
         first = min(*numbers, 1)
         if missing := set(range(first, first + len(numbers))) - set(numbers):

@@ -1,6 +1,7 @@
 """Running a command: its settings, its output and its exit code."""
 
 import json
+import math
 import os
 import sys
 import warnings
@@ -14,7 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Exits with 0 on success, 1 on a problem with the input and 2 on bad usage."""
     arguments = parser().parse_args(argv)
     # These bring in JAX, which `--help` has done without.
-    from .._base.results import AccuracyWarning
+    from .._base.results import AccuracyWarning, Note
     from . import commands
 
     _configure_jax()
@@ -23,9 +24,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", AccuracyWarning)
             figures, report = getattr(commands, arguments.command)(arguments)
         for warning in caught:
-            if issubclass(warning.category, AccuracyWarning):
+            if issubclass(warning.category, AccuracyWarning | Note):
                 print(f"ltvjax: warning: {warning.message}", file=sys.stderr)
-        print(json.dumps(figures) if arguments.json else report, flush=True)
+        print(json.dumps(_finite(figures)) if arguments.json else report, flush=True)
     except BrokenPipeError:
         # The reader, such as `head`, has all that it wants.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -35,6 +36,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _finite(figures: object) -> object:
+    """JSON has no NaN and no infinity, so they become null."""
+    if isinstance(figures, dict):
+        return {name: _finite(value) for name, value in figures.items()}
+    if isinstance(figures, list):
+        return list(map(_finite, figures))
+    return (
+        None if isinstance(figures, float) and not math.isfinite(figures) else figures
+    )
 
 
 def _configure_jax() -> None:

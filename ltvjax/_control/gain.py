@@ -105,7 +105,7 @@ def l2_gain(
         raise ValueError("A gain needs at least one input and one output.")
     system = replace(system, initial_states=None, final_outputs=None)
     optional_grid(system, ts)
-    with working_on(system, system.order, steps_of(system)) as on:
+    with working_on(system, steps_of(system)) as on:
         if isinstance(system, DiscreteSystem):
             gain, u = _largest(_Map(to_sequence(system), stack_of(system, "D")), 1e-8)
             signal, status = as_array(u[..., 0]), Status.successful

@@ -115,7 +115,7 @@ def _gain(
     if first is not None:
         first = dense(finite_matrix(first, first_name))
         require_square(first.shape or (1, 1), n, first_name)
-    with working_on((system, weights, first), n, steps_of(system)):
+    with working_on((system, weights, first), steps_of(system)):
         first = (
             None if first is None else positive(grown(to_engine(first), n), first_name)
         )
@@ -131,7 +131,7 @@ def _gain(
 def _stepped(
     system: Any, weights: dict[str, Any], first: Any, dual: bool
 ) -> tuple[Stack, Any]:
-    require_fit(system.order, 4 * system.steps)
+    require_fit(system.order, 4 * system.steps, stepped=True)
     sequence = to_sequence(system)
     sizes = (
         (system.order, sequence.G.shape[-1])

@@ -1,7 +1,7 @@
 """The H2 error as a training loss."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -88,12 +88,12 @@ class H2Loss(eqx.Module):
             systems = [scheduled(system, p) for p in schedules]
             likes = [scheduled(like, p) for p in schedules]  # pyright: ignore[reportArgumentType]
         elif schedules is None:
-            systems, likes, self._outline = [system], [like], None  # pyright: ignore
+            systems, likes = [system], [cast(System, like)]
         else:
             raise TypeError("schedules are for an LPVSystem, and this is not one.")
         for pair in zip(systems, likes, strict=True):
             check_comparable(*pair, "like")
-            with working_on(pair, 0):
+            with working_on(pair):
                 if not has_tracer(differs := feedthrough_differs(*pair)):
                     refused_if(None, differs, OTHER_FEEDTHROUGH)
         parts, self._may_jump = prepared(systems, likes, request)

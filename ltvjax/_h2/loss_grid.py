@@ -36,7 +36,7 @@ class Pair(NamedTuple):
     knots: np.ndarray
 
     def jumps(self) -> tuple[np.ndarray, np.ndarray]:
-        full, like = (jumps_among(x.dynamics, x.edges) for x in self[:2])  # pyright: ignore[reportAttributeAccessIssue]
+        full, like = (jumps_among(x.dynamics, x.edges) for x in (self.full, self.like))
         return full, like
 
     def fewest_nodes(self) -> np.ndarray:
@@ -91,7 +91,7 @@ def _gap(pairs: list[Pair], trial: _Trial, finer: Plan) -> float:
 def _halved(plan: Plan) -> Plan:
     """With the same shortest steps, where a cell has several."""
     rule = _rule(max(plan.rule.depth - 1, min(plan.rule.depth, 1)), plan.rule.moments)
-    return Plan([subdivide(nodes, 2) for nodes in plan.grids], rule)
+    return Plan([np.asarray(subdivide(nodes, 2)) for nodes in plan.grids], rule)
 
 
 def _rule(depth: int, moments: int) -> Rule:

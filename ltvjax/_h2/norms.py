@@ -20,6 +20,7 @@ from .._base.engine import frozen, working_on
 from .._base.precision import Times, as_array, is_traced, namespace_of
 from .._base.reporting import checked
 from .._base.results import is_failure
+from .._projection.paths import MODERATE
 from .._projection.traced import is_large, traced_projections
 from .._systems.base import System
 from .._systems.checks import (
@@ -112,7 +113,7 @@ def lti_h2_norm(system: LTVSystem) -> Float[jax.Array, ""]:
         0.6575
     """
     require_constant(system, "lti_h2_norm")
-    with working_on(system, system.order):
+    with working_on(system):
         return checked(*size_of((system,), lti=True)[:2])
 
 
@@ -128,13 +129,13 @@ def lti_h2_error(system: LTVSystem, rom: LTVSystem) -> Float[jax.Array, ""]:
     check_comparable(system, rom)
     for each in (system, rom):
         require_constant(each, "lti_h2_error")
-    with working_on((system, rom), system.order):
+    with working_on((system, rom)):
         return checked(*size_of((system, rom), lti=True)[:2])
 
 
 def norm_and_error(system: System, rom: System) -> tuple[float, float, int]:
     """Both from one plain solve, to three digits. `rom` is not the larger."""
-    with working_on((), system.order, steps_of(system)):
+    with working_on((), steps_of(system)):
         found = size_of((system, rom), rtol=tolerances.PLANT_FIGURES)
     return float(found.squared[0]) ** 0.5, float(found.value), int(found.status)
 
@@ -178,7 +179,7 @@ def _differentiable(
 
 def _value(systems: tuple[Any, ...], ts: Times | None, options: _Options) -> jax.Array:
     def value_and_soundness(inputs: tuple) -> tuple[jax.Array, Any]:
-        found, failed = _measured(*inputs, options)
+        found, failed = _measured(*inputs, options=options)
         return found.value, namespace_of(failed).logical_not(failed)
 
     if not options.throw and is_traced((systems, ts)):
@@ -194,7 +195,9 @@ def _measured(
 ) -> tuple[Size, Any]:
     """The size, and whether it has failed without raising."""
     first, last = systems[0], systems[-1]
-    with working_on((systems, ts), first.order, steps_of(first), options.mesh):
+    closed_form = all(map(is_constant, systems)) and first.order <= MODERATE
+    states = first.order if steps_of(first) or closed_form else 0
+    with working_on((systems, ts), steps_of(first), options.mesh, states):
         if options.throw:
             found = size_of(systems, options.stiffness, ts)
             return found._replace(value=checked(found.value, found.status)), False

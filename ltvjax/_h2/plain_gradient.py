@@ -73,7 +73,7 @@ def share_of_part(sums: PullBack, parts: tuple[Dynamics, ...], k: int) -> Share:
 
 def plain_gradient(found: Size, systems: tuple, wanted: tuple) -> tuple:
     """That of a norm or an error which has been measured: `d√J = dJ / 2√J`."""
-    with working_on((), 0):
+    with working_on():
         projections, moving = list(found.projections), {}
         for k, (system, mask) in enumerate(
             zip(*map(by_order, (systems, wanted)), strict=True)

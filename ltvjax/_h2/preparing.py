@@ -84,7 +84,7 @@ def prepared(
         ]
         may_jump = True
     else:
-        with jax.core.eval_context(), working_on((), 0):
+        with jax.core.eval_context(), working_on():
             pairs = [_pair(*each, request) for each in zip(*known, strict=True)]
             plan, jumps = _chosen(pairs, known[0], request), [x.jumps() for x in pairs]
         read = [pair.full for pair in pairs]
@@ -97,7 +97,7 @@ def prepared(
     with outside_unless_traced(systems):
         models = of_one_order(
             [
-                _samples(*each, at[0])
+                _samples(*each, times=at[0])
                 for *each, at in zip(systems, read, times, strict=True)
             ]
         )
@@ -117,7 +117,7 @@ def prepared(
 def outside_unless_traced(systems: Any) -> Iterator[None]:
     """Known systems are crossed by NumPy, in float64, even while `jit` is tracing."""
     outside = nullcontext() if has_tracer(systems) else jax.core.eval_context()
-    with outside, working_on(systems, 0):
+    with outside, working_on(systems):
         yield
 
 

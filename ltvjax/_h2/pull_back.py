@@ -76,7 +76,7 @@ class PullBack:
         )
         self.names = [k for k in "ABCE" if any(jax.tree.leaves(getattr(wanted, k)))]
         moving = [[getattr(each, k) for k in self.names] for each in (system, wanted)]
-        self.stops, self.edges = _stops_and_edges(*moving, dynamics)
+        self.stops, self.edges = _stops_and_edges(*moving, dynamics=dynamics)
         tables = tables_in([getattr(system, name) for name in self.names])
         self.knots = [np.asarray(table.ts, float) for table in tables]
 
@@ -127,10 +127,10 @@ class PullBack:
             {k: getattr(each, k) for k in names if getattr(system, k) is not None}
             for each in (system, self.wanted)
         )
-        weights = dict(A=A, B=B[..., : system.num_inputs], C=C[:, : system.num_outputs])
+        named = dict(A=A, B=B[..., : system.num_inputs], C=C[:, : system.num_outputs])
         bases = self.left, self.right
         found = _by_jumps(
-            *eqx.partition(given, wanted), bases, self.horizon, stops, weights
+            *eqx.partition(given, wanted), bases, self.horizon, stops, named
         )
         for name in self.names:
             self._add(name, found[name])

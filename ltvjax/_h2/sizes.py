@@ -118,7 +118,7 @@ def settled_projection(system: LTVSystem, stiffness: float | None = None) -> Den
         found = measure([candidate.dense])
         return (found.energies, candidate.dense), found.status
 
-    with jax.core.eval_context(), working_on((), 0):
+    with jax.core.eval_context(), working_on():
         candidates = projections_of(system, tolerances.PROJECTION, stiffness=stiffness)
         (_, dense), status = settled(
             candidates, evaluate, lambda a, b: close(a[0], b[0], 2e-6)

@@ -5,7 +5,7 @@ replays them in a loop of fixed length. That also lets the stops and the output 
 move, which diffrax holds fixed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -61,9 +61,8 @@ def _solved(inputs: tuple, *, on: Engine) -> Run:
 def _by_replay(primals: tuple, tangents: tuple, *, on: Engine) -> tuple[Run, Run]:
     def replayed(inputs: tuple) -> PyTree:
         equation, y0, ts, begin = inputs
-        return _replay(
-            *equation.smooth(y0), _targets(equation, ts, begin), begin, route, like
-        )
+        smooth, first = equation.smooth(y0)
+        return _replay(smooth, first, _targets(equation, ts, begin), begin, route, like)
 
     with running_on(on), our_settings():
         equation, y0, ts, begin = frozen(primals[0])
@@ -71,9 +70,8 @@ def _by_replay(primals: tuple, tangents: tuple, *, on: Engine) -> tuple[Run, Run
         like = jax.tree.map(lambda x: jnp.zeros((len(ts), *x.shape)), equation.read(y0))
         saved, change = eqx.filter_jvp(replayed, primals, tangents)
         wanted = wanted_of(equation.parts, tangents[0][0].parts)
-        return Run(saved, status), Run(
-            unless_tied(change, equation.parts, wanted), None
-        )  # pyright: ignore[reportArgumentType]
+        change = unless_tied(change, equation.parts, wanted)
+    return Run(saved, status), Run._make([change, None])
 
 
 def _targets(equation: Equation, ts: Array, begin: Scalar) -> Float[Array, " targets"]:
@@ -96,7 +94,7 @@ def _snapped(times: Array, resolution: Scalar) -> Array:
 def _recorded(
     equation: Equation, y0: PyTree, targets: Array, begin: Scalar
 ) -> tuple[_Route, Int[Array, ""]]:
-    """Each target gets a step of its own, even one of no length, and so its own slope."""
+    """Each target gets its own step, even of no length, and so its own slope."""
     marks = len(targets) + sum(len(k) for part in equation.parts for k in part.knots)
     most, last = equation.batch * _BATCHES + marks, targets[-1]
     leg, (ends, _) = go_on(

@@ -1,4 +1,4 @@
-"""One adaptive step, which is compared with its two halves, and the size of the next."""
+"""One adaptive step, compared with its two halves, and the size of the next."""
 
 from typing import Any
 

@@ -1,6 +1,8 @@
 """Models of python-control and pyMOR, in and out."""
 
 import importlib
+import itertools
+import warnings
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
@@ -11,6 +13,7 @@ import scipy.sparse
 
 from .._base.engine import HOST, running_on, working_on
 from .._base.precision import Times
+from .._base.results import Note
 from .._sampling.dynamics import to_dense
 from .._sampling.reading import reader
 from .._sampling.steps import stack_of
@@ -20,13 +23,13 @@ from .._systems.base import System, named_coefficients
 from .._systems.checks import check_system
 from .._systems.coefficients import Constant
 from .._systems.discrete import Diagonal, DiscreteSystem, as_steps
-from .._systems.lpv import LPVSystem
 from .._systems.sampled import Interpolation, Sampled
+from . import parametric
 from .model import Options, steps_in, system_from
 from .variables import Variable
 
-# A matrix is affine in the parameters if it misses the plane by no more than rounding.
-_AFFINE = 1e-11
+# Those that a model with an initial state takes in pyMOR's own `solve`.
+_PYMOR_STEPS = 1000
 
 
 def _optional(module: str, extra: str) -> ModuleType:
@@ -74,7 +77,7 @@ def from_control(
             raise TypeError(
                 f"Expected a python-control model, not {type(one).__name__}."
             )
-        dt = float(one.dt or 0)
+        dt = None if one.dt is None else float(one.dt)
         if isinstance(one, control.TransferFunction) and not one.issiso():
             return _entry_by_entry(one, control) | {"dt": dt}
         return {name: getattr(control.ss(one), name) for name in "ABCD"} | {"dt": dt}
@@ -108,9 +111,10 @@ def from_pymor(
 ) -> Any:
     """A system from a pyMOR `LTIModel`, or a list of them. See `from_control`.
 
-    With parameter values `mu`, in any form that pyMOR takes, a parametric model gives
-    the system there. Without, one that is affine in its parameters gives an
-    `LPVSystem`, whose signals are their entries, with the names in alphabetical order.
+    With parameter values `mu`, in any form that pyMOR takes or as a function of time, a
+    parametric model gives the system there. The parameter `t` is time. Without `mu`, a
+    model that is affine in its parameters gives an `LPVSystem`, whose signals are their
+    entries, with the names in alphabetical order. Initial data become `initial_states`.
 
     Example:
         >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
@@ -118,70 +122,45 @@ def from_pymor(
         5.0
     """
     LTIModel = _optional("pymor.models.iosys", "pymor").LTIModel
-    if isinstance(model, LTIModel) and model.parametric and mu is None and ts is None:
-        return _affine_plant(model, t0, t1, steps)
+    if isinstance(model, LTIModel) and model.parametric and ts is None:
+        timed = parametric.is_timed(model, mu)
+        if timed or mu is None:
+            horizon = _horizon_of(float(model.sampling_time), t0, t1, steps)
+            return (
+                parametric.timed(model, mu, horizon)
+                if timed
+                else parametric.plant(model, horizon)
+            )
 
     def matrices(one: Any) -> dict[str, Any]:
         if not isinstance(one, LTIModel):
             raise TypeError(f"Expected a pyMOR LTIModel, not {type(one).__name__}.")
-        if one.parametric and mu is None:
+        if mu is None and set(one.parameters) - {"t"}:
             raise ValueError(
                 f"The model is parametric: pass the values of its parameters "
                 f"({', '.join(one.parameters)}) as mu=."
             )
-        values = one.parameters.parse(mu) if one.parametric else None
-        found = zip("ABCDE", one.to_abcde_matrices(mu=values), strict=True)
-        return {k: x for k, x in found if x is not None} | {
+        values = parametric.values_of(one, mu)(next(times)) if one.parametric else None
+        found = dict(zip("ABCDE", one.to_abcde_matrices(mu=values), strict=True))
+        found["initial_states"] = parametric.initial_data(one, values)
+        return {k: x for k, x in found.items() if x is not None} | {
             "dt": float(one.sampling_time)
         }
 
+    times = (
+        itertools.repeat(0.0)
+        if ts is None
+        else itertools.chain(np.ravel(ts), itertools.repeat(0.0))
+    )
     return _gathered(model, matrices, (t0, t1), ts, interpolation, steps)
 
 
-def _affine_plant(model: Any, t0: Any, t1: Any, steps: int | None) -> LPVSystem:
-    """The terms are differences of the model's matrices, confirmed at other values."""
-    count, dt = model.parameters.dim, float(model.sampling_time)
-    advice = (
-        f"Pass the values of its parameters ({', '.join(model.parameters)}) as mu=."
-    )
-
-    def matrices(values: np.ndarray) -> dict[str, Any]:
-        found = zip(
-            "ABCDE",
-            model.to_abcde_matrices(mu=model.parameters.parse(values)),
-            strict=True,
-        )
-        return {name: matrix for name, matrix in found if matrix is not None}
-
-    # Parameters are often positive by nature, so none is set to zero.
-    terms, centre = {}, matrices(np.ones(count))
-    shifted = [matrices(1 + unit) for unit in np.eye(count)]
-    trials = [
-        (p, matrices(p)) for p in 0.1 + 3 * np.random.default_rng(0).random((2, count))
-    ]
-    for name, own in centre.items():
-        slopes = [each[name] - own for each in shifted]
-        varies = any(abs(slope).max() > 0 for slope in slopes)
-        if name == "E" and varies:
-            raise ValueError(
-                f"The model is parametric in E, which a plant can't be. {advice}"
-            )
-        terms[name] = [own - sum(slopes), *slopes] if varies else [own]
-        for p, true in trials:
-            guess = own + sum(
-                (x - 1) * slope for x, slope in zip(p, slopes, strict=True)
-            )
-            if not abs(guess - true[name]).max() <= _AFFINE * abs(true[name]).max():
-                raise ValueError(
-                    f"The model is parametric, and {name} is not affine. {advice}"
-                )
-    (E,) = terms.pop("E", [None])
+def _horizon_of(dt: float, t0: Any, t1: Any, steps: int | None) -> dict[str, Any]:
+    if not dt and steps is not None:
+        raise ValueError("The model is continuous, so it takes t0 and t1, not steps.")
     if dt and steps is None:
         steps = steps_in(_stepped_horizon(None, dt, (t0, t1), None, "", None), dt)
-    horizon: Any = dict(steps=steps, dt=dt) if dt else dict(t0=t0, t1=t1)
-    if steps is not None and not dt:
-        raise ValueError("The model is continuous, so it takes t0 and t1, not steps.")
-    return LPVSystem(**terms, E=E, **horizon)
+    return dict(steps=steps, dt=dt) if dt else dict(t0=t0, t1=t1)
 
 
 def _gathered(
@@ -193,7 +172,13 @@ def _gathered(
     steps: int | None,
 ) -> System:
     is_list = isinstance(model, Sequence)
-    samples = [matrices(one) for one in (model if is_list else [model])]
+    samples: list[dict[str, Any]] = [
+        matrices(one) for one in (model if is_list else [model])
+    ]
+    # A sample time of None fits either kind of time.
+    stated = [sample["dt"] for sample in samples if sample["dt"] is not None]
+    usual = stated[0] if stated else float(steps is not None)
+    samples = [x | {"dt": usual} if x["dt"] is None else x for x in samples]
     if len({(*sample, sample["dt"]) for sample in samples}) != 1:
         raise ValueError(
             "The models must all have one sample time, and a D or an E or none."
@@ -203,6 +188,7 @@ def _gathered(
         name: [each[name] for each in samples] for name in samples[0]
     }
     values = values if is_list else samples[0]
+    values |= {k: x for k, x in samples[0].items() if k == "initial_states"}
     count = len(samples) if is_list else None
     if not samples[0]["A"].shape[0]:
         return _static_gain(values["D"], dt, ts, interpolation)
@@ -281,7 +267,7 @@ def _is_fixed(system: System) -> bool:
 def _matrices_at(system: Any) -> Callable[[float], list[np.ndarray]]:
     """The matrices at a time, with `E` solved away, and held outside the horizon."""
     m, p = system.num_inputs, system.num_outputs
-    with working_on((), 0):
+    with working_on():
         if isinstance(system, DiscreteSystem):
             A, B, C, D = (stack_of(system, name) for name in "ABCD")
             if any(map(np.iscomplexobj, (A, B, C, D))):
@@ -344,6 +330,8 @@ def to_control(system: System, **keywords: Any) -> Any:
 def to_pymor(system: System) -> Any:
     """A pyMOR `LTIModel` of a constant system. Sparse matrices stay sparse.
 
+    One initial state becomes its initial data.
+
     Example:
         >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
         >>> ltv.to_pymor(lag).order
@@ -366,4 +354,25 @@ def to_pymor(system: System) -> Any:
             parts[name] = scipy.sparse.csc_matrix(matrix)
     if not abs(parts["D"]).sum():
         del parts["D"]
+    parts |= _as_initial_data(system)
     return LTIModel.from_matrices(**parts, sampling_time=getattr(system, "dt", 0))
+
+
+def _as_initial_data(system: System) -> dict[str, Any]:
+    """pyMOR keeps one initial state, and only with a horizon and a way to cross it."""
+    X0 = system.initial_states
+    if system.final_outputs is not None or (X0 is not None and X0.shape[1] > 1):
+        warnings.warn(
+            "pyMOR has no final outputs, and one initial state at most. The rest "
+            "stay behind.",
+            Note,
+            stacklevel=3,
+        )
+    if X0 is None or X0.shape[1] > 1:
+        return {}
+    found = {"initial_data": np.array(X0)[:, 0]}
+    if isinstance(system, DiscreteSystem):
+        return found | {"T": system.steps}
+    steppers = _optional("pymor.algorithms.timestepping", "pymor")
+    stepper = steppers.ImplicitMidpointTimeStepper(_PYMOR_STEPS)
+    return found | {"T": system.t1 - system.t0, "time_stepper": stepper}

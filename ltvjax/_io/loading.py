@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .._base.results import Note
 from .._systems.base import named_ends
 from .._systems.discrete import DiscreteSystem
 from .._systems.lpv import LPVSystem
@@ -84,10 +85,13 @@ def loaded(path: str | os.PathLike[str], options: Options) -> Loaded:
             variables = _variables(path, options)
             if MARK in variables:
                 return _ours(variables, options)
-            read = _plant if plants.holds_plant(variables) else system_from
-            return read(variables, options)
+            read = plants.plant_in if plants.holds_plant(variables) else system_from
+            found = read(variables, options)
     except (ValueError, TypeError, OverflowError, MemoryError) as error:
         raise ValueError(f"Can't read {path}. {error}") from error
+    for note in filter(None, (each.note for each in variables.values())):
+        warnings.warn(f"In {path}: {note}", Note, stacklevel=3)
+    return found
 
 
 def _variables(path: Path, options: Options) -> Variables:
@@ -133,13 +137,6 @@ def _reader(path: Path, options: Options) -> tuple[str, Any]:
     if 0 not in start[:4]:
         raise Refusal("It is not a MATLAB file, or its start is damaged.")
     return "a MATLAB file", read_version_4
-
-
-def _plant(variables: Variables, options: Options) -> Loaded:
-    if any(options[1:]):
-        raise Refusal(_ONLY_A_HORIZON)
-    plant, used = plants.from_variables(variables, options.horizon)
-    return Loaded(plant, {x: x for x in used}, [x for x in variables if x not in used])
 
 
 def _ours(variables: Variables, options: Options) -> Loaded:

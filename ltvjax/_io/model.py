@@ -44,12 +44,12 @@ def system_from(variables: Variables, options: Options) -> Loaded:
     # MATLAB users write D = 0 whatever the numbers of inputs and outputs.
     if _is_lone_zero(matrices.get("D")):
         del matrices["D"]
-    ts = None if "t" not in values else _times(values["t"])
-    dt = _sample_time(values, casting, ts)
+    ts = None if "t" not in values else times_in(values["t"])
+    dt = sample_time(values, casting, ts)
     counts = [len(ts)] if ts is not None else step_counts(matrices) if dt else [None]
     time_axis = options.time_axis or _word(values, "time_axis", ("first", "last"))
     layout = settle(matrices, counts, time_axis)  # pyright: ignore[reportArgumentType]
-    if taken := _doubts_resolved(variables, casting, layout):
+    if taken := doubts_resolved(variables, casting, layout):
         matrices |= {
             role: _matrices(variables[name].load(), name)
             for role, name in taken.items()
@@ -63,9 +63,9 @@ def system_from(variables: Variables, options: Options) -> Loaded:
     if dt:
         system = _discrete(matrices, layout, dt, ends, values, options)
     else:
-        horizon = options.horizon or _horizon(values, ts, variables)
+        horizon = options.horizon or horizon_in(values, ts, variables)
         if ts is not None or {"t0", "t1"} <= values.keys():
-            require_ends_in_place(ends, _horizon(values, ts, variables), horizon)
+            require_ends_in_place(ends, horizon_in(values, ts, variables), horizon)
         system = _continuous(matrices, layout, ts, horizon, ends, values, options)
     sources = casting.roles | taken
     ignored = [
@@ -114,7 +114,7 @@ def _reals(value: object, name: str) -> np.ndarray:
     return found
 
 
-def _scalar(values: dict[str, Any], role: str) -> float:
+def scalar_in(values: dict[str, Any], role: str) -> float:
     if (value := _reals(values[role], role)).size != 1 or not np.isfinite(value).all():
         raise Refusal(f"{role} must be one finite number.")
     return float(value.item())
@@ -128,7 +128,7 @@ def _word(values: dict[str, Any], role: str, allowed: tuple[str, ...]) -> str | 
     return word
 
 
-def _times(value: object) -> np.ndarray:
+def times_in(value: object) -> np.ndarray:
     ts = _reals(value, "The time vector")
     gaps, single = np.diff(ts), ts.astype(np.float32)
     finest = 2 * np.spacing(np.abs(single).max())
@@ -147,11 +147,11 @@ def _times(value: object) -> np.ndarray:
     return ts
 
 
-def _sample_time(
+def sample_time(
     values: dict[str, Any], casting: Casting, ts: np.ndarray | None
 ) -> float:
     """Zero for a continuous model. MATLAB writes -1 for an unknown one."""
-    if "dt" not in values or (dt := _scalar(values, "dt")) == 0:
+    if "dt" not in values or (dt := scalar_in(values, "dt")) == 0:
         return 0.0
     name, even = (
         casting.roles["dt"],
@@ -167,7 +167,7 @@ def _sample_time(
     return 1.0 if dt == -1 else dt
 
 
-def _doubts_resolved(
+def doubts_resolved(
     variables: Variables, casting: Casting, layout: Layout
 ) -> dict[str, str]:
     """What can't be in a role by its shape is left. A matrix named for it is taken."""
@@ -195,10 +195,12 @@ def _doubts_resolved(
     return taken
 
 
-def _horizon(
+def horizon_in(
     values: dict[str, Any], ts: Any, variables: Variables
 ) -> tuple[float, float]:
-    ends = [_scalar(values, role) if role in values else None for role in ("t0", "t1")]
+    ends = [
+        scalar_in(values, role) if role in values else None for role in ("t0", "t1")
+    ]
     if ts is not None:
         t0, t1 = (ts[-k] if end is None else end for k, end in enumerate(ends))
         return t0, t1
@@ -289,11 +291,11 @@ def _discrete(
         }
     steps, horizon = layout.length, options.horizon
     if steps is None and "steps" in values:
-        steps = round(_scalar(values, "steps"))
+        steps = round(scalar_in(values, "steps"))
     elif horizon is None and steps is None and "t1" in values:
         horizon = (
-            _scalar(values, "t0") if "t0" in values else 0.0,
-            _scalar(values, "t1"),
+            scalar_in(values, "t0") if "t0" in values else 0.0,
+            scalar_in(values, "t1"),
         )
     if horizon is None and steps is None:
         raise Refusal(

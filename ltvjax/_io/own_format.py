@@ -10,7 +10,7 @@ from .._systems.base import System, named_coefficients, named_ends
 from .._systems.coefficients import Affine, Coefficient, Constant
 from .._systems.discrete import Diagonal, DiscreteSystem, Stack, over_steps
 from .._systems.lpv import LPVSystem, named_terms
-from .._systems.sampled import Sampled, has_fixed_knots
+from .._systems.sampled import Sampled, has_fixed_knots, holding_ends
 from .._systems.system import LTVSystem
 from .names import ENDS, MATRICES
 from .plants import plant_from, settings_of
@@ -89,7 +89,10 @@ def _encode(name: str, part: Coefficient) -> dict[str, Any]:
         f"{name}_t": part.ts,
         f"{name}_interpolation": part.interpolation,
     }
-    return arrays | ({f"{name}_fixed_knots": True} if has_fixed_knots(part) else {})
+    if has_fixed_knots(part):
+        arrays[f"{name}_fixed_knots"] = True
+        arrays |= {} if part._holds_ends else {f"{name}_continues": True}
+    return arrays
 
 
 def _encode_matrix(name: str, matrix: Any) -> dict[str, Any]:
@@ -141,7 +144,8 @@ def _decode(name: str, arrays: dict[str, np.ndarray], interpolation: Any) -> Any
     if f"{name}_t" in arrays:
         kind = interpolation or arrays[f"{name}_interpolation"].item()
         fixed = f"{name}_fixed_knots" in arrays
-        return Sampled(arrays[f"{name}_t"], arrays[name], kind, fixed_knots=fixed)
+        table = Sampled(arrays[f"{name}_t"], arrays[name], kind, fixed_knots=fixed)
+        return holding_ends(table, fixed and f"{name}_continues" not in arrays)
     if f"{name}_shape" in arrays:
         require_sparse_shape(name, shape := tuple(arrays[f"{name}_shape"].tolist()))
         rows, columns = arrays[f"{name}_indices"].T

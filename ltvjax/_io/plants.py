@@ -1,12 +1,24 @@
 """An `LPVSystem` as a file's variables: in our .npz format, and in a .mat file."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 from .._systems.arrays import dense, on_host
+from .._systems.coefficients import matrix_shape
 from .._systems.lpv import LPVSystem, named_terms
-from .model import steps_in
+from .layout import Layout
+from .model import (
+    Loaded,
+    Options,
+    doubts_resolved,
+    sample_time,
+    scalar_in,
+    steps_in,
+    times_in,
+)
+from .names import ENDS, MATRICES, SECOND_ORDER, cast
 from .variables import Refusal, Variables
 
 _SETTINGS = "t0", "t1", "steps", "dt", "signal_range"
@@ -29,7 +41,11 @@ def plant_from(terms: dict[str, list[Any]], stored: dict[str, Any]) -> LPVSystem
         if settings[name].size != 1 or (name == "steps" and settings[name] % 1):
             raise Refusal(f"{name} must be one {'whole ' * (name == 'steps')}number.")
         settings[name] = (int if name == "steps" else float)(settings[name].item())
-    (E,) = terms.pop("E", [None])
+    E, *varying = terms.pop("E", [None])
+    if any(abs(term).max() for term in varying):
+        raise Refusal(
+            "E depends on the signals, but a plant's mass matrix is constant."
+        )
     return LPVSystem(**terms, E=E, **settings)
 
 
@@ -55,32 +71,70 @@ def matlab_variables(plant: LPVSystem) -> dict[str, Any]:
 
 
 def holds_plant(variables: Variables) -> bool:
-    return _CELLS["A"] in variables and "A" not in variables
+    found = _as_matrices(variables).items()
+    return any(k.rpartition(".")[2] in "Aa" and k not in variables for k, _ in found)
 
 
-def from_variables(
-    variables: Variables, horizon: tuple[float, float] | None
-) -> tuple[LPVSystem, list[str]]:
-    """The plant, and the names of the variables that it came from."""
-    present = {name: each for name, each in variables.items() if not each.is_empty}
-    for name in (
-        _CELLS[k] for k in "BC" if _CELLS[k] not in present and k not in present
+def _as_matrices(variables: Variables) -> dict[str, str]:
+    """For each list of terms, such as `A_terms`, the name of its matrix."""
+    matches = (re.fullmatch(r"(?i)((?:.*\.)?[A-E])_terms", name) for name in variables)
+    return {x[1]: x[0] for x in matches if x and not variables[x[0]].is_empty}
+
+
+def plant_in(variables: Variables, options: Options) -> Loaded:
+    """Lists of terms stand in for their matrices, so that names mean the same here."""
+    if options.interpolation or options.time_axis:
+        raise Refusal("It holds an LPV plant, which has no tables over time.")
+    lists = _as_matrices(variables)
+    for name in (x for x in lists if x in variables and not variables[x].is_empty):
+        raise Refusal(f"It has both {name} and {lists[name]}; keep one.")
+    renamed = {k: x for k, x in variables.items() if k not in lists.values()}
+    renamed |= {k: variables[x]._replace(origin=x) for k, x in lists.items()}
+    casting = cast(renamed, options.names)
+    values = {role: renamed[name].load() for role, name in casting.roles.items()}
+    for role in (x for x in (*ENDS, *SECOND_ORDER) if x in values):
+        raise Refusal(f"It holds an LPV plant, which can't have {role}.")
+    terms = {role: _listed(values[role]) for role in MATRICES if role in values}
+    shapes: Any = {k: (matrix_shape(np.shape(x[0]), k), None) for k, x in terms.items()}
+    layout = Layout(shapes, None)
+    taken = doubts_resolved(renamed, casting, layout)
+    terms |= {role: _listed(renamed[name].load()) for role, name in taken.items()}
+    sources, ts = (
+        casting.roles | taken,
+        times_in(values["t"]) if "t" in values else None,
+    )
+    for role in (
+        x
+        for x in terms
+        if ts is not None and sources[x] not in lists and len(terms[x]) > 1
     ):
-        raise Refusal(f"It has {_CELLS['A']}, so it is an LPV plant, but no {name}.")
-    for name in (k for k in "BCD" if _CELLS[k] in present and k in present):
-        raise Refusal(f"It has both {name} and {_CELLS[name]}; keep one.")
-    sources = {k: x for k in "ABCDE" for x in (k, _CELLS.get(k)) if x in present}
-    terms = {role: _listed(present[name].load()) for role, name in sources.items()}
+        raise Refusal(
+            f"{sources[role]} is a table over time, which a plant can't have. If it "
+            f"holds terms, name it {role}_terms."
+        )
     if "D" in terms and len(terms["D"]) == 1 and not dense(terms["D"][0]).any():
         del terms["D"]
-    names = {"dt" if k == "Ts" else k: k for k in (*_SETTINGS, "Ts") if k in present}
-    stored = {role: dense(present[name].load()) for role, name in names.items()}
-    if "dt" in stored and not np.any(stored["dt"]):
-        del stored["dt"]
-    return plant_from(terms, _on_horizon(stored, horizon)), [
-        *sources.values(),
-        *names.values(),
-    ]
+    stored = _horizon_in(values, sample_time(values, casting, ts), ts)
+    for name in (x for x in renamed if x.rpartition(".")[2].lower() == "signal_range"):
+        if not renamed[name].is_empty:
+            stored["signal_range"], sources["signal_range"] = (
+                dense(renamed[name].load()),
+                name,
+            )
+    sources = {role: renamed[name].origin or name for role, name in sources.items()}
+    ignored = [name for name in variables if name not in sources.values()]
+    return Loaded(
+        plant_from(terms, _on_horizon(stored, options.horizon)), sources, ignored
+    )
+
+
+def _horizon_in(values: dict[str, Any], dt: float, ts: Any) -> dict[str, Any]:
+    stored = {k: scalar_in(values, k) for k in ("t0", "t1", "steps") if k in values}
+    if ts is not None and "steps" not in stored:
+        stored = dict(steps=len(ts)) if dt else dict(t0=ts[0], t1=ts[-1]) | stored
+    if dt and "t1" in stored and "steps" not in stored:
+        stored = dict(steps=steps_in((stored.get("t0", 0.0), stored["t1"]), dt))
+    return stored | ({"dt": dt} if dt else {})
 
 
 def _on_horizon(

@@ -146,7 +146,7 @@ def _tables(system: Any, rtol: float) -> tuple[np.ndarray, dict[str, np.ndarray]
     require_within_limit(
         "The table to write", [system.steps, system.order, system.order]
     )
-    with working_on((), 0):
+    with working_on():
         tables: dict[str, Any] = {name: stack_of(system, name) for name in "ABCD"}
         return system.dt * np.arange(system.steps), tables | {"A": full(tables["A"])}  # pyright: ignore[reportReturnType]
 

@@ -19,13 +19,14 @@ class Variable(NamedTuple):
 
     `shape` is `None` for what holds no numbers or can't be read, and `kind` then says
     what it is. The name of a struct's field is `struct.field`. `origin` says where
-    the variable was found, if its name does not.
+    the variable was found, if its name does not. A `note` is passed on to the user.
     """
 
     shape: tuple[int, ...] | None
     load: Callable[[], Any]
     kind: str = "numbers"
     origin: str = ""
+    note: str = ""
 
     @classmethod
     def of(cls, value: Any) -> "Variable":
@@ -57,7 +58,8 @@ Variables = dict[str, Variable]
 OBJECT = "a MATLAB object"
 EXPORT_ADVICE = (
     "Only MATLAB can open an object such as an ss model. Export its matrices instead: "
-    "[A, B, C, D, E] = dssdata(sys); save('model.mat', 'A', 'B', 'C', 'D', 'E')"
+    "[A, B, C, D, E, Ts] = dssdata(sys); "
+    "save('model.mat', 'A', 'B', 'C', 'D', 'E', 'Ts')"
 )
 
 

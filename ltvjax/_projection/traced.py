@@ -22,7 +22,7 @@ def traced_projections(
     """Each large system as its projection, and the stiffness of all if known."""
     small, rates = [], []
     for system, values in zip(systems, known, strict=True):
-        with working_on(values, values.order):
+        with working_on(values):
             own, rate = (
                 _traced_projection(system, values)
                 if is_large(system)

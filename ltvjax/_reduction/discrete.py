@@ -24,7 +24,7 @@ _MATRICES_PER_STEP = 8
 
 class DiscreteReducer(Reducer):
     def __init__(self, sequence: Sequence, request: Request):
-        require_fit(sequence.order, _MATRICES_PER_STEP * len(sequence.F))
+        require_fit(sequence.order, _MATRICES_PER_STEP * len(sequence.F), stepped=True)
         self.sequence, self.request = sequence, request
         if request.initial is not None:
             self.sequence = sequence.promoted(request.initial)

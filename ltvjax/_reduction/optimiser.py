@@ -35,13 +35,16 @@ def _or_default(optimiser: Any) -> Any:
     return _optax().with_extra_args_support(optimiser)
 
 
+def _strongly_typed(leaf: Any) -> jax.Array:
+    array = jnp.asarray(leaf)
+    return jnp.asarray(array, array.dtype) if array.weak_type else array
+
+
 def unevaluated(optimiser: Any, parameters: PyTree, ceiling: float) -> Position:
     """A position with no gradient, and a value that the cost is known to be below."""
     memory = _or_default(optimiser).init(parameters)
     # Weak types would change after one step, and compile the next one again.
-    memory, value = jax.tree.map(
-        lambda x: jnp.asarray(x, jnp.result_type(x)), (memory, ceiling)
-    )
+    memory, value = jax.tree.map(_strongly_typed, (memory, ceiling))
     return Position(parameters, value, jax.tree.map(jnp.zeros_like, parameters), memory)
 
 
@@ -64,9 +67,7 @@ def descend(optimiser: Any, cost: Cost, at: Position, idle: Any = False) -> Posi
     )
     parameters = _optax().apply_updates(at.parameters, updates)
     last: Any = memory[-1] if isinstance(memory, tuple) and memory else None
-    memory = jax.tree.map(
-        lambda a, b: jax.lax.select(idle, a, jnp.asarray(b, a.dtype)), at.memory, memory
-    )
+    memory = select(idle, at.memory, memory)
     if last is not None and isinstance(last, _optax().ScaleByZoomLinesearchState):
         return Position(parameters, jnp.asarray(last.value), last.grad, memory)
     parameters = select(idle, at.parameters, parameters)

@@ -29,7 +29,7 @@ from .._base.precision import (
     single_precision,
 )
 from .._base.reporting import checked
-from .._base.results import RESULTS, AccuracyWarning, Status, is_failure
+from .._base.results import RESULTS, AccuracyWarning, Status, is_failure, worst
 from .._h2.norms import h2_error
 from .._h2.plain_gradient import has_constant_bases
 from .._projection.paths import projections_of
@@ -50,7 +50,7 @@ from .methods.method import Method
 from .methods.tsia import TSIA
 from .order import least_order
 from .progress import Progress
-from .reducer import Outcome, Request, error_floor
+from .reducer import Outcome, Request, against_no_model, error_floor
 from .result import Reduction
 from .scheduled.entry import reduce_plant
 from .varying.envelope import envelope_holds, plain_gradients
@@ -149,7 +149,7 @@ def reduce(
     on_own_grid = ts is None and not method._keeps_constant
     if known and (on_own_grid or is_large(system)):
         return _differentiated(call, system, initial, known, frozen(ts))
-    with working_on((system, initial, ts), system.order, steps_of(system), mesh) as on:
+    with working_on((system, initial, ts), steps_of(system), mesh) as on:
         if on.traced:
             return _traced(call, system, initial, ts)
     return _plain(call, system, initial, ts)[0]
@@ -180,6 +180,8 @@ def _solved(
     with closing(Progress(call.progress, traced)) as bar:
         request = Request(iteration, initial, ts, call.stiffness, bar)
         outcome, projection = _reduced(system, request, constant, order, target)
+    verdict = against_no_model(*frozen((outcome.error, outcome.norm)))
+    outcome = outcome._replace(status=worst(outcome.status, verdict))
     if iteration is not None and iteration.uses_autodiff:
         outcome = _guarded(outcome, constant)
     return outcome, projection, order or outcome.order
@@ -198,7 +200,7 @@ def _traced(
 def _plain(
     call: _Call, system: System, initial: System | None, ts: Times | None
 ) -> tuple[Reduction, Outcome, Any]:
-    with working_on((), system.order, steps_of(system), call.mesh):
+    with working_on((), steps_of(system), call.mesh):
         outcome, projection, order = _solved(call, system, initial, ts, traced=False)
         result = assemble(system, outcome, order, projection)
         if (
@@ -249,16 +251,16 @@ def _differentiated(
             order=order, rtol=None, progress=False, stiffness=stiffness
         )
         nodes = None if outcome.nodes is None else np.unique(outcome.nodes)
-        with working_on((small, initial), small.order, mesh=call.mesh):
+        with working_on((small, initial), mesh=call.mesh):
             traced = _traced(second, small, initial, nodes)
         return _in_proportion(figures, (traced.norm, traced.error))
 
-    def gradients(system: Any, wanted: Any) -> tuple[Any, Any]:
+    def gradients(system: Any, wanted: Any) -> tuple[Any, ...]:
         if (both := plain_gradients(outcome, found, system, wanted)) is not None:
             return both
         moving, fixed = eqx.partition(system, wanted)
         _, back = jax.vjp(lambda x: again(eqx.combine(x, fixed), None), moving)
-        return tuple(back(tuple(row))[0] for row in jnp.eye(2))  # pyright: ignore[reportReturnType]
+        return tuple(back(tuple(row))[0] for row in jnp.eye(2))
 
     if not np.isfinite(figures).all():
         norm, error = figures
@@ -273,14 +275,14 @@ def _differentiated(
     bound, history = refusing_derivative(
         (plain._single_cut, plain.history), error, _FIGURE_DERIVATIVE
     )
-    figures = dict(
+    moving = dict(
         _single_cut=bound,
         history=history,
         error=error,
         norm=norm,
         relative_error=error / jnp.where(plain.norm == 0, 1, norm),
     )
-    return replace(plain, rom=replace(rom, D=system.D), V=V, W=W, **figures)
+    return replace(plain, rom=replace(rom, D=system.D), V=V, W=W, **moving)
 
 
 def _in_proportion(

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Float, Inexact, Int
 
+from .._base import tolerances
 from .._base.precision import Array, Scalar, single_precision
+from .._base.results import Status
 from .iteration import Iteration
 from .progress import Progress
 from .result import History
@@ -15,6 +17,11 @@ from .result import History
 def error_floor() -> float:
     """The relative error below which rounding and tabulation decide the result."""
     return 1e-3 if single_precision() else 1e-6
+
+
+def against_no_model(error: Any, norm: Any) -> Int[Array, ""]:
+    """A model whose output is zero has the norm as its error, known to three digits."""
+    return Status.worse_than_none.unless(error <= (1 + tolerances.REDUCED_NORM) * norm)
 
 
 class Request(NamedTuple):

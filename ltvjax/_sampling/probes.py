@@ -6,9 +6,13 @@ The mixtures are fixed, so results repeat.
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from .._base.differentiation import paired
 from .._base.precision import Array, Scalar
 from .._systems.arrays import stored_entries
 from .._systems.coefficients import replace
@@ -35,3 +39,29 @@ def nudged(function: Function, moving: Sequence[bool], share: float) -> Function
     pairs = enumerate(zip(function.closed_over, moving, strict=True))
     values = [x + share * direction(x, k) if moves else x for k, (x, moves) in pairs]
     return replace(function, closed_over=values)
+
+
+def with_slopes(
+    function: Function, times: Array, changes: tuple[Function, Array | None]
+) -> tuple[Float[Array, " times"], Float[Array, "ways times"]]:
+    """The mixture of entries, and its slopes along stacked changes of values or time.
+
+    A custom rule for reverse mode rules out forward mode, which is far cheaper.
+    """
+    mask = jax.tree.map(lambda _, x: x is not None, (function, 0.0), changes)
+
+    def at(t: Array) -> tuple[Array, Array]:
+        moving, fixed = eqx.partition((function, t), mask)
+
+        def mixture(moving: tuple) -> Scalar:
+            whole, time = eqx.combine(moving, fixed)
+            return projection_of(whole(time))
+
+        if "custom_vjp_call" in function.program.operations():
+            value, gradient = jax.value_and_grad(mixture)(moving)
+            return value, jax.vmap(paired, (None, 0))(gradient, changes)
+        return jax.vmap(
+            lambda x: jax.jvp(mixture, (moving,), (x,)), out_axes=(None, 0)
+        )(changes)
+
+    return jax.vmap(at, out_axes=(0, 1))(times)

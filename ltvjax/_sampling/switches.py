@@ -5,7 +5,6 @@ motion of the jump. Each operation that can jump has a switching function `g`, a
 root of `g(t, θ)` moves by `ds = −(∂g/∂θ) dθ / (∂g/∂t)`.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
@@ -20,7 +19,7 @@ from .._base.precision import Array, epsilon, float_type, has_tracer
 from .._base.reporting import refused_if
 from .._systems.function import Function
 from .._systems.programs import PARAMETER, TIME
-from .probes import nudged, projection_of
+from .probes import nudged, projection_of, with_slopes
 
 _PROBES, MOST_SWITCHES = 1025, 256
 # So many of the largest jumps that no switch explains are tested for motion.
@@ -152,9 +151,9 @@ def misses_a_jump(
         distinct, leaps(function, jnp.where(distinct, times, t0 + gap)), 0
     )
 
-    def unexplained(nodes: Float[Array, "cells nodes"]) -> Array:
-        ts = nodes.ravel()
-        found = jax.jvp(functools.partial(shown, function), (ts,), (jnp.ones_like(ts),))
+    def unexplained(nodes: Float[Array, "cells nodes"]) -> tuple[Array, Array]:
+        in_time = jax.tree.map(lambda _: None, function), jnp.ones(1)
+        found = with_slopes(function, nodes.ravel(), in_time)
         values, slopes = (x.reshape(nodes.shape) for x in found)
         values = values - (nodes[..., None] >= times - gap) @ known
         smooth = jnp.diff(nodes) * (slopes[:, 1:] + slopes[:, :-1]) / 2

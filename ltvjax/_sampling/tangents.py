@@ -8,7 +8,6 @@ and each panel is halved until a polynomial of the quadrature's degree describes
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,8 +17,9 @@ from numpy.polynomial import legendre
 from .._base.engine import assigned, compiled, looped, xp
 from .._base.linalg import ratio
 from .._base.precision import Array, Scalar, epsilon, float_type
+from .._systems.coefficients import replace
 from .._systems.function import Function
-from .probes import direction, projection_of, scattered_like
+from .probes import direction, projection_of, scattered_like, with_slopes
 
 # Five Gauss points integrate up to this degree.
 _DEGREE = 9
@@ -49,7 +49,7 @@ class _Queue(NamedTuple):
 
     rows: Float[Array, "capacity 3"]
     done: Array
-    count: Array
+    filled: Array
     sizes: Float[Array, " channels"]
 
 
@@ -72,7 +72,7 @@ def panels_for(functions: Masked, stops: Array, t0: Scalar, t1: Scalar) -> Panel
 
     def halve(queue: _Queue) -> _Queue:
         taken = queue.done + np.arange(_AT_ONCE)
-        real = taken < queue.count
+        real = taken < queue.filled
         start, end, _ = queue.rows[xp.where(real, taken, 0)].T
         reach = xp.maximum((end - start) / 2 - margin, 0)
         middle = (start + end) / 2
@@ -84,17 +84,19 @@ def panels_for(functions: Masked, stops: Array, t0: Scalar, t1: Scalar) -> Panel
         tails = xp.abs(_TAIL.view() @ values).max(axis=1) * 2 * reach[:, None]
         rough = (ratio(tails, sizes) > allowed) & (real & (reach > margin))[:, None]
         cut, by_value = rough.any(axis=1), (rough & ~of_tangent).any(axis=1)
-        slots = xp.where(cut, queue.count + 2 * xp.cumsum(cut) - 2, spare)
+        slots = xp.where(cut, queue.filled + 2 * xp.cumsum(cut) - 2, spare)
         halves = xp.stack(
             [xp.append(start, middle), xp.append(middle, end), xp.tile(by_value, 2)], 1
         )
         rows = assigned(
             queue.rows, xp.minimum(xp.append(slots, slots + 1), spare), halves
         )
-        return _Queue(rows, queue.done + real.sum(), queue.count + 2 * cut.sum(), sizes)
+        return _Queue(
+            rows, queue.done + real.sum(), queue.filled + 2 * cut.sum(), sizes
+        )
 
     def is_open(queue: _Queue) -> Array:
-        return (queue.done < queue.count) & (queue.count <= first + MOST_PANELS)
+        return (queue.done < queue.filled) & (queue.filled <= first + MOST_PANELS)
 
     count = (edges[:-1] < t1).sum()
     rows, done, last, _ = looped(
@@ -118,26 +120,17 @@ def _channels(functions: Masked, times: Array) -> Float[Array, "times channels"]
     """
     found = []
     for function, mask in functions:
-        moving, fixed = eqx.partition(
-            function, eqx.tree_at(lambda f: f.closed_over, function, list(mask))
-        )
-
-        def mixture(moving: Function, fixed: Function = fixed) -> Array:
-            return jax.vmap(lambda t: projection_of(eqx.combine(moving, fixed)(t)))(
-                times
-            )
-
         if not any(mask):
-            found.append(mixture(moving)[None])
+            found.append(
+                jax.vmap(lambda t, f=function: projection_of(f(t)))(times)[None]
+            )
             continue
-        leaves, structure = jax.tree.flatten(moving)
         ways = [
-            jnp.stack([direction(x, k), scattered_like(x, k + 1)])
-            for k, x in enumerate(leaves)
+            jnp.stack([direction(x, k), scattered_like(x, k + 1)]) if moves else None
+            for k, (x, moves) in enumerate(zip(function.closed_over, mask, strict=True))
         ]
-        value, slopes = jax.vmap(
-            lambda way, at=moving, f=mixture: jax.jvp(f, (at,), (way,)),
-            out_axes=(None, 0),
-        )(structure.unflatten(ways))
+        value, slopes = with_slopes(
+            function, times, (replace(function, closed_over=ways), None)
+        )
         found += [value[None], slopes]
     return jnp.concatenate(found).T

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._base.engine import HOST, running_on
 from .._base.memory import STEP_MATRICES, SUBSPACE_MATRICES, fits, require_fit
 from .._base.precision import Times, as_array, has_tracer
 from .arrays import finite_matrix
 from .base import System, named_coefficients, named_ends
 from .coefficients import Affine, Constant, Stepwise
 from .discrete import DiscreteSystem, steps_of
-from .sampled import Sampled, checked_times, has_fixed_knots
+from .sampled import Sampled, checked_times, has_fixed_knots, holding_ends
 from .system import LTVSystem, is_constant, is_sparse, rebuilt, rounding_slack
 
 
@@ -28,8 +29,9 @@ def check_system(system: Any, name: str = "system") -> None:
             f"{type(system).__name__}.{hint}"
         )
     dense = isinstance(system, LTVSystem) and not is_sparse(system)
-    if dense and not fits(SUBSPACE_MATRICES * system.order**2):
-        require_fit(system.order, STEP_MATRICES)
+    with running_on(HOST):
+        if dense and not fits(SUBSPACE_MATRICES * system.order**2):
+            require_fit(system.order, STEP_MATRICES)
 
 
 def revalidated(system: Any) -> System:
@@ -41,9 +43,10 @@ def revalidated(system: Any) -> System:
                 return Constant(finite_matrix(part.value, "A coefficient"))
             case Sampled():
                 fixed = has_fixed_knots(part)
-                return Sampled(
+                table = Sampled(
                     part.ts, part.values, part.interpolation, fixed_knots=fixed
                 )
+                return holding_ends(table, part._holds_ends)
             case Affine():
                 return Affine(part.terms, again(part.weights))
             case Stepwise():

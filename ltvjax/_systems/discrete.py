@@ -286,8 +286,8 @@ def over_steps(part: Coefficient, name: str, steps: int) -> Constant | Stack | D
 
 def _means_the_same(part: Any, stored: Coefficient, values: Array) -> bool:
     """Whether the traced `values` are Python's, at both ends and at steps between."""
-    program, values = Program.of(stored, 0)
-    if has_tracer(values) or not may_differ_from_python(program, part):
+    program, held = Program.of(stored, 0)
+    if has_tracer(held) or not may_differ_from_python(program, part):
         return True
     count = len(values)
     if has_tracer(values):

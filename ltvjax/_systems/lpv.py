@@ -105,6 +105,8 @@ class LPVSystem(eqx.Module):
         n, m, p = self.A[0].shape[0], self.B[0].shape[1], self.C[0].shape[0]
         self.order, self.num_inputs, self.num_outputs = n, m, p
         self.D = _terms([np.zeros((p, m))] if means_zero(D) else D, "D")
+        if len(np.shape(E) if isinstance(E, Sequence) else getattr(E, "shape", ())) > 2:
+            raise ValueError("E must be one matrix: it can't depend on the signals.")
         self.E = None if E is None else _terms([E], "E")[0]
         self.num_signals = max(len(getattr(self, name)) for name in "ABCD") - 1
         self.t0, self.t1, self.steps, self.dt = _horizon(t0, t1, steps, dt)

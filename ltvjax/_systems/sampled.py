@@ -5,6 +5,7 @@ how much of that to find beforehand: all of it if the values are known, each sam
 share if only the knots are, and nothing if both are traced.
 """
 
+import copy
 import functools
 from typing import Any, Literal
 
@@ -16,7 +17,7 @@ from jaxtyping import Array, Float, ScalarLike
 
 from .._base.engine import HOST, JAX, our_settings, running_on, to_engine
 from .._base.linalg import ratio
-from .._base.precision import Times, as_array, float_type, has_tracer
+from .._base.precision import Times, as_array, float_type, has_tracer, namespace_of
 from .arrays import real_array
 from .spline import MOST_WINDOWS, REACH, Pieces, locate, through
 
@@ -68,6 +69,7 @@ class Sampled(eqx.Module):
     _knots: Float[Array, " knots"] | _FixedKnots
     values: Float[Array, "knots ..."]
     interpolation: Interpolation = eqx.field(static=True)
+    _holds_ends: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -87,7 +89,7 @@ class Sampled(eqx.Module):
             raise TypeError("fixed_knots needs ts from NumPy, not a traced array.")
         packed = fixed_knots and np.asarray(ts, float).tobytes()
         self._knots = _FixedKnots(packed) if packed else ts
-        self.interpolation = interpolation
+        self.interpolation, self._holds_ends = interpolation, False
         if len(ts) < 2:
             raise ValueError("A table needs at least two times.")
         if self.values.shape[:1] != ts.shape:
@@ -107,8 +109,15 @@ class Sampled(eqx.Module):
         return self._knots
 
     def __call__(self, t: ScalarLike) -> Float[Array, "..."]:
-        """The value at one time. Outside the table, the end pieces continue."""
+        """The value at one time. Outside the table, the end pieces continue.
+
+        The tables of a reduced model or of a gain hold their end values instead.
+        """
         ts, values, kind = self.ts, self.values, self.interpolation
+        if self._holds_ends:
+            known = namespace_of((t, ts))
+            t, (first, last) = known.asarray(t), known.asarray(ts)[np.array([0, -1])]
+            t = known.where(t < first, first, known.where(t > last, last, t))
         with running_on(JAX), our_settings():
             if kind != "cubic" or has_tracer(ts) or len(ts) > MOST_WINDOWS:
                 return _by_solving(ts, values, t, kind)
@@ -124,7 +133,14 @@ class Sampled(eqx.Module):
 def unchecked_table(ts: Any, values: Any) -> Sampled:
     """A cubic table of our own making, with its knots fixed if they are known."""
     table = Sampled(ts, np.zeros(len(ts)), fixed_knots=not has_tracer(ts))
-    return eqx.tree_at(lambda table: table.values, table, as_array(values))
+    return holding_ends(eqx.tree_at(lambda x: x.values, table, as_array(values)))
+
+
+def holding_ends(table: Sampled, holds: bool = True) -> Sampled:
+    """A cubic that is read past its last knot soon gives nonsense."""
+    held = copy.copy(table)
+    object.__setattr__(held, "_holds_ends", holds)
+    return held
 
 
 def has_fixed_knots(table: Sampled) -> bool:

@@ -21,6 +21,7 @@ _ONE, _MANY = re.compile(NUMBER), re.compile(rf"(?:(?>{NUMBER})\|)*+")
 _ERROR = re.compile(r"#[A-ZÄÖÜ/0#]+[!?]?|[+-]?(?i:nan|inf\w*)")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _UNWORKED = "=formula"
+_SECONDS = "", "-", "s", "sec", "secs", "second", "seconds"
 _HEAD, _LONGEST_SHEET = 200, 2**20
 
 Row = tuple[int, list[str]]
@@ -34,6 +35,16 @@ class Columns(NamedTuple):
     values: np.ndarray
     ignored: list[str]
     first: list[str]
+    time_unit: str = ""
+
+    @property
+    def note(self) -> str:
+        if self.time_unit.lower() in _SECONDS:
+            return ""
+        return (
+            f"The times are in {self.time_unit!r}, and are not rescaled. Rates and "
+            "horizons must be in that unit too."
+        )
 
 
 def read_columns(
@@ -96,7 +107,7 @@ def _from_workbook(
                     body = (
                         (k, (x + [""] * len(header))[: len(header)]) for k, x in rows
                     )
-                    found[sheets[0].title] = _parsed(header, kept, body, "")
+                    found[sheets[0].title] = _parsed(row, kept, body, "")
                     break
     if len(found) > 1:
         raise Refusal(
@@ -134,12 +145,12 @@ def _from_text(path: Path, kept_of: Callable[[list[str]], list[int]]) -> Columns
             "#%"
         )
         for delimiter in (each for each in ",;\t| " if each in line):
-            header = list(map(_label, _cells(line, delimiter)))
+            header = list(map(_label, row := _cells(line, delimiter)))
             kept = kept_of(header)
             # A title such as "A time series" must not pass for a header.
             if kept and not (delimiter == " " and len(kept) < len(header)):
                 return _parsed(
-                    header, kept, _records(lines, delimiter, len(header)), delimiter
+                    row, kept, _records(lines, delimiter, len(header)), delimiter
                 )
     return None
 
@@ -214,8 +225,10 @@ def _is_units(cells: list[str]) -> bool:
 
 
 def _parsed(
-    header: list[str], kept: list[int], rows: Iterable[Row], delimiter: str
+    headings: list[str], kept: list[int], rows: Iterable[Row], delimiter: str
 ) -> Columns:
+    header = list(map(_label, headings))
+    unit = headings[kept[0]].strip().removeprefix(header[kept[0]])
     labels, numbers, first = [header[k] for k in kept], array.array("d"), []
     if len(set(labels)) < len(labels):
         raise Refusal("Two columns have the same name.")
@@ -231,6 +244,7 @@ def _parsed(
                 "program, and save it again."
             )
         if not first and _is_units(own):
+            unit = unit or own[0]
             continue
         if len(cells) <= last or any(cells[len(header) :]):
             raise Refusal(
@@ -250,7 +264,11 @@ def _parsed(
     marks.require_one_meaning()
     ignored = [header[k] for k in sorted({*range(len(header))} - {*kept}) if header[k]]
     return Columns(
-        labels, np.frombuffer(numbers).reshape(-1, len(kept)), ignored, first
+        labels,
+        np.frombuffer(numbers).reshape(-1, len(kept)),
+        ignored,
+        first,
+        unit.strip(" ()[]"),
     )
 
 

@@ -69,7 +69,7 @@ def read_table(path: Path, names: Names) -> Variables:
     for name, entries in _cases_merged(matrices).items():
         variables[name] = Variable.of(_matrix(name, entries, table.values))
     time = table.labels[0] if names.get("t") else "t"
-    variables[time] = Variable.of(ts)._replace(origin=table.labels[0])
+    variables[time] = Variable.of(ts)._replace(origin=table.labels[0], note=table.note)
     variables["time_axis"] = Variable.of("first")._replace(origin="the rows")
     if len(ts) > 1 and _is_for_linear_lookup(table, ts):
         variables["interpolation"] = Variable.of("linear")._replace(

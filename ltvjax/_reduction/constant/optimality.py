@@ -37,7 +37,7 @@ def optimality_residuals(
     check_comparable(system, rom)
     for each in (system, rom):
         require_constant(each, "optimality_residuals")
-    with working_on((system, rom), 0):
+    with working_on((system, rom)):
         found = [Matrices.of(to_dense(each).dynamics) for each in (system, rom)]
     (A, B, C), (Ar, Br, Cr) = jax.tree.map(as_array, found)
     ends, tau = [system.t0, system.t1], system.t1 - system.t0

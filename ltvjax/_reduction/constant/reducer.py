@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxtyping import Float
 
-from ..._base.engine import at, kernel, xp
+from ..._base.engine import at, frozen, kernel, xp
 from ..._base.linalg import beside, root, svd
 from ..._base.memory import require_fit
 from ..._base.precision import Array
@@ -19,7 +19,7 @@ from ..._sequences.balancing import tail_norms
 from ..._sequences.sequence import narrowed
 from ..._systems.coefficients import replace
 from ..iteration import Record, iterate
-from ..reducer import Model, Outcome, Reducer, Request
+from ..reducer import Model, Outcome, Reducer, Request, against_no_model
 from ..result import History
 from ..varying.bound import bound_on_demand
 from .problem import ConstantModel, ConstantProblem, Doublings, Matrices
@@ -55,6 +55,14 @@ class ConstantReducer(Reducer):
             # Doubling takes the ends for ports, which weights them otherwise.
             errors = errors * (error / errors[xp.argmin(records.cost)])
         status = worst(measured.status, Status.overflow.unless(all_finite(error)))
+        lti_norm = root(
+            in_closed_form((frozen(self.system.dynamics),), self.levels, True).energies[
+                0
+            ]
+        )
+        status = worst(
+            status, against_no_model(root(frozen(records.cost).min()), lti_norm)
+        )
         history = History(xp.asarray(errors), xp.asarray(root(records.cost)))
         tighter = functools.partial(bound_on_demand, self.system, order)
         return Outcome(

@@ -46,7 +46,7 @@ def reduce_plant(
         if validation is None
         else checked_schedules(plant, validation, "validation")
     )
-    with working_on((), 0), closing(Progress(progress, traced=False)) as bar:
+    with working_on(), closing(Progress(progress, traced=False)) as bar:
         reducer = ScheduledReducer(
             plant, fitted, descent, bar, (order or 0, rtol or 1.0)
         )

@@ -61,10 +61,9 @@ class Sampler:
     def sequences(self, count: int) -> tuple[list[Cells], list[Sequence]]:
         """On cells that crowd where Gramians move fastest, for sums at the nodes."""
         cells, signals, grids = self._on(graded_grid, count)
-        if not grids:
+        if (rule := cells[0].rule) is None:
             models = (Samples.weighted(x, self.terms) for x in signals)
             return cells, [cells[0].cross(model).sequence for model in models]
-        rule = cells[0].rule
         return cells, [
             sample(x.dynamics, nodes, rule)
             for x, nodes in zip(self.read, grids, strict=True)

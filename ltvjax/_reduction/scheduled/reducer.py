@@ -25,7 +25,7 @@ from ..assembly import Basis
 from ..descent import Descent
 from ..iteration import iterate
 from ..progress import Progress
-from ..reducer import Model, Outcome, Reducer, error_floor
+from ..reducer import Model, Outcome, Reducer, against_no_model, error_floor
 from ..result import History, OnDemand, Reduction
 from ..varying.bound import bound_on_demand
 from .landscape import Pooled, TermLandscape, pooled_gramians
@@ -56,7 +56,8 @@ class Errors(NamedTuple):
 
     @property
     def relative(self) -> Array:
-        return as_array(self.errors / np.where(self.norms > 0, self.norms, 1.0))
+        usable = (self.norms > 0) & np.isfinite(self.norms)
+        return as_array(self.errors / np.where(usable, self.norms, 1.0))
 
 
 def measured(plant: LPVSystem, rom: LPVSystem, schedules: list[Any]) -> Errors:
@@ -138,6 +139,7 @@ class ScheduledReducer(Reducer):
         status = worst(
             found.status, Status.inaccurate.unless(confirmed or self.descent is None)
         )
+        status = worst(status, against_no_model(error, norm))
         model = Model(*terms, V[:0].T, V[:0].T, self.right @ V, self.left @ W)
         errors = np.array(history) * (error / seen if seen > 0 else 1.0)
         bound = functools.partial(_pooled_bound, self.plant, self.schedules, order)
@@ -173,10 +175,15 @@ class ScheduledReducer(Reducer):
         if validation is not None:
             unseen = measured(plant, rom, validation)
             size, gap = unseen.pooled
-            more["validation_error"] = as_array(gap / (size or 1.0))
+            more["validation_error"] = as_array(
+                gap / (size or 1.0) if gap < math.inf else gap
+            )
             more["validation_errors"] = unseen.relative
-            # A failure shows as an infinite error. A doubtful figure would not show.
-            status = worst(status, 0 if is_failure(unseen.status) else unseen.status)
+            status = worst(
+                status,
+                against_no_model(np.max(np.asarray(unseen.relative)), 1.0),
+                0 if is_failure(unseen.status) else unseen.status,
+            )
         result = Reduction(
             rom,
             as_array(ts),
@@ -196,7 +203,7 @@ class ScheduledReducer(Reducer):
 
 def _pooled_bound(plant: LPVSystem, schedules: list[Any], order: int) -> float:
     def bound(system: Any) -> float:
-        with working_on((), 0):
+        with working_on():
             if plant.steps is not None:
                 return summed_bound(
                     to_sequence(system), np.arange(plant.steps + 1.0), order

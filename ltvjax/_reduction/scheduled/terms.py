@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..._base.linalg import ratio
 from ..._base.memory import STEP_MATRICES, require_fit
 from ..._base.precision import Array
+from ..._cells.grid import subdivide
 from ..._projection.paths import SMALL
 from ..._projection.subspace import constant_projection
-from ..._sampling.reading import reader
+from ..._sampling.reading import Reading
 from ..._systems.arrays import dense, on_host
 from ..._systems.coefficients import replace
 from ..._systems.lpv import LPVSystem, horizon_under, scheduled
@@ -19,6 +21,8 @@ from ..._systems.sampled import Sampled
 _MARGIN = 1e-3
 # The samples of each schedule that the search for a subspace sees.
 _SAMPLES = 17
+# It also sees so many brief values, if they pass those by this share of their range.
+_MOST_BRIEF, _OUTSIDE = 16, 0.1
 
 
 class Terms(NamedTuple):
@@ -45,7 +49,7 @@ def explicit_terms(
     if found:
         left, right = found
     else:
-        require_fit(n, STEP_MATRICES)
+        require_fit(n, STEP_MATRICES, stepped=plant.steps is not None)
         left, right = np.eye(n) if E is None else np.linalg.inv(dense(E)).T, np.eye(n)
 
     def stack(terms: list[Any]) -> Any:
@@ -65,21 +69,45 @@ def _one_subspace(
     plant: LPVSystem, schedules: list[Any], order: int, rtol: float
 ) -> tuple[Any, Any] | None:
     """That of one run through all the schedules, which visits what each does."""
-    times, values, start = [], [], 0.0
-    for signals in schedules:
-        t0, t1 = horizon_under(plant, signals)
-        shares = np.linspace(0, 1, _SAMPLES)
-        seen = (
-            reader(signals)(t0 + (t1 - t0) * shares)
-            if callable(signals)
-            else np.tile(signals, (_SAMPLES, 1))
-        )
-        times.append(start + (t1 - t0) * shares / len(schedules))
-        values.append(seen.reshape(_SAMPLES, -1))
-        start = times[-1][-1]
-    run = Sampled(np.concatenate(times), np.concatenate(values), "linear")
-    whole: Any = scheduled(replace(plant, t0=0.0, t1=start), run)
+    lengths = [np.ptp(horizon_under(plant, signals)) for signals in schedules]
+    evenly, finely = zip(*(_seen(plant, signals) for signals in schedules), strict=True)
+    legs = list(zip(evenly, lengths, strict=True))
+    if brief := _overlooked(np.concatenate(evenly), np.concatenate(finely)):
+        # Each is held for a while, and what it stirs up is then carried along.
+        held = [(np.array([p, p]), np.mean(lengths) / len(brief)) for p in brief]
+        legs += [*held, legs[0]]
+    edges = np.cumsum([0, *(length for _, length in legs)])
+    edges *= np.mean(lengths) / edges[-1]
+    times = [
+        np.linspace(edges[k], edges[k + 1], len(x)) for k, (x, _) in enumerate(legs)
+    ]
+    run = Sampled(np.concatenate(times), np.concatenate([x for x, _ in legs]), "linear")
+    whole: Any = scheduled(replace(plant, t0=0.0, t1=float(edges[-1])), run)
     found = constant_projection(whole, _MARGIN * rtol, order)
     if found is None or found.left is None or found.right is None:
         return None
     return np.asarray(found.left(0.0), float), np.asarray(found.right(0.0), float)
+
+
+def _seen(plant: LPVSystem, signals: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A schedule at a few even times, and in every piece that reading it finds."""
+    if not callable(signals):
+        return np.tile(signals, (_SAMPLES, 1)), np.atleast_2d(signals)
+    t0, t1 = horizon_under(plant, signals)
+    table = (reading := Reading(t0, t1)).table(signals, "The schedule")
+    seams = np.unique(np.concatenate([[t0, t1], *reading.seams]).clip(t0, t1))
+    times = np.linspace(t0, t1, _SAMPLES), subdivide(seams, 4)
+    evenly, finely = (table(x[:, None]).reshape(len(x), -1) for x in times)
+    return evenly, finely
+
+
+def _overlooked(evenly: np.ndarray, finely: np.ndarray) -> list[np.ndarray]:
+    """The values that lie furthest outside the range of those at the even times."""
+    low, high, found = evenly.min(axis=0), evenly.max(axis=0), []
+    while len(found) < _MOST_BRIEF:
+        beyond = ratio(np.maximum(low - finely, finely - high), np.ptp(finely, axis=0))
+        if not beyond.max() > _OUTSIDE:
+            break
+        found.append(p := finely[beyond.max(axis=1).argmax()])
+        low, high = np.minimum(low, p), np.maximum(high, p)
+    return found

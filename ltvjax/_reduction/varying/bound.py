@@ -16,7 +16,7 @@ SAMPLING_ALLOWANCE = 1e-3
 
 def bound_on_demand(system: Dense, order: int) -> float:
     """The cells see part of every impulse response, so their error is the smaller."""
-    with working_on((), 0), running_on(HOST):
+    with working_on(), running_on(HOST):
         nodes = even_grid(system.edges, first_size(system.edges, _CELLS))
         depth = max(depth_for(system.stiffness, _CELLS), 2)
         moments = moments_for(system.dynamics.poles(), np.diff(nodes).max())

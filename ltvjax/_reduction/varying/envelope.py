@@ -71,7 +71,7 @@ def plain_gradients(
     If it doesn't at first, a small system is better served by differentiating its
     iteration, and gets `None`. A larger one goes on iterating.
     """
-    with working_on((), 0):
+    with working_on():
         problem, model = to_engine((outcome.problem, outcome.model))
         iterates = _iterates(problem, model)
         before, last = next(iterates), next(iterates)
@@ -125,7 +125,7 @@ def plain_gradients(
     return by_norm, by_error
 
 
-def _scaled(found: PullBack, factor: float) -> PyTree:
+def _scaled(found: PullBack, factor: Array) -> PyTree:
     return jax.tree.map(lambda x: factor * x, found.sums)
 
 

@@ -4,23 +4,30 @@ Source: Kwiatkowski and Werner, "PCA-based parameter set mappings for LPV models
 fewer parameters and less overbounding", 2008.
 """
 
-from collections.abc import Sequence
+import bisect
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Float
 
 from .._base.engine import our_settings
 from .._base.precision import as_array, epsilon, has_tracer
-from .arrays import dense, finite_matrix, require_real, whole_number
-from .base import means_zero
-from .lpv import LPVSystem
-from .sampled import Sampled, checked_times
+from .._base.results import AccuracyWarning
+from .._h2.norms import h2_error, h2_norm
+from .._systems.arrays import dense, finite_matrix, require_real, whole_number
+from .._systems.base import System, means_zero
+from .._systems.lpv import LPVSystem
+from .._systems.sampled import Sampled, checked_times
 
 # An entry this far below the largest of its row and of its column is taken for noise.
 _NOISE = 1e-6
+# The grid points at which responses are compared.
+_TRIED = 8
 
 
 class Features(eqx.Module):
@@ -36,11 +43,17 @@ class Features(eqx.Module):
     periods: tuple[tuple[float, float] | None, ...] = eqx.field(static=True)
 
     @our_settings()
-    def __call__(self, *parameters: Any) -> Float[Array, " signals"]:
+    def __call__(self, *parameters: Any) -> Float[Array, "*points signals"]:
+        """Arrays of parameters are broadcast against each other."""
         if len(parameters) != len(self.shares):
             raise TypeError(
                 f"The grid has {len(self.shares)} parameters, not {len(parameters)}."
             )
+        return jnp.vectorize(
+            self._at, signature=f"{','.join(['()'] * len(parameters))}->(k)"
+        )(*map(jnp.asarray, parameters))
+
+    def _at(self, *parameters: Array) -> Float[Array, " signals"]:
         values = self.values
         for x, shares, period in zip(
             parameters, self.shares, self.periods, strict=True
@@ -83,8 +96,8 @@ def lpv_from_grid(
         C: Likewise.
         D: Likewise, and zero by default.
         signals: How many features to keep.
-        rtol: Without `signals`: the root-mean-square share of the scaled entries that
-            the features may leave out.
+        rtol: Without `signals`: the root-mean-square share that the features may leave
+            out, both of the scaled entries and of the responses at points of the grid.
         periods: For each parameter its period, as of an angle, or `None`.
         **horizon: `t0` and `t1`, or `steps` and `dt`, and `E`, as for `LPVSystem`.
     """
@@ -101,16 +114,17 @@ def lpv_from_grid(
     given = dict(A=A, B=B, C=C) | ({} if means_zero(D) else dict(D=D))
     stacks = {name: _stack(value, name, shape) for name, value in given.items()}
     varying = {name: x for name, x in stacks.items() if len(x) > 1}
-    features = _principal_components(
-        list(varying.values()), signals, rtol, int(np.prod(shape))
+    components, needed = _principal_components(
+        list(varying.values()), rtol, int(np.prod(shape))
     )
-    # The features have mean zero and are orthogonal, so least squares is a product.
-    dual = np.c_[np.ones(len(features)), features]
-    dual /= (dual**2).sum(axis=0)
-    terms = {
-        k: list(np.tensordot(dual.T, x, 1) if k in varying else x)
-        for k, x in stacks.items()
-    }
+    if signals is None:
+        signals = _enough_for_the_response(stacks, components, needed, rtol, horizon)
+    if not 0 <= whole_number(signals, "signals") <= (rank := components.shape[1]):
+        raise ValueError(
+            f"The matrices vary in {rank} ways, so signals can't be {signals}."
+        )
+    features = components[:, :signals]
+    terms = {name: list(x) for name, x in _terms(stacks, features).items()}
     splines = tuple(_shares(*pair) for pair in zip(grid, periods, strict=True))
     reached = _between_points(features.reshape(*shape, -1), grid, periods, splines)
     plant = LPVSystem(**terms, signal_range=reached, **horizon)
@@ -155,9 +169,11 @@ def _stack(
 
 
 def _principal_components(
-    stacks: list[np.ndarray], signals: int | None, rtol: float, points: int
-) -> Float[np.ndarray, "points signals"]:
-    """Each has unit power. Every matrix counts alike, whatever its size."""
+    stacks: list[np.ndarray], rtol: float, points: int
+) -> tuple[Float[np.ndarray, "points rank"], int]:
+    """Each with unit power, and how many the entries need. All matrices count alike."""
+    if not rtol > 0:
+        raise ValueError(f"rtol must be a positive number, not {rtol}.")
     columns = [np.zeros((points, 0))]
     for stack in stacks:
         sizes = np.abs(stack).max(axis=0)
@@ -168,16 +184,74 @@ def _principal_components(
         columns.append((scaled - scaled.mean(axis=0)) / (np.linalg.norm(scaled) or 1))
     left, sigma, _ = np.linalg.svd(np.hstack(columns), full_matrices=False)
     rank = int((sigma > 100 * epsilon()).sum())
-    if signals is None:
-        if not rtol > 0:
-            raise ValueError(f"rtol must be a positive number, not {rtol}.")
-        tails = np.sqrt(np.cumsum(sigma[::-1] ** 2))
-        signals = min(int((tails > rtol).sum()), rank)
-    if not 0 <= whole_number(signals, "signals") <= rank:
-        raise ValueError(
-            f"The matrices vary in {rank} ways, so signals can't be {signals}."
+    tails = np.sqrt(np.cumsum(sigma[::-1] ** 2))
+    return left[:, :rank] * points**0.5, min(int((tails > rtol).sum()), rank)
+
+
+def _terms(
+    stacks: dict[str, np.ndarray], features: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The features have mean zero and are orthogonal, so least squares is a product."""
+    dual = np.c_[np.ones(len(features)), features]
+    dual /= (dual**2).sum(axis=0)
+    return {
+        k: np.tensordot(dual.T, x, 1) if len(x) > 1 else x for k, x in stacks.items()
+    }
+
+
+def _enough_for_the_response(
+    stacks: dict[str, np.ndarray],
+    components: np.ndarray,
+    least: int,
+    rtol: float,
+    horizon: dict,
+) -> int:
+    """The fewest features, from `least` on, that keep frozen responses to `rtol`.
+
+    A change that is small beside a matrix's entries can still move its slow modes.
+    """
+    (points, rank), terms = components.shape, _terms(stacks, components)
+    # Those that the next features matter most for, and others spread over the grid.
+    worst = np.abs(components[:, least : least + _TRIED // 2]).argmax(axis=0)
+    tried = np.union1d(worst, np.linspace(0, points - 1, _TRIED // 2).astype(int))
+
+    def frozen(count: int) -> Iterator[System]:
+        plant = LPVSystem(
+            **{k: x[: count + 1] for k, x in terms.items() if k != "D"}, **span
         )
-    return left[:, :signals] * points**0.5
+        return (plant.along(components[k, : plant.num_signals]) for k in tried)
+
+    def is_enough(count: int) -> bool:
+        pairs = zip(true, frozen(count), norms, strict=True)
+        errors = [
+            h2_error(a, b, throw=False) / size
+            for a, b, size in pairs
+            if 0 < size < np.inf
+        ]
+        return bool(np.sum(np.square(errors)) <= len(errors) * rtol**2)
+
+    if least == rank:
+        return rank
+    span = (
+        horizon
+        if {"t1", "steps"} & horizon.keys()
+        else horizon | _settling(terms["A"][0], horizon.get("E"))
+    )
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        true = list(frozen(rank))
+        norms = [float(h2_norm(system, throw=False)) for system in true]
+        return (
+            least
+            if is_enough(least)
+            else bisect.bisect_left(range(rank), True, least + 1, key=is_enough)
+        )
+
+
+def _settling(A: np.ndarray, E: Any) -> dict[str, Any]:
+    """For a plant with no horizon, a few times its slowest time scale."""
+    rates = np.abs(scipy.linalg.eigvals(A, None if E is None else dense(E)))
+    moving = rates[rates > epsilon() ** 0.5 * rates.max()]
+    return dict(t0=0.0, t1=4 / moving.min() if len(moving) else 1.0)
 
 
 def _shares(axis: np.ndarray, period: float | None) -> Sampled:
