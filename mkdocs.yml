@@ -10,6 +10,7 @@ nav:
   - control.md
   - files.md
   - cli.md
+  - training.md
   - transformations.md
   - theory.md
   - paper.md

@@ -14,6 +14,7 @@ SECTIONS = (
     "campaign",
     "scale",
     "gradients",
+    "loss",
     "training",
     "scheduled",
     "selective",

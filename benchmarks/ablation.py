@@ -37,7 +37,7 @@ SWITCHES = {
         "_turning",
         lambda x: np.ones(len(x.V) - 1),
     ),
-    "Algorithm 1 for fast modes": (
+    "momentum TSIA for fast modes": (
         refinement,
         "polished",
         lambda last, *_: (last, True),

@@ -1,4 +1,4 @@
-"""Timings that need a new process. It uses only names that the first release had.
+"""Timings that need a new process. It uses only names that the last release had.
 
 `python probe.py SCENARIO` prints a JSON object, for whichever ltvjax is on the path.
 """
@@ -28,14 +28,16 @@ def seconds(function: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def calls(name: str, system: Any, order: int) -> dict[str, float]:
-    first, *warm = (seconds(lambda: ltv.reduce(system, order)) for _ in range(4))
-    error = float(ltv.reduce(system, order).relative_error)
-    return {
-        f"{name}, first call (s)": first,
-        f"{name}, warm (s)": min(warm),
-        f"{name}, error": error,
-    }
+def first_and_warm(name: str, function: Callable[[], Any]) -> dict[str, float]:
+    first, *warm = (seconds(function) for _ in range(4))
+    return {f"{name}, first call (s)": first, f"{name}, warm (s)": min(warm)}
+
+
+def calls(name: str, system: Any, order: int, **options: Any) -> dict[str, float]:
+    def error() -> float:
+        return float(ltv.reduce(system, order, **options).relative_error)
+
+    return first_and_warm(name, error) | {f"{name}, error": error()}
 
 
 def examples() -> dict[str, float]:
@@ -53,8 +55,28 @@ def scaled_chain(gain: Any) -> Any:
 def plain_gradient() -> dict[str, float]:
     chain = ltv.examples.chain()
     rom = ltv.reduce(chain, 4).rom
-    first = seconds(lambda: jax.grad(lambda rom: ltv.h2_error(chain, rom))(rom))
-    return {"grad of h2_error without jit, first call (s)": first}
+    gradient = jax.grad(lambda rom: ltv.h2_error(chain, rom))
+    least = jax.grad(lambda gain: ltv.reduce(scaled_chain(gain), 4).error)
+    found = first_and_warm("grad of h2_error without jit", lambda: gradient(rom))
+    return found | first_and_warm("grad of the least error", lambda: least(1.0))
+
+
+def jitted_gradient() -> dict[str, float]:
+    rom = ltv.reduce(ltv.examples.chain(), 4).rom
+    gradient = jax.jit(jax.grad(lambda gain: ltv.h2_error(scaled_chain(gain), rom)))
+    return first_and_warm("jit of grad of h2_error", lambda: gradient(1.0))
+
+
+def plant() -> dict[str, float]:
+    springs = models.springs()
+    schedules = [models.wandering(seed, springs, 0.3, 1.7) for seed in range(8)]
+    return calls("springs, scheduled", springs, 6, schedules=schedules)
+
+
+def descent() -> dict[str, float]:
+    return calls(
+        "chain, descent", ltv.examples.chain(), 4, method=ltv.GradientDescent()
+    )
 
 
 def reduction_gradient() -> dict[str, float]:
@@ -88,6 +110,9 @@ SCENARIOS = {
     "plain gradient": plain_gradient,
     "reduction's gradient": reduction_gradient,
     "neural": neural,
+    "jitted gradient": jitted_gradient,
+    "descent": descent,
+    "plant": plant,
 }
 
 if __name__ == "__main__":

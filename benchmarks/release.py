@@ -13,7 +13,7 @@ from pathlib import Path
 from .harness import HAVE_DATA, print_table, seconds
 from .models import DATA
 
-ROOT, RELEASE = Path(__file__).parents[1], "a25d02f"
+ROOT, RELEASE = Path(__file__).parents[1], "b9fddf1"
 
 
 @contextmanager
@@ -69,6 +69,9 @@ def rows(release: Path) -> Iterator[list[str]]:
         "plain gradient",
         "reduction's gradient",
         "neural",
+        "jitted gradient",
+        "descent",
+        "plant",
     ] + ["turbine"] * HAVE_DATA
     for measure in [partial(probe, scenario=x) for x in names] + [command] * HAVE_DATA:
         yield from side_by_side(measure(release), measure(ROOT))

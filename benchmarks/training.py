@@ -1,6 +1,5 @@
 """The turbine's reduced model trained under `jit`, and the turbine itself tuned."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -11,12 +10,13 @@ import optax
 import ltvjax as ltv
 
 from . import models
-from .harness import HAVE_DATA, write_table
+from .harness import HAVE_DATA, best_time, seconds, write_table
+from .loss import coarse_model
 
 
 def descend(
     loss: Callable, point: Any, rate: float, steps: int, transform: Callable
-) -> list[str]:
+) -> tuple[Any, list[float]]:
     optimiser = optax.adam(optax.cosine_decay_schedule(rate, steps))
 
     @transform
@@ -25,39 +25,30 @@ def descend(
         updates, memory = optimiser.update(gradient, memory)
         return optax.apply_updates(point, updates), memory, value
 
-    memory, values, clock = optimiser.init(point), [], [time.perf_counter()]
+    memory, values = optimiser.init(point), []
     for _ in range(steps):
         point, memory, value = step(point, memory)
         values.append(float(value))
-        clock.append(time.perf_counter())
-    pace = (steps - 1) / (clock[-1] - clock[1])
-    return [
-        str(steps),
-        f"{clock[1] - clock[0]:.0f}",
-        f"{pace:.2f}",
-        f"{values[0]:.4g}",
-        f"{values[-1]:.4g}",
-    ]
+    return point, values
 
 
-def trained(turbine: ltv.LTVSystem, steps: int = 200) -> list[str]:
+def trained(turbine: ltv.LTVSystem, steps: int = 200) -> tuple:
     """From balanced truncation on 36 cells. Changes are in units of each entry."""
-    ts = np.linspace(turbine.t0, turbine.t1, 37)
-    rom = ltv.reduce(
-        turbine, 12, method=ltv.BalancedTruncation(), ts=ts, throw=False
-    ).rom
-    sizes = jax.tree.map(lambda x: np.abs(x).mean(axis=0), rom)
+    rom = coarse_model(turbine, 12)
+    loss, sizes = (
+        ltv.H2Loss(turbine, rom),
+        jax.tree.map(lambda x: np.abs(x).mean(0), rom),
+    )
 
-    def loss(changes):
-        return ltv.h2_error(
-            turbine, jax.tree.map(lambda x, s, y: x + s * y, rom, sizes, changes)
-        )
+    def changed(changes):
+        return jax.tree.map(lambda x, s, y: x + s * y, rom, sizes, changes)
 
     nothing = jax.tree.map(np.zeros_like, rom)
-    return descend(loss, nothing, 1e-3, steps, jax.jit)
+    last, values = descend(lambda x: loss(changed(x)), nothing, 1e-3, steps, jax.jit)
+    return values, lambda: ltv.h2_error(turbine, changed(last))
 
 
-def tuned(turbine: ltv.LTVSystem, steps: int = 10) -> list[str]:
+def tuned(turbine: ltv.LTVSystem, steps: int = 10) -> tuple:
     """The design parameter is a damping that is added to every state."""
 
     def loss(damping):
@@ -67,24 +58,24 @@ def tuned(turbine: ltv.LTVSystem, steps: int = 10) -> list[str]:
         damped = ltv.LTVSystem(A, turbine.B, turbine.C, t0=turbine.t0, t1=turbine.t1)
         return ltv.reduce(damped, 8).error + damping**2
 
-    return descend(loss, 0.0, 0.02, steps, lambda step: step)
+    return descend(loss, 0.0, 0.02, steps, lambda step: step)[1], None
+
+
+def row(job: Callable, turbine: ltv.LTVSystem, reduction: float) -> list[str]:
+    (values, judge), spent = seconds(lambda: job(turbine))
+    gap = f"{abs(values[-1] / judge() - 1):.0e}" if judge else ""
+    figures = len(values), f"{spent:.0f}", f"{spent / reduction:.1f}"
+    return [*figures, f"{values[0]:.4g}", f"{values[-1]:.4g}", gap]
 
 
 def main() -> None:
     if HAVE_DATA:
         turbine = models.turbine()
+        reduction = best_time(lambda: ltv.reduce(turbine, 12))
         jobs = {
-            "order 12, on `h2_error`": trained,
+            "order 12, on `H2Loss`": trained,
             "a damping, on `reduce(..., 8).error`": tuned,
         }
-        header = [
-            "trained",
-            "steps",
-            "to the first (s)",
-            "steps a second",
-            "first loss",
-            "last",
-        ]
-        write_table(
-            "training", header, ([name, *job(turbine)] for name, job in jobs.items())
-        )
+        header = ["trained", "steps", "in all (s)", "in plain reductions", "first loss"]
+        rows = ([name, *row(job, turbine, reduction)] for name, job in jobs.items())
+        write_table("training", [*header, "last", "gap to `h2_error`"], rows)

@@ -10,13 +10,14 @@ import pytest
 
 import ltvjax as ltv
 from ltvjax._base import memory
+from ltvjax._h2 import loss_grid
 from ltvjax._integration import equations
 from ltvjax._io import variables
 from ltvjax._io.formats import numbers
 from ltvjax._projection import paths, snapshots
 from ltvjax._reduction.scheduled import reducer as scheduled
 from ltvjax._reduction.varying import reducer, refinement
-from ltvjax._sampling import tabulation
+from ltvjax._sampling import switches, tabulation, tangents
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -56,6 +57,9 @@ def test_the_stated_limits_are_those_of_the_code():
         f"sparse matrix in a file | {variables.MAX_SPARSE_AXIS:,}",
         f"a CSV file | {numbers.MAX_BYTES // 2**30} GiB",
         f"pieces of one function | {tabulation._MOST_PIECES:,}",
+        f"cells of an `H2Loss` | {loss_grid.MOST_CELLS:,}",
+        f"jumps in one function | {switches.MOST_SWITCHES:,}",
+        f"derivative of a function | {tangents.MOST_PANELS:,}",
         f"cells of a plant's descent | {scheduled._MOST_CELLS:,}",
     ]:
         assert stated in page

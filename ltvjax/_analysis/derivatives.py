@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxtyping import Inexact
 
+from .._base.calls import public
 from .._base.engine import working_on, xp
 from .._base.linalg import adjoint
 from .._base.memory import require_fit
@@ -26,8 +27,13 @@ Derivatives = tuple[
 ]
 
 
+@public("Finding the derivatives")
 def functional_derivatives(
-    system: System, rom: System, ts: Times | None = None
+    system: System,
+    rom: System,
+    ts: Times | None = None,
+    *,
+    progress: bool | None = None,
 ) -> Derivatives:
     """Theorem 1: `(∂J/∂Ar, ∂J/∂Br, ∂J/∂Cr)` at `ts`, time first.
 

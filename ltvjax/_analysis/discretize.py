@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.calls import public
 from .._base.engine import to_engine, working_on, xp
 from .._base.linalg import beside
 from .._base.memory import STEP_MATRICES, require_fit
@@ -21,8 +22,13 @@ from .._systems.discrete import DiscreteSystem
 from .._systems.system import LTVSystem
 
 
+@public("Discretising")
 def discretize(
-    system: LTVSystem, ts: Any, *, stiffness: float | None = None
+    system: LTVSystem,
+    ts: Any,
+    *,
+    stiffness: float | None = None,
+    progress: bool | None = None,
 ) -> DiscreteSystem:
     """The exact zero-order-hold `DiscreteSystem` on evenly spaced times.
 
@@ -38,6 +44,7 @@ def discretize(
         system: The continuous system.
         ts: Evenly spaced times on its horizon. They are not traced, as they set `dt`.
         stiffness: As for `h2_norm`.
+        progress: As for `reduce`.
     """
     system = continuous(system, "discretize")
     ts, dt = _even_times(system, ts)

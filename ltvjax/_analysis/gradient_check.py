@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import legendre
 
+from .._base.calls import public
 from .._base.engine import compiled, working_on, xp
 from .._base.precision import Array, Scalar, epsilon, is_traced
 from .._base.reporting import checked
@@ -82,7 +83,14 @@ class _Trial(NamedTuple):
     weights: np.ndarray
 
 
-def check_gradients(system: System, rom: System, *, seed: int = 0) -> GradientCheck:
+@public("Checking the gradients")
+def check_gradients(
+    system: System,
+    rom: System,
+    *,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> GradientCheck:
     """Set Theorem 1 beside autodiff through the solve, and finite differences.
 
     The three share no derivative rule. Check at a model that is far from optimal:
@@ -97,6 +105,7 @@ def check_gradients(system: System, rom: System, *, seed: int = 0) -> GradientCh
         system: The full system.
         rom: The reduced model at which to differentiate.
         seed: Chooses the directions.
+        progress: As for `reduce`.
     """
     check_comparable(system, rom)
     if is_traced((system, rom)):

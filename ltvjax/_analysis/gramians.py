@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from .._base import tolerances
+from .._base.calls import public
 from .._base.engine import compiled, frozen, kernel, scan, working_on, xp
 from .._base.linalg import beside, block_diagonal, stacked
 from .._base.memory import STEP_MATRICES, require_fit
@@ -56,6 +57,7 @@ class _Stepping(NamedTuple):
         return by_vector_field or self.solver is not None or self.controller is not None
 
 
+@public("Finding the Gramians")
 def gramians(
     system: System,
     ts: Times | None = None,
@@ -63,6 +65,7 @@ def gramians(
     solver: diffrax.AbstractSolver | None = None,
     stepsize_controller: diffrax.AbstractStepSizeController | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
+    progress: bool | None = None,
 ) -> tuple[Inexact[jax.Array, "times n n"], Inexact[jax.Array, "times n n"]]:
     """The reachability and observability Gramians `(P, Q)`, time first.
 
@@ -85,6 +88,7 @@ def gramians(
             a closed form.
         stepsize_controller: A diffrax controller for that solver.
         adjoint: How diffrax differentiates the solve.
+        progress: As for `reduce`.
     """
     check_system(system)
     with working_on((system, ts), steps_of(system)):
@@ -92,6 +96,7 @@ def gramians(
         return checked(*_crossed((system,), ts, stepping))
 
 
+@public("Finding the cross Gramians")
 def cross_gramians(
     system: System,
     rom: System,
@@ -100,6 +105,7 @@ def cross_gramians(
     solver: diffrax.AbstractSolver | None = None,
     stepsize_controller: diffrax.AbstractStepSizeController | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
+    progress: bool | None = None,
 ) -> tuple[Inexact[jax.Array, "times n r"], Inexact[jax.Array, "times n r"]]:
     """The paper's `(X, Y)`, both n×r and time first. Keywords are as in `gramians`.
 

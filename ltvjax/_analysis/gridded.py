@@ -15,6 +15,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
+from .._base.calls import public
 from .._base.engine import our_settings
 from .._base.precision import as_array, epsilon, has_tracer
 from .._base.results import AccuracyWarning
@@ -63,6 +64,7 @@ class Features(eqx.Module):
         return values
 
 
+@public("Finding the features")
 def lpv_from_grid(
     axes: Sequence[Any],
     A: Any,
@@ -73,6 +75,7 @@ def lpv_from_grid(
     signals: int | None = None,
     rtol: float = 1e-3,
     periods: Sequence[float | None] | None = None,
+    progress: bool | None = None,
     **horizon: Any,
 ) -> tuple[LPVSystem, Features]:
     """An `LPVSystem`, and the `features(*parameters)` that are its signals.
@@ -99,6 +102,7 @@ def lpv_from_grid(
         rtol: Without `signals`: the root-mean-square share that the features may leave
             out, both of the scaled entries and of the responses at points of the grid.
         periods: For each parameter its period, as of an angle, or `None`.
+        progress: As for `reduce`.
         **horizon: `t0` and `t1`, or `steps` and `dt`, and `E`, as for `LPVSystem`.
     """
     grid = [

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import tolerances
+from .._base.calls import public
 from .._base.engine import HOST, running_on, working_on
 from .._base.linalg import widened
 from .._base.memory import STEP_MATRICES, require_fit
@@ -25,8 +26,12 @@ from .._systems.system import is_constant
 from .gramians import joint_factors
 
 
+@public("Finding the Hankel singular values")
 def hankel_singular_values(
-    system: System, ts: Times | None = None
+    system: System,
+    ts: Times | None = None,
+    *,
+    progress: bool | None = None,
 ) -> Float[jax.Array, "times n"]:
     """The roots of the eigenvalues of `P(t) Q(t)`, time first and descending.
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Inexact
 
 from .._base import tolerances
+from .._base.calls import public
 from .._base.engine import kernel, to_engine, working_on, xp
 from .._base.linalg import adjoint, widened
 from .._base.precision import Array, Times, as_array, has_tracer
@@ -29,6 +30,7 @@ from .._systems.discrete import DiscreteSystem, as_steps, steps_of
 from .._systems.system import LTVSystem, inner_time, require_cover
 
 
+@public("Simulating")
 def simulate(
     system: System,
     u: Any,
@@ -36,6 +38,7 @@ def simulate(
     x0: Any = None,
     *,
     stiffness: float | None = None,
+    progress: bool | None = None,
 ) -> Inexact[jax.Array, "times outputs"]:
     """The outputs at `ts`, time first, with the feedthrough included.
 
@@ -55,6 +58,7 @@ def simulate(
         stiffness: The fastest rate times the length of the horizon. This is found
             automatically, except under a JAX transformation, where an explicit
             solver is used unless it is given.
+        progress: As for `reduce`.
     """
     check_system(system)
     if x0 is not None:

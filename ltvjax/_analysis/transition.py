@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Inexact, ScalarLike
 
+from .._base.calls import public
 from .._base.engine import scan, to_engine, working_on, xp
 from .._base.precision import Array, Scalar, as_array
 from .._base.reporting import checked, refused_if
@@ -28,8 +29,13 @@ from .._systems.coefficients import replace
 from .._systems.discrete import DiscreteSystem, steps_of
 
 
+@public("Finding the transition")
 def transition(
-    system: System, t: ScalarLike, tau: ScalarLike
+    system: System,
+    t: ScalarLike,
+    tau: ScalarLike,
+    *,
+    progress: bool | None = None,
 ) -> Inexact[jax.Array, "n n"]:
     """The state transition matrix `φ(t, τ)`, which takes the state at `tau` to `t`.
 
@@ -43,8 +49,13 @@ def transition(
     return _between(system, t, tau, impulse=False)
 
 
+@public("Finding the impulse response")
 def impulse_response(
-    system: System, t: ScalarLike, tau: ScalarLike
+    system: System,
+    t: ScalarLike,
+    tau: ScalarLike,
+    *,
+    progress: bool | None = None,
 ) -> Inexact[jax.Array, "outputs inputs"]:
     """The response `h(t, τ) = C(t) φ(t, τ) B(τ)` at `t` to an impulse at `tau`.
 

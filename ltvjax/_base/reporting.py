@@ -1,7 +1,6 @@
 """How a status reaches the user: at once, or when a traced program runs."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,7 +11,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from .precision import Array, has_tracer
-from .results import AccuracyWarning, Status, is_failure, message_of
+from .results import Status, is_failure, message_of, warn
 
 _Value = TypeVar("_Value")
 
@@ -36,7 +35,7 @@ def refused_if(value: _Value, wrong: Any, message: str) -> _Value:
 
 def _warned(value: _Value, status: Any) -> _Value:
     if status:
-        warnings.warn(message_of(status), AccuracyWarning, stacklevel=4)
+        warn(message_of(status))
     return value
 
 

@@ -1,6 +1,9 @@
 """How a computation ended."""
 
 import enum
+import inspect
+import warnings
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -124,3 +127,11 @@ def as_result(status: Integer) -> RESULTS:
 
 def message_of(status: int) -> str:
     return RESULTS[as_result(status)]
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """At the line of the user's that called into the package."""
+    frame, level, package = inspect.currentframe(), 1, str(Path(__file__).parents[1])
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

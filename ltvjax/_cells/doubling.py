@@ -32,8 +32,11 @@ def levels_for(stiffness: float | None) -> int:
     return 40 if stiffness is None else math.ceil(math.log2(32 * max(stiffness, 1.0)))
 
 
-def first_interval(A: Array, B: Array, width: Any) -> Interval:
-    """Taylor series and Gauss quadrature, exact to rounding on so short an interval."""
+def first_interval(A: Array, B: Array, width: Any, whole: bool = True) -> Interval:
+    """Taylor series and Gauss quadrature, exact to rounding on so short an interval.
+
+    Unless the `whole` is wanted, `X` is not worked out.
+    """
 
     def horner(block: Array, factors: Any, last: int) -> Array:
         def term(total: Array, k: Array) -> tuple[Array, None]:
@@ -41,11 +44,11 @@ def first_interval(A: Array, B: Array, width: Any) -> Interval:
 
         return scan(term, block, np.arange(_TAYLOR_TERMS, last, -1))[0]
 
-    lags = np.repeat(_POINTS, B.shape[1])
+    lags = np.repeat(_POINTS, B.shape[-1])
     responses = horner(xp.tile(B, len(_POINTS)), lags, 0)
-    L = responses * root(xp.asarray(width)) * np.sqrt(np.repeat(_WEIGHTS, B.shape[1]))
+    L = responses * root(xp.asarray(width)) * np.sqrt(np.repeat(_WEIGHTS, B.shape[-1]))
     M = L * root(xp.asarray(width)) * np.sqrt(1 - lags)
-    return Interval(horner(A * width, 1.0, 1), L, M)
+    return Interval(horner(A * width, 1.0, 1) if whole else A, L, M)
 
 
 def doubling_widths(length: Any, levels: int) -> Float[Array, " levels"]:

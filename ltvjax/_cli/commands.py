@@ -2,8 +2,6 @@
 
 import io
 import re
-import sys
-import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -14,7 +12,7 @@ import ltvjax
 
 from .. import examples
 from .._analysis.simulation import simulate as simulate_system
-from .._base.results import Note
+from .._base.results import Note, warn
 from .._control.gain import l2_gain
 from .._h2.norms import h2_error, h2_norm
 from .._io.formats.columns import read_columns, write_columns
@@ -92,7 +90,6 @@ def reduce(arguments: Namespace) -> Answer:
         method=getattr(ltvjax, kind)(**keywords),
         schedules=schedules,
         validation=validation,
-        progress=sys.stderr.isatty() or not arguments.json,
     )
     lines = [_heading(arguments.model, system), str(result)]
     if output:
@@ -216,7 +213,7 @@ def _table(path: Path, letter: str) -> Sampled:
             table = read_columns(path, pattern.fullmatch, f"{letter}1")
         labels, values = table[:2]
         if table.note:
-            warnings.warn(f"In {path}: {table.note}", Note, stacklevel=2)
+            warn(f"In {path}: {table.note}", Note)
         numbers = [int(re.sub(r"\D", "", label) or 1) for label in labels[1:]]
         first = min(*numbers, 1)
         if missing := set(range(first, first + len(numbers))) - set(numbers):

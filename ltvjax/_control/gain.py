@@ -13,6 +13,7 @@ from jaxtyping import Float, Inexact
 
 from .._analysis.simulation import step_through
 from .._base import tolerances
+from .._base.calls import public
 from .._base.differentiation import with_derivative, without_derivative
 from .._base.engine import (
     assigned,
@@ -81,8 +82,13 @@ class _Map(NamedTuple):
         return _Map(self.sequence.dual(), adjoint(self.direct[::-1]))
 
 
+@public("Finding the worst case")
 def l2_gain(
-    system: System, *, ts: Times | None = None, stiffness: float | None = None
+    system: System,
+    *,
+    ts: Times | None = None,
+    stiffness: float | None = None,
+    progress: bool | None = None,
 ) -> Gain:
     """The worst-case gain from `u` to `y` over the horizon, with `D` included.
 
@@ -99,6 +105,7 @@ def l2_gain(
         ts: Nodes from `t0` to `t1` that fix the grid of a continuous system. A plain
             call refines its own, and a traced one takes 256 even cells.
         stiffness: As for `h2_norm`.
+        progress: As for `reduce`.
     """
     check_system(system)
     if 0 in (system.num_inputs, system.num_outputs):

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jaxtyping import Inexact
 
+from .._base.calls import public
 from .._base.differentiation import with_derivative
 from .._base.engine import frozen, kernel, scan, to_engine, working_on, xp
 from .._base.linalg import adjoint, inverse
@@ -26,6 +27,7 @@ from .continuous_filter import continuous_gain
 from .weights import grown, positive, require_square
 
 
+@public("Finding the regulator")
 def lqr(
     system: System,
     Q: Any,
@@ -34,6 +36,7 @@ def lqr(
     *,
     ts: Times | None = None,
     stiffness: float | None = None,
+    progress: bool | None = None,
 ) -> Callable[[Any], Inexact[jax.Array, "m n"]]:
     """The `K` for which `u = -K(t) x` minimises `∫ xᵀ Q x + uᵀ R u dt + xᵀ final x`.
 
@@ -55,10 +58,12 @@ def lqr(
         ts: Nodes from `t0` to `t1` that fix the grid. A plain call refines its own.
         stiffness: The fastest rate of the closed loop times the horizon, for under a
             JAX transformation.
+        progress: As for `reduce`.
     """
     return _gain(system, dict(Q=Q, R=R, final=final), True, ts, stiffness)
 
 
+@public("Finding the filter")
 def kalman(
     system: System,
     W: Any,
@@ -67,6 +72,7 @@ def kalman(
     *,
     ts: Times | None = None,
     stiffness: float | None = None,
+    progress: bool | None = None,
 ) -> Callable[[Any], Inexact[jax.Array, "n p"]]:
     """The gain `L` of the best estimate `z' = A z + B u + L(t) (y - C z - D u)`.
 
@@ -86,6 +92,7 @@ def kalman(
             system's initial states `X0`, or else zero.
         ts: As for `lqr`.
         stiffness: Likewise.
+        progress: As for `reduce`.
     """
     return _gain(system, dict(W=W, V=V, initial=initial), False, ts, stiffness)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from .._base.calls import on_automatic_axes
 from .._base.differentiation import or_infinity
 from .._base.engine import JAX, compiled, our_settings, running_on, working_on
 from .._base.linalg import inverse, root
@@ -21,6 +22,7 @@ from .._base.precision import (
     has_tracer,
     namespace_of,
 )
+from .._base.progress import showing
 from .._base.reporting import refused_if
 from .._sampling.cellwise import with_jumps_held
 from .._sampling.samples import Samples, signals_at
@@ -62,6 +64,7 @@ class H2Loss(eqx.Module):
         stiffness: The fastest rate times the length of the horizon, to leave room for
             models faster than `like`. Losses with the same `ts` and `stiffness` stack.
         schedules: For a plant, the schedules over which the error is pooled.
+        progress: As for `reduce`.
     """
 
     _full: Prepared
@@ -79,6 +82,7 @@ class H2Loss(eqx.Module):
         ts: Times | None = None,
         stiffness: float | None = None,
         schedules: Any = None,
+        progress: bool | None = None,
     ):
         request = _checked_request(rtol, ts, stiffness)
         if isinstance(system, LPVSystem):
@@ -96,7 +100,8 @@ class H2Loss(eqx.Module):
             with working_on(pair):
                 if not has_tracer(differs := feedthrough_differs(*pair)):
                     refused_if(None, differs, OTHER_FEEDTHROUGH)
-        parts, self._may_jump = prepared(systems, likes, request)
+        with showing("Preparing the loss", progress):
+            parts, self._may_jump = prepared(systems, likes, request)
         with outside_unless_traced((system, schedules)):
             D = [
                 _feedthrough(x, part.times)
@@ -132,7 +137,7 @@ class H2Loss(eqx.Module):
             rom = with_traced_modules(rom)
             rom = with_jumps_held(rom) if self._may_jump else rom
         with running_on(JAX):
-            return _guarded_error(self, rom)
+            return on_automatic_axes(_guarded_error, self, rom)
 
     def __repr__(self) -> str:
         cells, states = self._full.reference.normal.G.shape[-3:-1]

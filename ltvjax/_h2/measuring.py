@@ -20,6 +20,7 @@ from .._base.engine import (
 from .._base.linalg import ratio
 from .._base.memory import fits
 from .._base.precision import Array, Integer
+from .._base.progress import advance
 from .._base.results import Status, worst
 from .._cells.cells import work_of
 from .._cells.grid import FEWEST_STEPS, minded_times, subdivide
@@ -30,6 +31,7 @@ from .._integration.stepping import integrate
 from .._sampling.dynamics import Dynamics
 from .._sequences.error import energies
 from .._sequences.sequence import Steps
+from .ringing import by_frozen_cells
 
 # Splitting every cell further than this is dearer than finding the few that need it.
 _MOST_PARTS = 8
@@ -154,6 +156,8 @@ def to_tolerance(
     is clearly above `ceiling`, it is left `unsettled`. A deep rule is stable on any
     grid, so there the first one can tell.
     """
+    if rule.depth and (found := by_frozen_cells(parts, rtol)) is not None:
+        return Measurement.of(found[0], gaps=found[1])
     check, grid = grids
     # Models whose errors have settled drop out, and keep what they have.
     best = Measurement.of(xp.zeros(len(parts)), gaps=np.inf)
@@ -162,6 +166,7 @@ def to_tolerance(
         4 * len(grid.nodes) * sum(x.order**2 for x in parts)
     ):
         some = tuple(parts[k] for k in open_)
+        advance(f"measuring on {len(grid.nodes) - 1:,} cells", 0)
         if coarse is None:
             coarse, inside = _energies(some, check, rule, rough=True)
             if growth == 1 and rule.depth >= DEEP and coarse[-1] > 2 * ceiling:

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from .._base import tolerances
+from .._base.calls import public
 from .._base.differentiation import (
     known_values,
     moving_like,
@@ -36,6 +37,7 @@ from .plain_gradient import plain_gradient
 from .sizes import Size, size_of
 
 
+@public("Measuring the norm")
 def h2_norm(
     system: System,
     *,
@@ -43,6 +45,7 @@ def h2_norm(
     ts: Times | None = None,
     mesh: Mesh | None = None,
     throw: bool = True,
+    progress: bool | None = None,
 ) -> Float[jax.Array, ""]:
     """The finite-horizon H2 norm: the root of `∫∫ ‖h(t, τ)‖² dτ dt`. D is left out.
 
@@ -64,11 +67,13 @@ def h2_norm(
         mesh: Devices among which to share out the cells of `ts`, or discrete steps.
         throw: With `False`, a failure such as an overflow gives `inf` with a gradient
             of zero, and under `vmap` only for its own member.
+        progress: As for `reduce`.
     """
     check_system(system)
     return _differentiable((system,), ts, _Options(stiffness, mesh, throw))
 
 
+@public("Measuring the error")
 def h2_error(
     system: System,
     rom: System,
@@ -77,6 +82,7 @@ def h2_error(
     ts: Times | None = None,
     mesh: Mesh | None = None,
     throw: bool = True,
+    progress: bool | None = None,
 ) -> Float[jax.Array, ""]:
     """The H2 norm of the difference of two systems: the paper's `√J`.
 
@@ -96,12 +102,18 @@ def h2_error(
         ts: Likewise.
         mesh: Likewise.
         throw: Likewise. Another D then gives `inf` too.
+        progress: As for `reduce`.
     """
     check_comparable(system, rom)
     return _differentiable((system, rom), ts, _Options(stiffness, mesh, throw))
 
 
-def lti_h2_norm(system: LTVSystem) -> Float[jax.Array, ""]:
+@public("Measuring the norm")
+def lti_h2_norm(
+    system: LTVSystem,
+    *,
+    progress: bool | None = None,
+) -> Float[jax.Array, ""]:
     """The time-limited norm of a constant system: the root of `∫ ‖C exp(As) B‖² ds`.
 
     The integral runs over the length `T` of the horizon. `h2_norm` weights the
@@ -117,7 +129,13 @@ def lti_h2_norm(system: LTVSystem) -> Float[jax.Array, ""]:
         return checked(*size_of((system,), lti=True)[:2])
 
 
-def lti_h2_error(system: LTVSystem, rom: LTVSystem) -> Float[jax.Array, ""]:
+@public("Measuring the error")
+def lti_h2_error(
+    system: LTVSystem,
+    rom: LTVSystem,
+    *,
+    progress: bool | None = None,
+) -> Float[jax.Array, ""]:
     """The `lti_h2_norm` of the difference of two constant systems.
 
     Example:

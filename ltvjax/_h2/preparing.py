@@ -96,10 +96,7 @@ def prepared(
     ]
     with outside_unless_traced(systems):
         models = of_one_order(
-            [
-                _samples(*each, times=at[0])
-                for *each, at in zip(systems, read, times, strict=True)
-            ]
+            list(map(_samples, systems, read, (at[0] for at in times)))
         )
         states = len(models[0].start) + likes[0].order
         cells = [Cells(np.diff(nodes), plan.rule, states) for nodes in grids]

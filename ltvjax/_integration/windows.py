@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._base.engine import at, each, joined, scan
+from .._base.progress import advance
 from .._base.results import Status
 from .._cells.grid import split
 from .equations import Equation
@@ -41,6 +42,7 @@ def in_windows(
         wanted = np.searchsorted(edges, ts[(edges[0] < ts) & (ts <= edges[kept])])
         saved.append(equation.read(at(states, wanted)))
         y, budget = at(states, kept), budget - kept
+        advance(f"integrating, at t={edges[kept]:.4g} of {ts[-1]:.4g}", 0)
         if route is not None and kept:
             route.append(at((edges, states), slice(kept + 1)))
         nodes = np.append(
@@ -71,12 +73,12 @@ def _tried(
             crossed[interval] = at(pieces, slice(3 * k, 3 * k + 3))
     pieces = joined([crossed[interval] for interval in intervals])
 
-    def advance(y: PyTree, halves: tuple[Any, Any]) -> tuple[PyTree, PyTree]:
+    def both_halves(y: PyTree, halves: tuple[Any, Any]) -> tuple[PyTree, PyTree]:
         y = equation.advance(equation.advance(y, halves[0]), halves[1])
         return y, y
 
     whole, *halves = (at(pieces, slice(k, None, 3)) for k in range(3))
-    fine = scan(advance, y, tuple(halves))[1]
+    fine = scan(both_halves, y, tuple(halves))[1]
     states = joined([at(y, None), fine])
     return states, equation.residual(
         equation.advance(at(states, slice(-1)), whole), fine

@@ -2,7 +2,6 @@
 
 import importlib
 import itertools
-import warnings
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
@@ -13,7 +12,7 @@ import scipy.sparse
 
 from .._base.engine import HOST, running_on, working_on
 from .._base.precision import Times
-from .._base.results import Note
+from .._base.results import Note, warn
 from .._sampling.dynamics import to_dense
 from .._sampling.reading import reader
 from .._sampling.steps import stack_of
@@ -362,11 +361,10 @@ def _as_initial_data(system: System) -> dict[str, Any]:
     """pyMOR keeps one initial state, and only with a horizon and a way to cross it."""
     X0 = system.initial_states
     if system.final_outputs is not None or (X0 is not None and X0.shape[1] > 1):
-        warnings.warn(
+        warn(
             "pyMOR has no final outputs, and one initial state at most. The rest "
             "stay behind.",
             Note,
-            stacklevel=3,
         )
     if X0 is None or X0.shape[1] > 1:
         return {}

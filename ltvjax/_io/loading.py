@@ -7,7 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._base.results import Note
+from .._base.calls import public
+from .._base.results import Note, warn
 from .._systems.base import named_ends
 from .._systems.discrete import DiscreteSystem
 from .._systems.lpv import LPVSystem
@@ -31,6 +32,7 @@ _ONLY_A_HORIZON = "It holds an LPV plant, to which only a horizon can be given."
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
+@public("Reading")
 def load(
     path: str | os.PathLike[str],
     *,
@@ -38,6 +40,7 @@ def load(
     interpolation: Interpolation | None = None,
     time_axis: Literal["first", "last"] | None = None,
     names: Names | None = None,
+    progress: bool | None = None,
 ) -> Any:
     """Read a system from a .mat, .npz, .csv or .xlsx file, or a Matrix Market folder.
 
@@ -57,6 +60,7 @@ def load(
             both.
         names: The variable to take for a part of the model, as in `{"A": "Ac"}`, or
             `None` for a part that the file does not have.
+        progress: As for `reduce`.
     """
     return loaded(path, Options(horizon, interpolation, time_axis, names or {})).system
 
@@ -90,7 +94,7 @@ def loaded(path: str | os.PathLike[str], options: Options) -> Loaded:
     except (ValueError, TypeError, OverflowError, MemoryError) as error:
         raise ValueError(f"Can't read {path}. {error}") from error
     for note in filter(None, (each.note for each in variables.values())):
-        warnings.warn(f"In {path}: {note}", Note, stacklevel=3)
+        warn(f"In {path}: {note}", Note)
     return found
 
 

@@ -1,13 +1,13 @@
 """A parametric pyMOR model as a plant, or as a system that varies in time."""
 
 import importlib
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from .._base.results import Note
+from .._base.results import Note, warn
 from .._systems.arrays import dense
 from .._systems.base import System
 from .._systems.coefficients import Affine
@@ -35,7 +35,10 @@ class _Term(NamedTuple):
         )
 
     def matrix(self, mu: Any = None) -> Any:
-        return _pymor("algorithms.to_matrix").to_matrix(self.operator, mu=mu)
+        matrix = _pymor("algorithms.to_matrix").to_matrix(self.operator, mu=mu)
+        return (
+            scipy.sparse.csr_array(matrix) if scipy.sparse.issparse(matrix) else matrix
+        )
 
 
 def _pymor(module: str) -> Any:
@@ -173,11 +176,7 @@ def plant(model: Any, horizon: dict[str, Any]) -> LPVSystem:
         terms[name] = [sum(each) for each in zip(*parts, strict=True)]
     data = model.initial_data
     if data is not None and (data.parametric or initial_data(model, None) is not None):
-        warnings.warn(
-            f"A plant has no initial data, so the model's stay behind. {advice}",
-            Note,
-            stacklevel=3,
-        )
+        warn(f"A plant has no initial data, so the model's stay behind. {advice}", Note)
     return LPVSystem(E=terms.pop("E", [None])[0], **terms, **horizon)
 
 

@@ -11,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 
+from .._base.calls import public
 from .._base.engine import working_on
 from .._base.precision import has_tracer
 from .._reduction.result import Reduction
@@ -29,13 +30,17 @@ from .tabulation import for_linear_lookup
 from .variables import require_within_limit
 
 _DEFAULT_RTOL = 1e-6
+# Errors add in squares, so this share of a reduction's raises that by about 0.1 %.
+_SHARE = 0.05
 
 
+@public("Saving")
 def save(
     path: str | os.PathLike[str],
     system: System | LPVSystem | Reduction,
     *,
     rtol: float | None = None,
+    progress: bool | None = None,
 ) -> None:
     """Write a system to a .npz, .mat or .csv file. A failure leaves the old file whole.
 
@@ -51,7 +56,8 @@ def save(
         path: The file. Its extension chooses the format.
         system: The system, or a `Reduction` for its model.
         rtol: For .mat and .csv, the relative H2 error that linear interpolation may
-            add. The default is 1e-6, or for a `Reduction` a hundredth of its error.
+            add. The default is 1e-6, or for a `Reduction` a twentieth of its error.
+        progress: As for `reduce`.
     """
     path = checked_destination(path)
     if has_tracer(system):
@@ -59,7 +65,9 @@ def save(
             "A traced system can't be saved: call save outside jit and grad."
         )
     if isinstance(system, Reduction):
-        rtol = rtol or float(np.clip(0.01 * np.max(system.relative_error), 1e-7, 1e-5))
+        rtol = rtol or float(
+            np.clip(_SHARE * np.max(system.relative_error), 1e-7, 1e-3)
+        )
         system = system.rom
     if isinstance(system, LPVSystem):
         system = rebuilt_plant(system)

@@ -12,6 +12,7 @@ import numpy as np
 from .._base.engine import with_traced_form
 from .._base.memory import STEP_MATRICES, fits
 from .._base.precision import single_precision
+from .._base.progress import advance
 from .._base.results import Status, worst
 from .._sampling.dynamics import to_dense
 from .._systems.system import LTVSystem, is_constant
@@ -52,6 +53,7 @@ def projections_of(
     rtol = max(rtol, 1e-4) if single_precision() else rtol
     subspaces, found = Subspaces(system, own, rtol, order), False
     for level in range(_LEVELS):
+        advance(f"looking for subspace {level + 1}", 0)
         if (candidate := subspaces.projection(level)) is None:
             continue
         if affordable and candidate.dense.dynamics.order > 0.7 * n:

@@ -1,37 +1,26 @@
-"""The progress bar."""
+"""What a reduction tells the progress bar."""
 
-import sys
+from typing import NamedTuple
 
-from tqdm import tqdm
+from .._base import progress
 
 
-class Progress:
-    """One bar on standard error, restarted for each order and grid tried.
+class Progress(NamedTuple):
+    """Under a trace there is no bar, and a loop prints its steps if that is `enabled`.
 
-    Under a trace there is no bar, and the loop prints its steps as it runs.
+    A `silent` one serves an inner iteration, whose steps would only confuse the count.
     """
 
-    def __init__(self, enabled: bool, traced: bool):
-        self.enabled = enabled
-        self._bar = tqdm(
-            total=1,
-            disable=traced or not enabled,
-            file=sys.stderr,
-            leave=False,
-            desc="Preparing",
-            bar_format="{desc} |{bar:24}| {elapsed}{postfix}",
-        )
+    enabled: bool = False
+    silent: bool = False
 
     def restart(self, title: str, steps: int) -> None:
-        self._bar.set_description_str(title, refresh=False)
-        self._bar.reset(steps)
+        if not self.silent:
+            progress.begin(title, steps)
 
     def advance(self, note: str) -> None:
-        self._bar.update()
-        self._bar.set_postfix_str(note)
-
-    def close(self) -> None:
-        self._bar.close()
+        if not self.silent:
+            progress.advance(note)
 
 
-SILENT = Progress(enabled=False, traced=False)
+SILENT = Progress(silent=True)

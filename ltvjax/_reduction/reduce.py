@@ -1,7 +1,5 @@
 """The one verb."""
 
-import warnings
-from contextlib import closing
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._base import tolerances
+from .._base.calls import public
 from .._base.differentiation import (
     known_values,
     moving_like,
@@ -29,7 +28,7 @@ from .._base.precision import (
     single_precision,
 )
 from .._base.reporting import checked
-from .._base.results import RESULTS, AccuracyWarning, Status, is_failure, worst
+from .._base.results import RESULTS, Status, is_failure, warn, worst
 from .._h2.norms import h2_error
 from .._h2.plain_gradient import has_constant_bases
 from .._projection.paths import projections_of
@@ -85,6 +84,7 @@ _DESCENT_DERIVATIVE = (
 )
 
 
+@public("Preparing")
 def reduce(
     system: System | LPVSystem,
     order: int | None = None,
@@ -93,7 +93,7 @@ def reduce(
     method: Method = _DEFAULT_METHOD,
     initial: System | None = None,
     ts: Times | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     throw: bool = True,
     stiffness: float | None = None,
     mesh: Mesh | None = None,
@@ -119,7 +119,8 @@ def reduce(
             refined automatically. The model gets three knots to a cell. A time-varying
             model needs `ts` and `order` under `jit` or `vmap`, and for a derivative of
             the model itself. A discrete system takes no grid.
-        progress: Show a progress bar.
+        progress: By default a bar appears after three seconds, in a terminal or a
+            notebook. `True` shows it at once and anywhere, and `False` never.
         throw: Raise on failure. If false, look at `result` instead.
         stiffness: The fastest rate times the length of the horizon. This is found
             automatically, except under a JAX transformation, where it is needed
@@ -132,14 +133,12 @@ def reduce(
     Returns:
         The model, its measured error and the course of the iteration.
     """
-    call = _Call(order, rtol, method, progress, throw, stiffness, mesh)
+    call = _Call(order, rtol, method, bool(progress), throw, stiffness, mesh)
     if isinstance(system, LPVSystem):
         unused = dict(initial=initial, ts=ts, stiffness=stiffness, mesh=mesh)
         for name in (name for name, value in unused.items() if value is not None):
             raise ValueError(f"The reduction of an LPVSystem takes no {name}.")
-        found = reduce_plant(
-            system, schedules, validation, order, rtol, method, progress
-        )
+        found = reduce_plant(system, schedules, validation, order, rtol, method)
         return checked(*found) if throw else found[0]
     check_system(system)
     check_method(system, method, initial, ts)
@@ -177,9 +176,8 @@ def _solved(
         raise ValueError(_NEEDS_GRID)
     target = call.rtol and max(call.rtol, error_floor() * single_precision())
     iteration = call.method._iteration(system)
-    with closing(Progress(call.progress, traced)) as bar:
-        request = Request(iteration, initial, ts, call.stiffness, bar)
-        outcome, projection = _reduced(system, request, constant, order, target)
+    request = Request(iteration, initial, ts, call.stiffness, Progress(call.progress))
+    outcome, projection = _reduced(system, request, constant, order, target)
     verdict = against_no_model(*frozen((outcome.error, outcome.norm)))
     outcome = outcome._replace(status=worst(outcome.status, verdict))
     if iteration is not None and iteration.uses_autodiff:
@@ -223,7 +221,7 @@ def _reported(call: _Call, result: Reduction, status: Integer) -> Reduction:
         missed = rtol is not None and result.relative_error > rtol
         result = replace(result, result=RESULTS.inaccurate) if missed else result
         if throw:
-            warnings.warn(_FLOAT32, AccuracyWarning, stacklevel=4)
+            warn(_FLOAT32)
         return result
     return checked(result, status) if throw else result
 
@@ -297,9 +295,7 @@ def _in_proportion(
         not is_traced(seen)
         and not abs(seen[1] - error) <= _SAME * error + error_floor() * norm
     ):
-        warnings.warn(
-            _ANOTHER_MODEL.format(seen[1], error), AccuracyWarning, stacklevel=5
-        )
+        warn(_ANOTHER_MODEL.format(seen[1], error))
     norm, error = (
         moving_like(own, other * jnp.where(value > 0, own / value, 1))
         for own, other, value in zip(figures, second, seen, strict=True)

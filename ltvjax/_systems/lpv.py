@@ -1,7 +1,6 @@
 """A plant whose matrices depend on signals that are not known in advance."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from jaxtyping import Array, Float
 from .._base.engine import JAX, our_settings, running_on
 from .._base.memory import require_room
 from .._base.precision import has_tracer, namespace_of
-from .._base.results import AccuracyWarning
+from .._base.results import warn
 from .arrays import (
     Matrix,
     dense,
@@ -301,10 +300,8 @@ def _warn_outside(signal_range: Any, seen: Float[np.ndarray, "times signals"]) -
     margin = _MARGIN * (high - low) + 1e-6 * np.maximum(abs(low), abs(high))
     beyond = np.maximum(low - seen, seen - high) - margin
     for k in np.flatnonzero((beyond > 0).any(axis=0))[:1]:
-        warnings.warn(
+        warn(
             f"Signal p[{k}] reaches {seen[beyond[:, k].argmax(), k]:g}, outside the "
             f"range [{low[k]:g}, {high[k]:g}] that the model was fitted on. Measure "
-            "its error there with h2_error, or fit on wider schedules.",
-            AccuracyWarning,
-            stacklevel=4,
+            "its error there with h2_error, or fit on wider schedules."
         )

@@ -252,3 +252,43 @@ def test_features_from_a_grid_whose_entries_span_many_decades():
     assert plant.num_signals == 3
     np.testing.assert_allclose(system.A(0.37), wanted[0], 1e-4)
     np.testing.assert_allclose(system.B(0.37), wanted[1], 1e-4)
+
+
+def test_a_variation_that_is_small_beside_the_entries_is_kept():
+    rod = 61**2 * (np.eye(60, k=1) - 2 * np.eye(60) + np.eye(60, k=-1))
+    speeds, ones = np.linspace(1, 9, 9), np.ones((60, 1))
+    A = rod - speeds[:, None, None] * np.eye(60)
+    for horizon in dict(t0=0, t1=2), {}:
+        plant, features = ltv.lpv_from_grid([speeds], A, ones, ones.T, **horizon)
+        np.testing.assert_allclose(plant.A[0] + features(9.0) * plant.A[1], A[-1])
+
+
+def test_features_broadcast_their_parameters():
+    u = np.linspace(0, 1, 5)
+    A = -np.exp(u[:, None] * (1 + u))[..., None, None]
+    features = ltv.lpv_from_grid([u, u], A, [[1.0]], [[1.0]], signals=1)[1]
+    np.testing.assert_allclose(features(u, 0.4)[3], features(u[3], 0.4))
+
+
+@pytest.mark.parametrize("in_A", [False, True])
+def test_a_large_plant_sees_a_valve_that_opens_briefly(monkeypatch, in_A):
+    n = 40
+    rod = 0.1 * (n + 1) ** 2 * (np.eye(n, k=1) - 2 * np.eye(n) + np.eye(n, k=-1))
+    A, (first, second) = np.kron(np.diag([1, 0.1]), rod), np.repeat(np.eye(2), n, 1)
+    terms = [[A], [first, second], [first / n, second / n]]
+    if in_A:
+        terms = [[A, np.eye(2 * n, k=-n)], [first], [second / n]]
+    plant = ltv.LPVSystem(*terms, t0=0, t1=2)
+    valve = ltv.Sampled([0, 0.51, 0.6, 2], [0, 10, 0, 0], "hold")
+    options = dict(schedules=[valve], method=ltv.BalancedTruncation())
+    projected = ltv.reduce(plant, 4, **options).error
+    monkeypatch.setattr("ltvjax._reduction.scheduled.terms.SMALL", 100)
+    assert projected == approx(ltv.reduce(plant, 4, **options).error, 0.02)
+
+
+def test_too_many_long_schedules_are_refused_beforehand():
+    plant = ltv.LPVSystem(
+        [np.eye(200) / 2] * 2, [np.ones(200)], [np.ones(200)], steps=10**5
+    )
+    with pytest.raises(MemoryError, match="fewer or shorter schedules"):
+        ltv.reduce(plant, 2, schedules=[[0.1]] * 100)

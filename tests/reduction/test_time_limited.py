@@ -98,3 +98,15 @@ def test_a_long_horizon_is_pymors_infinite_one():
     assert error / 100 == approx(
         (model - BTReductor(model).reduce(10)).h2_norm(), rel=0.01
     )
+
+
+def test_a_constant_model_that_is_worse_than_none_does_not_succeed():
+    modes = [(0.07, 0.2), (0.06, 0.26), (0.04, 0.32)]
+    A = sum(
+        np.kron(np.diag(e), [[g, w], [-w, g]])
+        for e, (g, w) in zip(np.eye(3), modes, strict=True)
+    )
+    system = ltv.LTVSystem(A, [1.0, 0] * 3, [1.0, 0, 2, 0, 1, 0], t0=0, t1=100)
+    result = ltv.reduce(system, 2, method=ltv.TimeLimitedTSIA(), throw=False)
+    assert ltv.lti_h2_error(system, result.rom) > ltv.lti_h2_norm(system)
+    assert result.result != ltv.RESULTS.successful

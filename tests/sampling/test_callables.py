@@ -172,3 +172,14 @@ def test_a_traced_mass_matrix_is_watched_too():
 def test_a_mass_matrix_may_jump_across_zero():
     system = scalar(0.0, E=lambda t: 1.0 if t < 0.3 else -2.0)
     assert ltv.h2_norm(system) ** 2 == approx((1 - 0.7**2) / 2 + 0.7**2 / 8)
+
+
+def test_a_function_that_catches_exceptions_keeps_its_meaning():
+    def B(t):
+        try:
+            return 1.0 if t < 0.5 else 2.0
+        except Exception:
+            return 0.1
+
+    for function in B, lambda t: 1.0 * B(t):
+        assert ltv.LTVSystem(-1.0, function, 1.0, t0=0, t1=1).B(0.7).item() == 2

@@ -6,11 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import ltvjax as ltv
 from benchmarks.programs import compilations, sequential_steps
-from tests.helpers import matrices
+from tests.helpers import matrices, stacks, stepped
 
 GRID = np.linspace(0, 1, 17)
 
@@ -110,3 +111,78 @@ def test_batches_of_factorisations_side_by_side_do_not_hang():
     calls = re.findall(r"custom_call @lapack\w+.*num_batch_dims = \"(\d+)\"", text)
     assert calls and set(calls) == {"0"}
     np.testing.assert_allclose(jax.jit(norm)(1.0), norm(1.0), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda system: ltv.reduce(system, 3),
+        lambda system: ltv.l2_gain(system),
+        lambda _: ltv.lqr(ltv.LTVSystem(*matrices(0, 128), t0=0, t1=0.1), 1.0, 1.0),
+    ],
+    ids=["reduce", "l2_gain", "lqr"],
+)
+def test_a_gpu_does_not_make_plain_calls_compile(monkeypatch, call):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with compilations() as seen:
+        call(ltv.examples.heat(600))
+    assert len(seen) <= 10
+
+
+def test_new_values_of_a_system_compile_nothing():
+    def system(seed):
+        A = jnp.asarray(matrices(seed, 2)[0])
+        return ltv.LTVSystem(lambda t: A * jnp.cos(t), [1, 0], [0, 1], t0=0, t1=1)
+
+    first, second = system(0), system(1)
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    ltv.h2_norm(first)
+    with compilations() as seen:
+        ltv.h2_norm(second)
+    assert not seen
+
+
+def test_a_function_with_a_branch_is_not_compiled_at_each_probe():
+    def B(t):
+        return jax.lax.cond(t < 0.5, lambda: 1.0 + t, lambda: 2.0 * t)
+
+    with compilations() as seen:
+        ltv.LTVSystem(-1.0, B, 1.0, t0=0, t1=1)
+    assert len(seen) <= 10
+
+
+def test_a_host_without_a_cpu_device_gets_no_callback(monkeypatch):
+    devices = jax.local_devices
+
+    def without_cpu(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return devices()
+
+    monkeypatch.setattr(jax, "local_devices", without_cpu)
+    norm = jax.jit(lambda a: ltv.h2_norm(ltv.LTVSystem(a, 1.0, 1.0, t0=0, t1=1)))
+    assert "callback" not in norm.lower(900.0).as_text()
+    assert np.isnan(norm(900.0))
+
+
+def test_a_mesh_from_make_mesh_serves_cells_and_batches():
+    mesh = jax.make_mesh((1,), ("devices",))
+
+    def norm(rate, **options):
+        system = ltv.LTVSystem(lambda t: -rate * (1 + t), 1.0, 1.0, t0=0, t1=1)
+        return ltv.h2_norm(system, **options)
+
+    np.testing.assert_allclose(norm(2.0, ts=GRID, mesh=mesh), norm(2.0), 1e-6)
+    rates = jax.device_put(
+        np.array([1.0, 2.0]), jax.NamedSharding(mesh, jax.P("devices"))
+    )
+    np.testing.assert_allclose(
+        np.asarray(jax.jit(jax.vmap(norm))(rates))[1], norm(2.0), 1e-5
+    )
+
+
+def test_an_optimiser_may_hold_a_random_key():
+    system = stepped(*stacks(0)[:3])
+    noisy = ltv.GradientDescent(optax.noisy_sgd(1e-2, 1e-9, key=0), max_steps=5)
+    first = ltv.reduce(system, 1, method=ltv.BalancedTruncation())
+    assert ltv.reduce(system, 1, method=noisy).error < first.error

@@ -1,6 +1,5 @@
 """`reduce`, for a plant and its schedules."""
 
-from contextlib import closing
 from typing import Any
 
 from ..._base.engine import working_on
@@ -29,7 +28,6 @@ def reduce_plant(
     order: Any,
     rtol: Any,
     method: Any,
-    progress: bool,
 ) -> tuple[Reduction, Any]:
     """The result and its status."""
     if is_traced((plant, schedules, validation)):
@@ -46,9 +44,9 @@ def reduce_plant(
         if validation is None
         else checked_schedules(plant, validation, "validation")
     )
-    with working_on(), closing(Progress(progress, traced=False)) as bar:
+    with working_on():
         reducer = ScheduledReducer(
-            plant, fitted, descent, bar, (order or 0, rtol or 1.0)
+            plant, fitted, descent, Progress(), (order or 0, rtol or 1.0)
         )
         outcome = least_order(reducer, rtol) if rtol else reducer.reduce(order or 0)
         return reducer.result(outcome, unseen)

@@ -2,13 +2,12 @@
 
 At an optimum `J` does not change with the reduced model, so Theorem 1 for the full
 system is the whole gradient. A model that is only nearly optimal leaves a first-order
-term. Two things shrink it: a few steps of Algorithm 1, and holding the bases fixed in
+term. Two things shrink it: a few steps of momentum TSIA, and holding the bases fixed in
 place of the model, so that `dAr = Wᵀ dA V`, `dBr = Wᵀ dB` and `dCr = dC V`.
 """
 
 import copy
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,7 +20,7 @@ from ..._base import tolerances
 from ..._base.engine import to_engine, working_on
 from ..._base.linalg import ratio
 from ..._base.precision import Array
-from ..._base.results import AccuracyWarning
+from ..._base.results import warn
 from ..._cells.grid import beside_jumps
 from ..._h2.plain_gradient import (
     Share,
@@ -37,7 +36,7 @@ from ..._systems.spline import splines_through
 from ..._systems.system import LTVSystem
 from ..reducer import Model, Outcome
 from ..sampled_problem import Gramians
-from .polish import Polish
+from .polish import MomentumTSIA
 from .problem import Problem, dynamics_of
 
 # The gaps allowed in the squared norm and error, which are known no better than this.
@@ -115,7 +114,7 @@ def plain_gradients(
             if full.order <= _SMALL:
                 return None
             if (later := next(iterates, None)) is None:
-                warnings.warn(_UNSETTLED, AccuracyWarning, stacklevel=2)
+                warn(_UNSETTLED)
                 break
             drift, last = (
                 _scaled(_change(blank, problem, last, later), slopes[1]),
@@ -130,7 +129,7 @@ def _scaled(found: PullBack, factor: Array) -> PyTree:
 
 
 def _iterates(problem: Problem, model: Model) -> Iterator[_Iterate]:
-    polish = Polish(_COMPARED[-1], 1, 0.0)
+    polish = MomentumTSIA(_COMPARED[-1], 1, 0.0)
     state = polish.init(problem, model)
     for step in range(1, _COMPARED[-1] + 1):
         state = polish.step(problem, state)

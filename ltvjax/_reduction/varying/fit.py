@@ -32,7 +32,7 @@ from ..progress import SILENT, Progress
 from ..reducer import Model, Request
 from ..result import History
 from ..sampled_problem import Start, Sweeps, start_at
-from .polish import Polish
+from .polish import MomentumTSIA
 from .problem import Problem, dynamics_of
 
 # An error this many times what the cells show lies in faster modes: try other starts.
@@ -113,13 +113,13 @@ def _continuous(problem: Problem, models: list[Any]) -> list[Model]:
 def polished(
     last: Fit, how: Measuring, progress: Progress, rtol: float | None
 ) -> tuple[Fit, bool]:
-    """Go on with Algorithm 1, and say whether it settled.
+    """Go on with momentum TSIA, and say whether it settled.
 
     Sweeps can't see modes faster than a cell, but the continuous model's Gramians do.
     In a search for `rtol` small gains do not count, and a miss is not measured.
     """
     patience, tolerance = (3, 5e-2) if rtol else (6, 5e-3)
-    iteration, problem = Polish(120, patience, tolerance), last.problem
+    iteration, problem = MomentumTSIA(120, patience, tolerance), last.problem
     progress.restart("Fitting the fast modes", iteration.max_steps)
     final, records = iterate(iteration, problem, last.model, progress)
     if records.cost.min() > (_MOSTLY_FAST * last.limit) ** 2:
@@ -165,7 +165,7 @@ def _damped_start(problem: Problem, like: Model) -> tuple[float, Model]:
         start = Start(*truncated(sequence, directions, order))
         bases, _ = iterate(Sweeps(2, 1, 1e-2), damped, start, SILENT)
         model, records = iterate(
-            Polish(6, 3, 0.0), problem, damped.realised(bases)[0], SILENT
+            MomentumTSIA(6, 3, 0.0), problem, damped.realised(bases)[0], SILENT
         )
         found.append((records.cost.min() if records.cost.min() >= 0 else np.inf, model))
     return min(found, key=lambda x: x[0])

@@ -1,4 +1,4 @@
-"""Algorithm 1 from a model that is already good, made safe and quick. Plain calls only.
+"""Momentum TSIA, which polishes a model that is already good. Plain calls only.
 
 The last model's coordinates are smooth, so `X Pr⁻¹` needs no smoothing, only holding
 where `Pr` is weak. Bare steps creep, or else leap into instability. So they have
@@ -88,7 +88,7 @@ class _State(NamedTuple):
     brakes: Float[np.ndarray, " nodes"]
 
 
-class Polish(Iteration):
+class MomentumTSIA(Iteration):
     def init(self, problem: Problem, start: Model) -> _State:
         widths = xp.diff(problem.nodes)
         weights = (xp.append(widths, 0) + xp.append(0, widths)) / 2
