@@ -13,7 +13,7 @@ if _TYPE_CHECKING:
     from ._analysis.gridded import lpv_from_grid
     from ._analysis.hankel import hankel_singular_values
     from ._analysis.simulation import simulate
-    from ._analysis.transition import impulse_response, transition
+    from ._analysis.transition import floquet_multipliers, impulse_response, transition
     from ._base.results import RESULTS, AccuracyWarning
     from ._control.gain import l2_gain
     from ._control.riccati import kalman, lqr
@@ -61,6 +61,7 @@ __all__ = [
     "discretize",
     "examples",
     "feedback",
+    "floquet_multipliers",
     "from_control",
     "from_pymor",
     "functional_derivatives",
@@ -102,7 +103,7 @@ _HOMES = {
     "._h2.norms": ("h2_error", "h2_norm", "lti_h2_error", "lti_h2_norm"),
     "._control.riccati": ("kalman", "lqr"),
     "._analysis.simulation": ("simulate",),
-    "._analysis.transition": ("impulse_response", "transition"),
+    "._analysis.transition": ("floquet_multipliers", "impulse_response", "transition"),
     "._io.libraries": ("from_control", "from_pymor", "to_control", "to_pymor"),
     "._io.loading": ("load",),
     "._io.saving": ("save",),

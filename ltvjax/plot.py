@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
-from ._analysis import derivatives, hankel
+from ._analysis import derivatives, hankel, transition
 from ._analysis.hankel import lower_bounds
 from ._analysis.simulation import simulate
 from ._analysis.transition import impulse_responses
@@ -19,12 +19,14 @@ from ._reduction.result import Reduction
 from ._systems.base import System
 from ._systems.checks import check_comparable, check_system
 from ._systems.discrete import DiscreteSystem
+from ._systems.periods import aligned
 from ._systems.sampled import Sampled
 from ._systems.system import is_constant
 
 __all__ = [
     "convergence",
     "error_by_order",
+    "floquet_multipliers",
     "functional_derivatives",
     "hankel_singular_values",
     "impulse_response_error",
@@ -160,6 +162,7 @@ def responses(
     The input `u` is a unit step on all inputs by default. Up to six outputs show, and
     of complex ones the real parts.
     """
+    system, rom = aligned(system, rom)
     check_comparable(system, rom)
     ts, axes = _times(system, ts, 401), _axes(ax, 2)
     signal = np.ones(system.num_inputs) if u is None else u
@@ -187,6 +190,7 @@ def impulse_response_error(
     system: System, rom: System, *, ax: Axes | None = None
 ) -> Axes:
     """`‖h(t, τ) − hr(t, τ)‖` over the times of the response and of the impulse."""
+    system, rom = aligned(system, rom)
     check_comparable(system, rom)
     ts, axes = _times(system, None, 97), _axes(ax)
     difference = impulse_responses(system, ts) - impulse_responses(rom, ts)
@@ -217,6 +221,24 @@ def functional_derivatives(
         _finish(each, ylabel=rf"$\partial J / \partial {name}_r$")
     axes[-1].set_xlabel(_time_label(system))
     return axes
+
+
+def floquet_multipliers(
+    system: System, rom: System | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """A system's multipliers beside its model's, and the unit circle."""
+    axes = _axes(ax)
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 361))
+    axes.plot(np.real(circle), np.imag(circle), "k", linewidth=0.8)
+    models = (system,) if rom is None else aligned(system, rom)
+    for model, style in zip(models, ("C0o", "C1x"), strict=False):
+        values = np.asarray(transition.floquet_multipliers(model))
+        label = f"{model.order} states, largest {np.abs(values[0]):.4f}"
+        axes.plot(
+            np.real(values), np.imag(values), style, fillstyle="none", label=label
+        )
+    axes.set_aspect("equal", "datalim")
+    return _finish(axes, xlabel="real part", ylabel="imaginary part")
 
 
 def worst_input(system: System, gain: Gain | None = None, *, ax: Any = None) -> Any:

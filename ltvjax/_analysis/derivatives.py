@@ -11,6 +11,7 @@ from .._base.memory import require_fit
 from .._base.precision import Array, Times, as_array
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
+from .._h2.steady import one_period
 from .._h2.theorem_one import theorem_one
 from .._sampling.steps import to_sequence
 from .._sequences.error import stepped_theorem_one
@@ -18,6 +19,7 @@ from .._sequences.gramians import stepped_gramians
 from .._systems.base import System
 from .._systems.checks import check_comparable, steps_within, times_within
 from .._systems.discrete import DiscreteSystem, steps_of
+from .._systems.periods import duration_of
 from .gramians import dense_parts, joint_gramians
 
 Derivatives = tuple[
@@ -53,8 +55,9 @@ def functional_derivatives(
     """
     check_comparable(system, rom)
     with working_on((system, rom, ts), steps_of(system)):
-        (A, B, C), status = _derivatives(system, rom, ts)
+        (A, B, C), status = _derivatives(*one_period((system, rom)), ts=ts)
         found = A, B[..., : rom.num_inputs], C[:, : rom.num_outputs]
+        found = tuple(x / duration_of(system) for x in found)
         status = worst(status, Status.overflow.unless(all_finite(found)))
         return checked(tuple(map(as_array, found)), status)  # pyright: ignore[reportReturnType]
 

@@ -72,8 +72,11 @@ def discretize(
     ends = dict(
         initial_states=system.initial_states, final_outputs=system.final_outputs
     )
+    whole = abs(dt * (len(ts) - 1) / (system.t1 - system.t0) - 1) < 1e-6
     A, B = moves[..., :n], moves[..., n : n + m]
-    return DiscreteSystem(A, B, C, D, steps=len(ts) - 1, dt=dt, **ends)
+    return DiscreteSystem(
+        A, B, C, D, steps=len(ts) - 1, dt=dt, periodic=system.periodic and whole, **ends
+    )
 
 
 def _even_times(system: LTVSystem, ts: Times | None) -> tuple[Any, float]:

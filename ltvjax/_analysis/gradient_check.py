@@ -23,7 +23,7 @@ from .._sampling.tables import Table
 from .._sequences.error import energies
 from .._sequences.sequence import Sequence, full
 from .._systems.base import System
-from .._systems.checks import check_comparable
+from .._systems.checks import check_comparable, require_finite_horizon
 from .._systems.coefficients import replace
 from .._systems.discrete import DiscreteSystem
 from .derivatives import functional_derivatives
@@ -108,6 +108,7 @@ def check_gradients(
         progress: As for `reduce`.
     """
     check_comparable(system, rom)
+    require_finite_horizon(system, "check_gradients")
     if is_traced((system, rom)):
         raise TypeError(
             "check_gradients prints a report: call it outside jit and grad."

@@ -20,6 +20,7 @@ from .._cells.doubling import doubled, doubled_gramians, levels_for
 from .._cells.rules import Rule
 from .._h2.closed_form import joint_matrices
 from .._h2.measuring import accurate_rule
+from .._h2.steady import one_period
 from .._integration.equations import Factors, Gramians
 from .._integration.solver import solve, status_of
 from .._integration.stepping import Run, integrate
@@ -131,6 +132,7 @@ def _crossed(
     """The blocks of the joint Gramians that pair the first system with the last."""
     n, r = systems[0].order, systems[-1].order
     stepping.check()
+    systems = one_period(systems)
     if isinstance(systems[0], DiscreteSystem):
         if any(each is not None for each in stepping):
             raise TypeError(

@@ -103,7 +103,8 @@ def lpv_from_grid(
             out, both of the scaled entries and of the responses at points of the grid.
         periods: For each parameter its period, as of an angle, or `None`.
         progress: As for `reduce`.
-        **horizon: `t0` and `t1`, or `steps` and `dt`, and `E`, as for `LPVSystem`.
+        **horizon: `t0` and `t1`, or `steps` and `dt`, `E` and `periodic`, as
+            for `LPVSystem`.
     """
     grid = [
         np.asarray(checked_times(axis, f"axes[{k}]"), float)
@@ -236,6 +237,7 @@ def _enough_for_the_response(
 
     if least == rank:
         return rank
+    horizon = horizon | {"periodic": False}
     span = (
         horizon
         if {"t1", "steps"} & horizon.keys()

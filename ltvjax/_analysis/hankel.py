@@ -11,19 +11,29 @@ from .._base.calls import public
 from .._base.engine import HOST, running_on, working_on
 from .._base.linalg import widened
 from .._base.memory import STEP_MATRICES, require_fit
-from .._base.precision import Array, Times, as_array
+from .._base.precision import Array, Times, as_array, has_tracer
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
+from .._cells.cells import sample, sampling_rule
+from .._cells.grid import even_grid
+from .._cells.rules import depth_for, moments_for
+from .._h2.steady import in_steady_state, one_period
 from .._projection.paths import close, projections_of, settled
 from .._projection.subspace import Projection
+from .._sampling.dynamics import Dense
 from .._sampling.steps import to_sequence
+from .._sampling.tables import Fixed
 from .._sequences.balancing import singular_values, tail_norms
+from .._sequences.bound import damped_bounds
 from .._sequences.gramians import both_factors
 from .._systems.base import System
 from .._systems.checks import check_system, steps_within, times_within
+from .._systems.coefficients import replace
 from .._systems.discrete import DiscreteSystem, steps_of
 from .._systems.system import is_constant
 from .gramians import joint_factors
+
+_BOUND_CELLS = 64
 
 
 @public("Finding the Hankel singular values")
@@ -51,6 +61,8 @@ def hankel_singular_values(
 
 
 def _singular_values(system: Any, ts: Times | None) -> tuple[Array, Any]:
+    if has_tracer(system) or isinstance(system, DiscreteSystem):
+        (system,) = one_period((system,))
     if isinstance(system, DiscreteSystem):
         steps = steps_within(ts, system.steps)
         require_fit(system.order, 6 * system.steps)
@@ -60,7 +72,10 @@ def _singular_values(system: Any, ts: Times | None) -> tuple[Array, Any]:
 
     def evaluate(candidate: Projection) -> tuple[Array, Any]:
         require_fit(candidate.dense.dynamics.order, STEP_MATRICES + 5 * len(ts))
-        factors, status = joint_factors([candidate.dense], ts)
+        read = [candidate.dense]
+        factors, status = joint_factors(
+            in_steady_state(read) if system.periodic else read, ts
+        )
         return singular_values(*factors), status
 
     def agree(old: Array, new: Array) -> bool:
@@ -78,8 +93,36 @@ def some_times(system: System, count: int) -> np.ndarray:
 
 def lower_bounds(system: System) -> Float[np.ndarray, " n+1"]:
     """For each order from zero, an error that no model of that order beats."""
+    if system.periodic:
+        return periodic_bounds(system)
     sigma = hankel_singular_values(
         system, some_times(system, 9 if is_constant(system) else 101)
     )
     with running_on(HOST):
         return np.max(tail_norms(np.asarray(sigma)), axis=0)
+
+
+def periodic_bounds(system: Any) -> Float[np.ndarray, " n+1"]:
+    with working_on():
+        if isinstance(system, DiscreteSystem):
+            return damped_bounds(to_sequence(system), np.ones(system.steps))
+        dense = next(projections_of(system, tolerances.PROJECTION_TO_REDUCE)).dense
+        if dense.is_constant:
+            return _constant_bounds(dense)
+        nodes = even_grid(dense.edges, _BOUND_CELLS)
+        depth = depth_for(dense.stiffness, _BOUND_CELLS)
+        moments = moments_for(dense.dynamics.poles(), np.diff(nodes).max())
+        sequence = sample(dense.dynamics, nodes, sampling_rule(depth, moments))
+        return damped_bounds(sequence, np.diff(nodes))
+
+
+def _constant_bounds(dense: Dense) -> Float[np.ndarray, " n+1"]:
+    """As `damped_bounds`, where the singular values are the same at all times."""
+    dynamics, best = dense.dynamics, 0.0
+    A, rates = dynamics.frozen_matrices()[0], np.abs(dynamics.poles())
+    for rate in np.geomspace(max(rates.min(), 1e-6 * rates.max()) / 10, rates.max(), 6):
+        damped = replace(dynamics, A=Fixed(A - rate * np.eye(len(A))))
+        (own,) = in_steady_state([dense._replace(dynamics=damped)])
+        sigma = singular_values(own.dynamics.start[None], own.dynamics.end[None])[0]
+        best = np.maximum(best, (2 * np.e * rate) ** 0.5 * tail_norms(sigma))
+    return np.asarray(best)

@@ -1,8 +1,10 @@
 """Responses in time."""
 
+import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Inexact
 
@@ -11,7 +13,7 @@ from .._base.calls import public
 from .._base.engine import kernel, to_engine, working_on, xp
 from .._base.linalg import adjoint, widened
 from .._base.precision import Array, Times, as_array, has_tracer
-from .._base.reporting import checked
+from .._base.reporting import checked, refused_if
 from .._base.results import Status, all_finite, worst
 from .._integration.equations import states_equation
 from .._integration.stepping import Run, integrate
@@ -27,7 +29,11 @@ from .._systems.base import System
 from .._systems.checks import check_system, steps_within, times_within
 from .._systems.coefficients import as_function, as_shape, replace, shape_of
 from .._systems.discrete import DiscreteSystem, as_steps, steps_of
+from .._systems.periods import duration_of, stacks_in, unrolled
+from .._systems.sampled import checked_times
 from .._systems.system import LTVSystem, inner_time, require_cover
+
+_TRACED_TIMES = "Past one period, the times of a periodic system must not be traced."
 
 
 @public("Simulating")
@@ -53,7 +59,7 @@ def simulate(
             zero. For a discrete system, an array with a row for each step, a
             callable of `k`, or a `Sampled`, which is read at the times `k·dt`.
         ts: Sorted times on the horizon. For a discrete system they are step numbers,
-            by default all.
+            by default all. A periodic system takes any times from `t0` on.
         x0: The state at `system.t0`, zero by default.
         stiffness: The fastest rate times the length of the horizon. This is found
             automatically, except under a JAX transformation, where an explicit
@@ -61,6 +67,8 @@ def simulate(
         progress: As for `reduce`.
     """
     check_system(system)
+    if system.periodic:
+        system, ts = _long_enough(system, u, ts)
     if x0 is not None:
         x0 = dense(finite_matrix(x0, "x0"))
         if x0.shape not in ((system.order,), (system.order, 1)):
@@ -80,6 +88,28 @@ def simulate(
         outputs, status = respond(system, u, ts, stiffness)  # pyright: ignore[reportArgumentType]
         status = worst(status, Status.overflow.unless(all_finite(outputs)))
         return checked(as_array(outputs[:, : system.num_outputs]), status)
+
+
+def _long_enough(system: Any, u: Any, ts: Any) -> tuple[System, Any]:
+    """A periodic system on as many periods as the times, or else the input, reach."""
+    period = duration_of(system)
+    start = 0 if isinstance(system, DiscreteSystem) else system.t0
+    if has_tracer(ts):
+        beyond = jnp.max(jnp.asarray(ts)) > start + period
+        return unrolled(system, 1), refused_if(ts, beyond, _TRACED_TIMES)
+    if not isinstance(system, DiscreteSystem):
+        last = system.t1 if ts is None else np.asarray(checked_times(ts))[-1]
+        return unrolled(system, max(math.ceil((last - start) / period - 1e-9), 1)), ts
+    rows = (
+        np.shape(u)[0]
+        if not callable(u) and np.ndim(u) > (system.num_inputs > 1)
+        else 0
+    )
+    steps = rows if rows > 1 else system.steps if ts is None else int(np.max(ts)) + 1
+    whole = unrolled(system, -(-steps // system.steps))
+    tables = stacks_in(whole).items()
+    parts = {name: replace(part, values=part.values[:steps]) for name, part in tables}
+    return replace(whole, steps=steps, **parts), ts
 
 
 def _stepped_input(system: DiscreteSystem, u: Any) -> Inexact[Array, "steps m"]:

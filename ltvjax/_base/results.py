@@ -72,6 +72,10 @@ class RESULTS(eqx.Enumeration):
         "overflows, on the horizon or under a validation schedule. Try another order "
         "or method, or fit on schedules like the one that fails."
     )
+    unstable_model = (
+        "No stable model of this order was found, and a periodic system needs one. "
+        "Try another order."
+    )
 
 
 class AccuracyWarning(UserWarning):
@@ -91,6 +95,7 @@ class Status(enum.IntEnum):
     worse_than_none = enum.auto()
     ill_conditioned = enum.auto()
     tolerance_not_met = enum.auto()
+    unstable_model = enum.auto()
     max_steps_reached = enum.auto()
     overflow = enum.auto()
     too_stiff = enum.auto()

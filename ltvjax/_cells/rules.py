@@ -12,6 +12,8 @@ from .._base.precision import remembered
 STABLE = 3.0
 # From this depth on, the fastest modes live and die within a small part of a cell.
 DEEP = 4
+# A mode rings if it turns by this many radians before it has decayed.
+LASTING = 20.0
 # What is assumed where a system's speed can't be inspected.
 _TRACED_DEPTH = 8
 # Past this many moments, more cells are cheaper.

@@ -110,5 +110,11 @@ def _command(group: Any, name: str, summary: str) -> Any:
         metavar="ROLE=VARIABLE",
         help="the variable to take for a part of MODEL, as in A=Ac; D= means none",
     )
+    command.add_argument(
+        "--periodic",
+        action="store_true",
+        default=None,
+        help="the horizon is one period",
+    )
     command.add_argument("--json", action="store_true", help="print one JSON object")
     return command

@@ -17,7 +17,7 @@ from .._control.gain import l2_gain
 from .._h2.norms import h2_error, h2_norm
 from .._io.formats.columns import read_columns, write_columns
 from .._io.loading import loaded, on_horizon
-from .._io.model import Loaded, Options
+from .._io.model import Loaded, Options, with_periodicity
 from .._io.saving import checked_destination, replacing, require_holdable, save
 from .._io.variables import damage_named
 from .._reduction.reduce import reduce as reduce_system
@@ -41,17 +41,20 @@ def _open(name: str, options: Options) -> Loaded:
             f"There is no example {example!r}. "
             f"Choose from {', '.join(examples.__all__)}."
         )
-    if any(options[1:]):
+    if any(options[1:4]):
         raise ValueError(
             f"{name} is built in, so --interpolation, --time-axis and --name "
             "don't apply."
         )
-    return Loaded(on_horizon(getattr(examples, example)(), options.horizon), {}, [])
+    system = on_horizon(getattr(examples, example)(), options.horizon)
+    return Loaded(with_periodicity(system, options.periodic), {}, [])
 
 
 def _model(arguments: Namespace) -> Loaded:
     how = arguments.horizon, arguments.interpolation, arguments.time_axis
-    return _open(arguments.model, Options(*how, dict(arguments.name)))
+    return _open(
+        arguments.model, Options(*how, dict(arguments.name), arguments.periodic)
+    )
 
 
 def _heading(name: str, system: System | LPVSystem) -> str:
@@ -143,19 +146,21 @@ def info(arguments: Namespace) -> Answer:
 
 def compare(arguments: Namespace) -> Answer:
     system = _require_schedule_free(_model(arguments).system, arguments.model)
-    rom = _open(arguments.rom, Options((system.t0, system.t1))).system
+    horizon = None if system.periodic else (system.t0, system.t1)
+    rom = _open(arguments.rom, Options(horizon, periodic=system.periodic)).system
     _require_schedule_free(rom, arguments.rom)
     error, norm = float(h2_error(system, rom)), float(h2_norm(system))
     figures = dict(
         order=rom.order, norm=norm, error=error, relative_error=error / (norm or 1)
     )
-    figures["worst_case_error"] = float(l2_gain(system - rom).gain)
     report = (
         f"{_heading(arguments.model, system)}\n{_heading(arguments.rom, rom)}\n"
         f"norm            {norm:.7g}\nerror           {error:.4g}\n"
-        f"relative error  {figures['relative_error']:.4g}\n"
-        f"worst-case      {figures['worst_case_error']:.4g} for an input of unit energy"
+        f"relative error  {figures['relative_error']:.4g}"
     )
+    if not system.periodic:
+        figures["worst_case_error"] = gain = float(l2_gain(system - rom).gain)
+        report += f"\nworst-case      {gain:.4g} for an input of unit energy"
     return figures, report
 
 

@@ -1,12 +1,14 @@
 """The gain `L = P Cᵀ V⁻¹` of a filter in continuous time, and the grid it needs."""
 
-from typing import NamedTuple
+import collections
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .._base import tolerances
-from .._base.engine import frozen, to_engine, with_traced_form, xp
+from .._base.engine import frozen, to_engine, with_host_form, with_traced_form, xp
 from .._base.linalg import inverse, ratio
 from .._base.memory import fits, require_fit
 from .._base.precision import Array, Integer, epsilon
@@ -25,7 +27,7 @@ from .._systems.coefficients import Coefficient, Layout, replace
 from .._systems.sampled import Sampled, unchecked_table
 from .._systems.spline import through
 from .._systems.system import LTVSystem, rounding_slack
-from .hamiltonian import Hamiltonian, solve_riccati
+from .hamiltonian import Hamiltonian, Map, maps_of, solve_riccati, steady_covariance
 from .weights import Grown, grown, positive
 
 _CELLS, _TRACED_CELLS, _MOST_CELLS, _ROUNDS = 32, 256, 2**16, 8
@@ -43,6 +45,8 @@ class _Filter(NamedTuple):
     edges: Float[np.ndarray, " edges"]
     knots: Float[np.ndarray, " knots"]
     stiffness: float | None
+    periodic: bool
+    crossed: dict[tuple[float, float], np.ndarray]
 
     @property
     def resolution(self) -> float:
@@ -100,13 +104,16 @@ def continuous_gain(
     P = P + 0 * sum(proof.sum() for proof in proofs)
     hamiltonian = Hamiltonian(dynamics, N, V)
     stiffness = _closed_loop_stiffness(hamiltonian, probes, stiffness)
-    problem = _Filter(hamiltonian, P, edges, knots, stiffness)
+    problem = _Filter(hamiltonian, P, edges, knots, stiffness, system.periodic, {})
     nodes, L, status = _refined(problem) if nodes is None else _fixed(problem, nodes)
     nodes, L = (-nodes[::-1], L[::-1].mT) if dual else (nodes, L)
     keep = (np.diff(nodes, prepend=nodes[0]) > 0) | (
         np.diff(nodes, append=nodes[-1]) > 0
     )
-    return unchecked_table(nodes[keep], L[keep]), worst(status, read.status)
+    table = unchecked_table(nodes[keep], L[keep])
+    if system.periodic:
+        table = replace(table, _period=(system.t0, system.t1))
+    return table, worst(status, read.status)
 
 
 def _as_given(weight: Coefficient, times: np.ndarray, name: str) -> Array:
@@ -193,10 +200,34 @@ def _compared(problem: _Filter, nodes: np.ndarray) -> tuple[np.ndarray, Array, A
 def _gains_on(problem: _Filter, nodes: np.ndarray) -> Float[Array, "nodes n p"]:
     """`P Cᵀ V⁻¹`."""
     hamiltonian, dynamics = problem.hamiltonian, problem.hamiltonian.dynamics
-    steps = np.ptp(nodes) / np.diff(nodes).max()
-    # The shortest steps are alike on every grid, so no comparison shows their error.
-    rule = Rule.of(depth_for(problem.stiffness, steps / 8), samples=3, moments=0)
     moving = following_jumps((dynamics,), xp.asarray(nodes))
     times = beside_jumps(moving, dynamics.resolution)
-    seen = solve_riccati(hamiltonian, problem.first, moving, rule, dynamics.C(times))
+    maps = _maps(problem, nodes, moving)
+    first = steady_covariance(maps) if problem.periodic else problem.first
+    seen = solve_riccati(maps, first, dynamics.C(times))
     return seen @ inverse(hamiltonian.V(times))
+
+
+def _rule(problem: _Filter, width: float) -> Rule:
+    """The shortest steps are alike on every grid, so no comparison checks them."""
+    steps = np.ptp(problem.edges) / max(width, problem.resolution)
+    return Rule.of(depth_for(problem.stiffness, steps / 8), samples=3, moments=0)
+
+
+def _new_maps(problem: _Filter, nodes: np.ndarray, moving: Array) -> Any:
+    """Only cells that no earlier grid had, each by the rule that its width needs."""
+    cells = list(zip(nodes[:-1].tolist(), nodes[1:].tolist(), strict=True))
+    groups = collections.defaultdict(list)
+    for cell in (x for x in dict.fromkeys(cells) if x not in problem.crossed):
+        groups[math.frexp(cell[1] - cell[0] or problem.resolution)[1]].append(cell)
+    for group in groups.values():
+        rule = _rule(problem, np.diff(group).max())
+        maps = maps_of(problem.hamiltonian, *np.transpose(group), rule=rule)
+        problem.crossed.update(zip(group, np.stack(maps, axis=1), strict=True))
+    return Map(*np.stack([problem.crossed[cell] for cell in cells], axis=1))
+
+
+@with_host_form(_new_maps)
+def _maps(problem: _Filter, nodes: np.ndarray, moving: Array) -> Any:
+    rule = _rule(problem, np.diff(nodes).max())
+    return maps_of(problem.hamiltonian, moving[:-1], moving[1:], rule)

@@ -43,7 +43,12 @@ from .._sampling.steps import stack_of, to_sequence
 from .._sampling.tables import Fixed, Table
 from .._sequences.sequence import Sequence
 from .._systems.base import System
-from .._systems.checks import check_system, known_grid, optional_grid
+from .._systems.checks import (
+    check_system,
+    known_grid,
+    optional_grid,
+    require_finite_horizon,
+)
 from .._systems.coefficients import replace
 from .._systems.discrete import DiscreteSystem, steps_of
 from .._systems.sampled import Sampled, unchecked_table
@@ -108,6 +113,7 @@ def l2_gain(
         progress: As for `reduce`.
     """
     check_system(system)
+    require_finite_horizon(system, "l2_gain")
     if 0 in (system.num_inputs, system.num_outputs):
         raise ValueError("A gain needs at least one input and one output.")
     system = replace(system, initial_states=None, final_outputs=None)

@@ -13,15 +13,19 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.differentiation import with_derivative
-from .._base.engine import each, frozen, kernel, xp
-from .._base.linalg import beside, inverse, stacked
+from .._base.engine import at, each, frozen, kernel, looped, rounding, scan, xp
+from .._base.linalg import beside, inverse, ratio, stacked
 from .._base.precision import Array
 from .._cells.cells import STAGE_TIMES, doubled, runge_kutta, short_steps, work_of
 from .._cells.rules import Rule
 from .._sampling.dynamics import Dynamics
 from .._sampling.tables import Table
 from .._sequences.filtering import factor_of, square_root_step
+from .._sequences.periodic import DOUBLINGS
 from .._sequences.sequence import march
+
+# What the last doubling of the period may still change, as a share of the covariance.
+_STEADY = 1e-4
 
 
 class Hamiltonian(eqx.Module):
@@ -37,19 +41,17 @@ class Hamiltonian(eqx.Module):
         return stacked(beside(-A.mT, M), beside(self.N(times), A))
 
 
-class _Map(NamedTuple):
+class Map(NamedTuple):
     F: Float[Array, "... n n"]
     N: Float[Array, "... n n"]
     M: Float[Array, "... n n"]
 
-    def then(self, later: "_Map") -> "_Map":
+    def then(self, later: "Map") -> "Map":
         """`F₂ K F₁`, `N₂ + F₂ K N₁ F₂ᵀ`, `M₁ + F₁ᵀ M₂ K F₁`; `K = (I + N₁ M₂)⁻¹`."""
         damping = inverse(np.eye(self.F.shape[-1]) + self.N @ later.M)
         carried = later.F @ damping
         N = later.N + carried @ self.N @ later.F.mT
-        return _Map(
-            carried @ self.F, N, self.M + self.F.mT @ later.M @ damping @ self.F
-        )
+        return Map(carried @ self.F, N, self.M + self.F.mT @ later.M @ damping @ self.F)
 
     def applied_to(self, P: Array) -> Array:
         """`N + F P (I + M P)⁻¹ Fᵀ`."""
@@ -58,37 +60,69 @@ class _Map(NamedTuple):
 
 
 @kernel
-def solve_riccati(
-    hamiltonian: Hamiltonian,
-    first: Float[Array, "n n"],
-    nodes: Array,
-    rule: Rule,
-    C: Float[Array, "nodes p n"],
-) -> Float[Array, "nodes n p"]:
-    """`P Cᵀ` at the nodes. `P` goes from cell to cell as a square-root factor."""
-    n = len(first)
+def steady_covariance(maps: Map) -> Float[Array, "n n"]:
+    """The stabilising `P` that the maps of one period bring back to itself.
 
-    def cross(edges: tuple[Array, Array], hamiltonian: Hamiltonian) -> _Map:
+    Doubling the period forgets the start. That start is not zero, so that an unstable
+    mode gets a gain even if no noise drives it.
+    """
+    whole = (
+        scan(
+            lambda early, late: (early.then(late), None),
+            at(maps, 0),
+            at(maps, slice(1, None)),
+        )[0]
+        if len(maps.F) > 1
+        else at(maps, 0)
+    )
+    sizes = whole.N.diagonal()
+    P = xp.diag(sizes + ratio(1.0, whole.M.diagonal().max()) * (sizes == 0))
+
+    def is_open(state: tuple) -> Array:
+        _, P, last, count = state
+        gap = xp.abs(P - last).max() > rounding() ** 0.75 * xp.abs(P).max()
+        return (count == 0) | (gap & (count < DOUBLINGS))
+
+    def double(state: tuple) -> tuple:
+        span, P, _, count = state
+        return span.then(span), span.applied_to(P), P, count + 1
+
+    _, P, last, _ = looped(is_open, double, (whole, P, P, 0))
+    return xp.where(xp.abs(P - last).max() <= _STEADY * xp.abs(P).max(), P, np.inf)
+
+
+@kernel
+def maps_of(hamiltonian: Hamiltonian, starts: Array, ends: Array, rule: Rule) -> Map:
+    n = hamiltonian.dynamics.order
+
+    def cross(edges: tuple[Array, Array], hamiltonian: Hamiltonian) -> Map:
         width, read = short_steps(hamiltonian.dynamics, *edges, rule, STAGE_TIMES)
         H = read(hamiltonian)
         X, _ = runge_kutta(lambda H, X: (H @ X + H, None), H, H.shape[1:], width)
         undone = inverse(X[..., :n, :n] + np.eye(n))
-        short = _Map(undone.mT, X[..., n:, :n] @ undone, undone @ X[..., :n, n:])
+        short = Map(undone.mT, X[..., n:, :n] @ undone, undone @ X[..., :n, n:])
         return doubled(short, lambda early, late: (early.then(late), None), rule)[0]
 
     size = 4 * work_of(hamiltonian.dynamics, rule)
-    maps: Any = each(cross, (nodes[:-1], nodes[1:]), size, hamiltonian)
+    return each(cross, (starts, ends), size, hamiltonian)
+
+
+@kernel
+def solve_riccati(
+    maps: Any, first: Float[Array, "n n"], C: Float[Array, "nodes p n"]
+) -> Float[Array, "nodes n p"]:
+    """`P Cᵀ` at the nodes. `P` goes from cell to cell as a square-root factor."""
     L, seen = _factors(*frozen((maps, first))), frozen(C)
     return with_derivative(L @ (seen @ L).mT, _by_covariances, maps, first, C)
 
 
-def _factors(maps: _Map, first: Array) -> Float[Array, "nodes n n"]:
+def _factors(maps: Map, first: Array) -> Float[Array, "nodes n n"]:
     def step(L: Array, cell: tuple[Array, Array, Array]) -> Array:
         return square_root_step(L, *cell, xp.eye(len(L)))[0]
 
     return march(step, factor_of(first), (maps.F, factor_of(maps.M), factor_of(maps.N)))
 
 
-def _by_covariances(maps: _Map, first: Array, C: Array) -> Array:
+def _by_covariances(maps: Map, first: Array, C: Array) -> Array:
     """The same without factors, which has every derivative."""
     return march(lambda P, cell: cell.applied_to(P), first, maps) @ C.mT

@@ -11,7 +11,7 @@ from .._base.differentiation import with_derivative
 from .._base.engine import frozen, kernel, scan, to_engine, working_on, xp
 from .._base.linalg import adjoint, inverse
 from .._base.memory import require_fit
-from .._base.precision import Array, Times, as_array
+from .._base.precision import Array, Times, as_array, has_tracer
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
 from .._sampling.steps import stack_of, to_sequence
@@ -24,6 +24,7 @@ from .._systems.coefficients import as_coefficient, replace, shape_of
 from .._systems.discrete import DiscreteSystem, Stack, as_steps, steps_of
 from .._systems.system import inner_time
 from .continuous_filter import continuous_gain
+from .hamiltonian import Map, steady_covariance
 from .weights import grown, positive, require_square
 
 
@@ -41,7 +42,7 @@ def lqr(
     """The `K` for which `u = -K(t) x` minimises `∫ xᵀ Q x + uᵀ R u dt + xᵀ final x`.
 
     It is a `Sampled` table. For a discrete system the integral is a sum, and `K` takes
-    the step.
+    the step. For a periodic system it is the steady gain, which repeats.
 
     Example:
         >>> free = ltv.LTVSystem(0.0, 1.0, 1.0, t0=0, t1=1)
@@ -119,6 +120,10 @@ def _gain(
                 value, name, inner_time(system.t0, system.t1)
             )
         require_square(shape_of(weights[name]), size, name)
+    if system.periodic and first is not None:
+        raise ValueError(f"A periodic system has no end, and takes no {first_name}.")
+    if system.periodic and has_tracer((system, weights)):
+        raise TypeError("The gain of a periodic system is found outside jit and grad.")
     if first is not None:
         first = dense(finite_matrix(first, first_name))
         require_square(first.shape or (1, 1), n, first_name)
@@ -155,13 +160,20 @@ def _stepped(
         sequence, N, V = sequence.dual(), N[::-1], V[::-1]
     else:
         N = sequence.G @ N @ adjoint(sequence.G)
+    if system.periodic:
+        if xp.iscomplexobj(sequence.F):
+            raise ValueError("The gain of a periodic system needs real coefficients.")
+        seen = sequence.H @ inverse(V) @ sequence.H.mT
+        first = steady_covariance(Map(full(sequence.F), N, seen))
     L = _filter(
         sequence,
         N,
         V,
         sequence.start @ adjoint(sequence.start) if first is None else first,
     )
-    return Stack(as_array(adjoint(L[::-1]) if dual else L)), Status.successful  # pyright: ignore[reportCallIssue]
+    return Stack(
+        as_array(adjoint(L[::-1]) if dual else L), _repeats=system.periodic
+    ), Status.successful  # pyright: ignore[reportCallIssue]
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The H2 error as a training loss."""
 
 import functools
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -30,6 +30,7 @@ from .._systems.arrays import dense, plain_number
 from .._systems.base import System
 from .._systems.checks import Outline, check_comparable
 from .._systems.lpv import LPVSystem, checked_schedules, scheduled, summary
+from .._systems.periods import aligned
 from .._systems.system import LTVSystem, with_traced_modules
 from .feedthrough import OTHER_FEEDTHROUGH, differ, feedthrough_at, feedthrough_differs
 from .preparing import Prepared, Request, outside_unless_traced, prepared
@@ -92,7 +93,7 @@ class H2Loss(eqx.Module):
             systems = [scheduled(system, p) for p in schedules]
             likes = [scheduled(like, p) for p in schedules]  # pyright: ignore[reportArgumentType]
         elif schedules is None:
-            systems, likes = [system], [cast(System, like)]
+            systems, likes = ([x] for x in aligned(system, like))
         else:
             raise TypeError("schedules are for an LPVSystem, and this is not one.")
         for pair in zip(systems, likes, strict=True):
@@ -214,7 +215,15 @@ def _checked_request(rtol: Any, ts: Times | None, stiffness: Any) -> Request:
 
 def _outline_of(plant: LPVSystem) -> tuple:
     ports = plant.num_inputs, plant.num_outputs
-    return *ports, plant.num_signals, plant.t0, plant.t1, plant.steps, plant.dt
+    return (
+        *ports,
+        plant.num_signals,
+        plant.t0,
+        plant.t1,
+        plant.steps,
+        plant.dt,
+        plant.periodic,
+    )
 
 
 def _require_fitting_plant(outline: tuple, rom: Any, name: str) -> None:

@@ -34,6 +34,7 @@ class Pair(NamedTuple):
     full: Dense
     like: Dense
     knots: np.ndarray
+    periodic: bool
 
     def jumps(self) -> tuple[np.ndarray, np.ndarray]:
         full, like = (jumps_among(x.dynamics, x.edges) for x in (self.full, self.like))
@@ -70,7 +71,9 @@ def _tried(pairs: list[Pair], plan: Plan) -> _Trial:
     squared, strains = np.zeros(2), []
     for pair, nodes in zip(pairs, plan.grids, strict=True):
         full, like = pair.samples(nodes)
-        cells = Cells(np.diff(nodes), plan.rule, len(full.start) + len(like.start))
+        cells = Cells(
+            np.diff(nodes), plan.rule, len(full.start) + len(like.start), pair.periodic
+        )
         reference, crossed = (
             Reference.of(cells.cross_in_batches(full), cells),
             cells.cross(like),

@@ -35,6 +35,9 @@ from .ringing import by_frozen_cells
 
 # Splitting every cell further than this is dearer than finding the few that need it.
 _MOST_PARTS = 8
+# Cells this many times shorter than usual get only the doublings that make their
+# shortest step the second share of the fastest time scale.
+_MANY_KNOTS, _SHORT = 8, 0.25
 
 
 class Measurement(NamedTuple):
@@ -139,6 +142,11 @@ def adaptively(
 ) -> Measurement:
     """To `rtol`, with no grid to start from."""
     first = Grid(minded_times(parts))
+    # Where knots force short cells, fewer doublings reach the same shortest step.
+    widest = np.diff(first.nodes).max()
+    if widest * FEWEST_STEPS * _MANY_KNOTS < parts[0].length:
+        turns = max(float(part.scales.rate) for part in parts) * widest
+        rule = Rule.of(min(depth_for(turns, _SHORT), rule.depth), *rule[1:])
     return to_tolerance(parts, rule, rtol, (first, first.halved()))
 
 
@@ -156,7 +164,7 @@ def to_tolerance(
     is clearly above `ceiling`, it is left `unsettled`. A deep rule is stable on any
     grid, so there the first one can tell.
     """
-    if rule.depth and (found := by_frozen_cells(parts, rtol)) is not None:
+    if (found := by_frozen_cells(parts, rtol)) is not None:
         return Measurement.of(found[0], gaps=found[1])
     check, grid = grids
     # Models whose errors have settled drop out, and keep what they have.

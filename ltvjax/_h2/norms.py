@@ -15,26 +15,39 @@ from .._base.differentiation import (
     known_values,
     moving_like,
     or_infinity,
+    with_derivative,
     with_gradient,
 )
 from .._base.engine import frozen, working_on
-from .._base.precision import Times, as_array, is_traced, namespace_of
+from .._base.linalg import ratio
+from .._base.precision import (
+    Array,
+    Times,
+    as_array,
+    has_tracer,
+    is_traced,
+    namespace_of,
+)
 from .._base.reporting import checked
-from .._base.results import is_failure
+from .._base.results import Status, is_failure
 from .._projection.paths import MODERATE
 from .._projection.traced import is_large, traced_projections
-from .._systems.base import System
+from .._sequences.periodic import Unstable
+from .._systems.base import System, named_ends
 from .._systems.checks import (
     check_comparable,
     check_system,
     require_constant,
+    require_finite_horizon,
 )
 from .._systems.coefficients import replace
 from .._systems.discrete import steps_of
+from .._systems.periods import aligned, duration_of
 from .._systems.system import LTVSystem, is_constant, with_traced_modules
 from .feedthrough import feedthrough_differs
 from .plain_gradient import plain_gradient
 from .sizes import Size, size_of
+from .steady import with_steady_ends
 
 
 @public("Measuring the norm")
@@ -104,6 +117,7 @@ def h2_error(
         throw: Likewise. Another D then gives `inf` too.
         progress: As for `reduce`.
     """
+    system, rom = aligned(system, rom)
     check_comparable(system, rom)
     return _differentiable((system, rom), ts, _Options(stiffness, mesh, throw))
 
@@ -125,6 +139,7 @@ def lti_h2_norm(
         0.6575
     """
     require_constant(system, "lti_h2_norm")
+    require_finite_horizon(system, "lti_h2_norm")
     with working_on(system):
         return checked(*size_of((system,), lti=True)[:2])
 
@@ -147,6 +162,7 @@ def lti_h2_error(
     check_comparable(system, rom)
     for each in (system, rom):
         require_constant(each, "lti_h2_error")
+        require_finite_horizon(each, "lti_h2_error")
     with working_on((system, rom)):
         return checked(*size_of((system, rom), lti=True)[:2])
 
@@ -154,7 +170,10 @@ def lti_h2_error(
 def norm_and_error(system: System, rom: System) -> tuple[float, float, int]:
     """Both from one plain solve, to three digits. `rom` is not the larger."""
     with working_on((), steps_of(system)):
-        found = size_of((system, rom), rtol=tolerances.PLANT_FIGURES)
+        try:
+            found = size_of(aligned(system, rom), rtol=tolerances.PLANT_FIGURES)
+        except Unstable:
+            return float(h2_norm(system, throw=False)), np.inf, int(Status.overflow)
     return float(found.squared[0]) ** 0.5, float(found.value), int(found.status)
 
 
@@ -168,6 +187,8 @@ def _differentiable(
     systems: tuple[Any, ...], ts: Times | None, options: _Options
 ) -> jax.Array:
     """The value, and under `grad` without `jit` its gradient by the plain path too."""
+    if systems[0].periodic:
+        return _periodic(systems, ts, options)
     if not isinstance(systems[0], LTVSystem) or not (known := known_values(systems)):
         return _value(systems, ts, options)
 
@@ -193,6 +214,45 @@ def _differentiable(
         tuple(map(with_traced_modules, systems)),
     )
     return with_gradient(found.value, gradient, systems, on_traced_projections)
+
+
+def _periodic(
+    systems: tuple[Any, ...], ts: Times | None, options: _Options
+) -> jax.Array:
+    if isinstance(systems[0], LTVSystem) and has_tracer(systems):
+        systems = tuple(map(with_traced_modules, systems))
+    try:
+        value = _value(*frozen((systems, ts)), options=options)
+    except Unstable:
+        if options.throw:
+            raise
+        return as_array(np.inf)
+    if not has_tracer(systems) or not (has_tracer(value) or np.isfinite(value)):
+        return value
+    return with_derivative(
+        value,
+        functools.partial(_of_one_period, options=options),
+        systems,
+        ts,
+        value,
+        order=1,
+    )
+
+
+def _of_one_period(
+    systems: tuple[Any, ...], ts: Any, value: Array, options: _Options
+) -> Array:
+    """Something with the slope of the periodic `value`: `d√J = dJ / 2√J`."""
+    if any(map(is_large, systems)) and (known := known_values(systems)):
+        systems = traced_projections(systems, known)[0]
+    with working_on(held := frozen(systems)):
+        ends = with_steady_ends(held, options.stiffness)
+    closed = tuple(
+        replace(x, periodic=False, **named_ends(own))
+        for x, own in zip(systems, ends, strict=True)
+    )
+    squared = _differentiable(closed, ts, options) ** 2 / duration_of(systems[0])
+    return squared * ratio(0.5, frozen(value))
 
 
 def _value(systems: tuple[Any, ...], ts: Times | None, options: _Options) -> jax.Array:

@@ -33,7 +33,7 @@ from .loss_grid import (
     stated_rule,
 )
 from .reference import Cells, Reference, require_room_for
-from .sizes import settled_projection
+from .sizes import settled_on_projection
 
 _NEEDS_GRID = (
     "Under jit or vmap a loss can't choose its own grid. Build it outside, or pass "
@@ -63,6 +63,8 @@ def prepared(
     systems: list[Any], likes: list[Any], request: Request
 ) -> tuple[list[Prepared], bool]:
     """All on one rule and equally many cells, and whether a small model may jump."""
+    if systems[0].periodic and has_tracer(systems):
+        raise TypeError("A periodic full model can't be traced here: use h2_error.")
     if isinstance(systems[0], DiscreteSystem):
         optional_grid(systems[0], request.ts)
         return [_stepped(system) for system in systems], False
@@ -99,7 +101,10 @@ def prepared(
             list(map(_samples, systems, read, (at[0] for at in times)))
         )
         states = len(models[0].start) + likes[0].order
-        cells = [Cells(np.diff(nodes), plan.rule, states) for nodes in grids]
+        cells = [
+            Cells(np.diff(nodes), plan.rule, states, systems[0].periodic)
+            for nodes in grids
+        ]
         return [
             Prepared(
                 Reference.of(own.cross_in_batches(model), own),
@@ -122,7 +127,7 @@ def _stepped(system: DiscreteSystem) -> Prepared:
     require_room_for(system.steps // 3, system.order)
     with outside_unless_traced(system):
         model = Samples.stepped(system)
-        cells = Cells.of_steps(system.steps)
+        cells = Cells.of_steps(system.steps, system.periodic)
         reference = Reference.of(cells.cross(model), cells)
         return Prepared(reference, None, xp.asarray(all_finite(model)))
 
@@ -137,7 +142,7 @@ def _small_if_traced(system: LTVSystem) -> LTVSystem:
 def _read(system: LTVSystem, request: Request) -> Dense:
     """The size of a projection varies, so losses that must stack have none."""
     if request.ts is None or request.stiffness is None or system.order > MODERATE:
-        return settled_projection(system, request.stiffness)
+        return settled_on_projection(system, request.stiffness).dense
     with outside_unless_traced(system):
         return to_dense(system, request.stiffness)
 
@@ -146,7 +151,12 @@ def _pair(system: LTVSystem, like: LTVSystem, request: Request) -> Pair:
     knots = [
         np.asarray(x.ts, float) for x in tables_in((like.A, like.B, like.C, like.E))
     ]
-    pair = Pair(_read(system, request), to_dense(like), np.concatenate([[], *knots]))
+    pair = Pair(
+        _read(system, request),
+        to_dense(like),
+        np.concatenate([[], *knots]),
+        system.periodic,
+    )
     checked(None, worst(pair.full.status, pair.like.status))
     return pair
 

@@ -20,7 +20,6 @@ from jaxtyping import Float, PyTree
 from .._base.engine import compiled
 from .._base.precision import Array, Scalar, as_array
 from .._base.reporting import checked, refused_if
-from .._base.results import Status
 from .._sampling.dynamics import Dynamics
 from .._sampling.jumps import jump_term, nodes_with_masks
 from .._sampling.reading import Reading, evaluator, reader
@@ -241,9 +240,7 @@ def _stops_and_edges(
     panels = panels_for(
         functions, np.append(dynamics.stops, stops), dynamics.t0, dynamics.t1
     )
-    return stops, checked(
-        np.asarray(panels.edges), Status.unsettled.unless(panels.suffice)
-    )
+    return stops, checked(np.asarray(panels.edges), panels.status)
 
 
 @compiled

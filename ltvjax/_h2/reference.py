@@ -24,7 +24,8 @@ from .._cells.rules import Rule
 from .._sampling.samples import Samples
 from .._sequences.error import by_traces, stepped_theorem_one
 from .._sequences.gramians import cross_gramian
-from .._sequences.normal_form import Correlation, input_normal
+from .._sequences.normal_form import Correlation, input_normal, periodic_normal
+from .._sequences.periodic import monodromy, steady
 from .._sequences.sequence import Sequence, Steps
 
 # The fastest rate times the shortest step, at which an undamped mode's energy drifts
@@ -61,16 +62,18 @@ class Crossed(NamedTuple):
 class Cells(eqx.Module):
     """The widths of the cells, and how they are crossed. Steps have no `rule`.
 
-    `states` is the total order of the two models that will be compared.
+    `states` is the total order of the two models that will be compared. If the cells
+    are `periodic`, squared norms are per unit of their total width.
     """
 
     widths: Float[Array, " cells"]
     rule: Rule | None = eqx.field(static=True)
     states: int = eqx.field(static=True)
+    periodic: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def of_steps(cls, steps: int) -> "Cells":
-        return cls(np.ones(steps), None, 0)
+    def of_steps(cls, steps: int, periodic: bool = False) -> "Cells":
+        return cls(np.ones(steps), None, 0, periodic)
 
     def cross(self, model: Samples) -> Crossed:
         if (rule := self.rule) is None:
@@ -120,10 +123,15 @@ class Reference(eqx.Module):
     interior: Interior | None
     energy: Scalar
     source: Sequence | None
+    monodromy: Array | None = None
 
     @classmethod
     def of(cls, full: Crossed, cells: Cells) -> "Reference":
         sequence, interior, _ = full
+        if cells.periodic:
+            normal = periodic_normal(steady((sequence,))[0])
+            energy = (squares(normal.H) + _inside(cells, interior)) / cells.widths.sum()
+            return cls(cells, normal, interior, energy, None, monodromy(normal.F))
         normal = input_normal(frozen(sequence.promoted()))
         energy = squares(normal.H) + squares(normal.end)
         source = sequence if has_tracer(sequence) else None
@@ -133,6 +141,10 @@ class Reference(eqx.Module):
 
     def squared_error(self, model: Crossed, theorem: bool = False) -> Scalar:
         """With `theorem`, the slope in the model's steps comes from Theorem 1."""
+        inside = _inside(self.cells, self.interior, model.interior)
+        if self.cells.periodic:
+            found = Correlation.between(self.normal, model.sequence, self.monodromy)
+            return (found.squared_error() + inside) / self.cells.widths.sum()
         if self.source is None:
             across = (_by_theorem if theorem else _across)(self.normal, model.sequence)
         else:
@@ -140,7 +152,7 @@ class Reference(eqx.Module):
             across = with_derivative(
                 value, _last_by_traces, self.source, model.sequence
             )
-        return across + _inside(self.cells, self.interior, model.interior)
+        return across + inside
 
 
 def require_room_for(cells: int, states: int) -> None:

@@ -16,11 +16,11 @@ from .._base.progress import advance
 from .._cells.doubling import first_interval, levels_for
 from .._cells.grid import minded_times, split
 from .._cells.interior import signs_of
+from .._cells.rules import LASTING
 from .._sampling.dynamics import Dynamics
 
-# A system rings if a mode turns by so many radians on the horizon, and by so many
-# before it has decayed.
-_RADIANS, _LASTING = 2000.0, 20.0
+# Freezing is tried if a mode that rings turns by this many radians on the horizon.
+_RADIANS = 2000.0
 # Past this many cells for each radian, resolving the oscillations is no dearer.
 _CELLS_PER_RADIAN = 0.25
 # The cells that are crossed at once, in numbers of their matrices' entries.
@@ -33,14 +33,14 @@ def radians_of(dynamics: Dynamics) -> float:
         return 0.0
     poles: np.ndarray = dynamics.poles()
     rates, decays = np.abs(np.imag(poles)), np.abs(np.real(poles))
-    radians = rates[rates > _LASTING * decays].max(initial=0) * dynamics.length
+    radians = rates[rates > LASTING * decays].max(initial=0) * dynamics.length
     return float(radians) * bool(radians > _RADIANS)
 
 
 @with_compiled_form(lambda parts, rtol: None)
 def by_frozen_cells(
     parts: tuple[Dynamics, ...], rtol: Float[np.ndarray, " parts"]
-) -> tuple[Float[np.ndarray, " parts"], Float[np.ndarray, " parts"]] | None:
+) -> tuple[Float[Array, " parts"], Float[Array, " parts"]] | None:
     """The squared norm and errors with their last gaps, if those can meet `rtol`."""
     most = _CELLS_PER_RADIAN * radians_of(parts[0])
     if not most or 4 * len(nodes := minded_times(parts)) > most:
@@ -81,7 +81,7 @@ def _energies(parts: tuple[Dynamics, ...], nodes: np.ndarray) -> Array:
         widths = (last - first)[:, None, None]
         matrices = block_diagonal(*A), stacked(*B), stacked(*(x.mT for x in C))
         return _frozen(
-            *matrices, widths=widths, levels=levels_for(rate * widths.max() / 4)
+            *matrices, widths=widths, levels=levels_for(rate * float(widths.max()) / 4)
         )
 
     P, products, count = start @ start.T, 0.0, max(_ROOM // len(start) ** 2, 2)

@@ -23,7 +23,9 @@ from .._sampling.dynamics import Dense, Dynamics, stiffest
 from .._sampling.steps import to_sequence
 from .._sequences.error import energies
 from .._systems.checks import optional_grid
+from .._systems.coefficients import replace
 from .._systems.discrete import DiscreteSystem
+from .._systems.periods import duration_of
 from .._systems.system import LTVSystem, is_constant
 from .closed_form import in_closed_form
 from .feedthrough import OTHER_FEEDTHROUGH, feedthrough_differs
@@ -33,6 +35,7 @@ from .measuring import (
     adaptively,
     on_grid,
 )
+from .steady import in_steady_state, steady_sequences
 
 
 class Size(NamedTuple):
@@ -59,12 +62,14 @@ def size_of(
     if isinstance(system, DiscreteSystem):
         sequences = tuple(map(to_sequence, systems))
         finite = Status.nonfinite_coefficient.unless(all_finite(sequences))
+        sequences = steady_sequences(systems) if system.periodic else sequences
         found = Measurement.of(energies(sequences), finite)
         squared, status = found.energies, found.status
     else:
         (squared, used), status = _settled_energies(
             by_order(systems), stiffness, ts, lti, rtol
         )
+    squared = squared / duration_of(system)
     status = worst(status, Status.overflow.unless(all_finite(squared)))
     value = refused_if(as_array(root(squared[-1])), differs, OTHER_FEEDTHROUGH)
     return Size(value, status, squared, used)
@@ -97,7 +102,13 @@ def _settled_energies(
 
     def evaluate(candidate: Projection) -> tuple[tuple[Array, list[Projection]], Any]:
         roms[:] = [next(new, old) for new, old in zip(sources, roms, strict=True)]
-        found = measure([each.dense for each in (candidate, *roms)], ts, lti, rtol)
+        found = measure(
+            [each.dense for each in (candidate, *roms)],
+            ts,
+            lti,
+            rtol,
+            systems[0].periodic,
+        )
         return (found.energies, [candidate, *roms]), found.status
 
     def agree(old: tuple, new: tuple) -> bool:
@@ -109,26 +120,28 @@ def _settled_energies(
     return settled(first, evaluate, agree)
 
 
-def settled_projection(system: LTVSystem, stiffness: float | None = None) -> Dense:
+def settled_on_projection(
+    system: LTVSystem, stiffness: float | None = None
+) -> Projection:
     """A known system, or the first projection of it whose norm the next confirms."""
 
-    def evaluate(candidate: Projection) -> tuple[tuple[Any, Dense], Any]:
+    def evaluate(candidate: Projection) -> tuple[tuple[Any, Projection], Any]:
         if candidate.right is None:
-            return (np.nan, candidate.dense), Status.successful
-        found = measure([candidate.dense])
-        return (found.energies, candidate.dense), found.status
+            return (np.nan, candidate), Status.successful
+        found = measure([candidate.dense], periodic=system.periodic)
+        return (found.energies, candidate), found.status
 
     with jax.core.eval_context(), working_on():
         candidates = projections_of(system, tolerances.PROJECTION, stiffness=stiffness)
-        (_, dense), status = settled(
+        (_, found), status = settled(
             candidates, evaluate, lambda a, b: close(a[0], b[0], 2e-6)
         )
-    return dense._replace(status=status)
+    return found._replace(dense=found.dense._replace(status=status))
 
 
 def _read_now(system: LTVSystem, stiffness: float | None) -> Iterator[Projection]:
     """A system that a traced function closes over is projected while tracing."""
-    yield Projection(settled_projection(system, stiffness))
+    yield Projection(settled_on_projection(system, stiffness).dense)
 
 
 @with_traced_form(_read_now)
@@ -158,10 +171,17 @@ def _without_grid(
 
 
 def measure(
-    systems: list[Dense], ts: Any = None, lti: bool = False, rtol: Any = None
+    systems: list[Dense],
+    ts: Any = None,
+    lti: bool = False,
+    rtol: Any = None,
+    periodic: bool = False,
 ) -> Measurement:
     """The squared norm and errors on the dense path, in closed form if possible."""
+    if periodic:
+        systems = in_steady_state(systems, rtol)
     parts, stiffness = tuple(each.dynamics for each in systems), stiffest(*systems)
+    parts = tuple(replace(x, end=x.end[:, :0]) for x in parts) if periodic else parts
     statuses = [each.status for each in systems]
     if all(each.is_constant for each in systems):
         found = in_closed_form(parts, levels_for(stiffness), lti)

@@ -28,10 +28,10 @@ from .._base.engine import (
 from .._base.precision import Array, Scalar
 from .._base.results import Status, worst
 from .._integration.equations import Factor
-from .._integration.solver import Leg, go_on
+from .._integration.solver import Leg, go_on, status_of
 from .._sampling.dynamics import Dynamics
 from .._sampling.error_system import error_system
-from .._sampling.jumps import jump_term, jump_times, nodes_with_masks
+from .._sampling.jumps import jump_term, jump_times, nearest, nodes_with_masks
 from .._sampling.tangents import panels_for
 from .._systems.coefficients import replace
 from .._systems.function import Function
@@ -101,7 +101,14 @@ def _with_own_jumps(part: Dynamics, wanted: Dynamics) -> Dynamics:
     tables, masks = ((x.A, x.B, x.C) for x in (part, wanted))
     times = jump_times(tables, masks, (part.t0, part.t1))
     times = jnp.where((part.t0 < times) & (times < part.t1), times, jnp.inf)
-    return replace(part, stops=jnp.append(times, frozen(part.stops)))
+    # A stop that came twice would make a step of no length, and an infinite curvature.
+    known, own = frozen((part.stops, jnp.sort(times)))
+    repeated = (
+        jnp.abs(own[nearest(own, known)] - known) <= part.resolution
+        if len(own)
+        else False
+    )
+    return replace(part, stops=jnp.append(times, jnp.where(repeated, jnp.inf, known)))
 
 
 @kernel
@@ -204,7 +211,7 @@ class _Adjoint(NamedTuple):
 def _adjoint_of(
     parts: tuple[Dynamics, ...], wanted: PyTree, how: _Settings
 ) -> tuple[_Adjoint, Factor, Int[Array, ""]]:
-    """The sweep, the first state of its equation, and whether its panels suffice."""
+    """The sweep, the first state of its equation, and the status of its panels."""
     first, edges, status = parts[0], jnp.zeros(0), jnp.zeros((), int)
     stops = [part.stops for part, mask in zip(parts, wanted, strict=True) if mask.stops]
     functions = [
@@ -214,7 +221,7 @@ def _adjoint_of(
         panels = panels_for(functions, error_system(parts).stops, first.t0, first.t1)
         edges = jnp.concatenate([np.array([-np.inf]), panels.edges, np.array([np.inf])])
         parts = replace(first, stops=jnp.append(first.stops, panels.steps)), *parts[1:]
-        status = Status.unsettled.unless(panels.suffice)
+        status = panels.status
     equation, state = OutputEnergy.of(
         parts, how.stiffness, np.array(how.rtol), knots=knots_to_mind(parts, wanted)
     )
@@ -276,4 +283,10 @@ def _there_and_back(
             replace(gradient[0], stops=jnp.zeros_like(parts[0].stops)),
             *gradient[1:],
         )
-    return equation.read(last.y)[-1], gradient, worst(status, last.status(equation))
+    # The panels have looked for NaN already, which spares a copy of the user's graph.
+    ended = (
+        status_of(last.result, int(Status.overflow))
+        if len(adjoint.edges)
+        else last.status(equation)
+    )
+    return equation.read(last.y)[-1], gradient, worst(status, ended)

@@ -47,14 +47,24 @@ class _Route(NamedTuple):
 def differentiable_solve(
     equation: Equation, y0: PyTree, ts: Float[Array, " times"], begin: Scalar
 ) -> Run:
-    return _solved((equation, y0, ts, begin), on=for_later())
+    flat, status = _solved((equation, y0, ts, begin), on=for_later())
+    shaped = jax.tree.map(
+        lambda x, row: x.reshape(len(ts), *row.shape), flat, equation.read(y0)
+    )
+    return Run(shaped, status)
+
+
+def _flat(saved: PyTree) -> PyTree:
+    """A function and its rule must agree on where `vmap` has put the batch: first."""
+    return jax.tree.map(lambda x: x[None].reshape(-1), saved)
 
 
 @eqx.filter_custom_jvp
 def _solved(inputs: tuple, *, on: Engine) -> Run:
     equation, y0, ts, begin = inputs
     with running_on(on), our_settings():
-        return solve(equation, y0, ts, diffrax.ForwardMode(), begin)
+        saved, status = solve(equation, y0, ts, diffrax.ForwardMode(), begin)
+    return Run(_flat(saved), status)
 
 
 @_solved.def_jvp
@@ -71,7 +81,7 @@ def _by_replay(primals: tuple, tangents: tuple, *, on: Engine) -> tuple[Run, Run
         saved, change = eqx.filter_jvp(replayed, primals, tangents)
         wanted = wanted_of(equation.parts, tangents[0][0].parts)
         change = unless_tied(change, equation.parts, wanted)
-    return Run(saved, status), Run._make([change, None])
+    return Run(_flat(saved), status), Run._make([_flat(change), None])
 
 
 def _targets(equation: Equation, ts: Array, begin: Scalar) -> Float[Array, " targets"]:

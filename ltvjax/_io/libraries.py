@@ -22,7 +22,7 @@ from .._systems.base import System, named_coefficients
 from .._systems.checks import check_system
 from .._systems.coefficients import Constant
 from .._systems.discrete import Diagonal, DiscreteSystem, as_steps
-from .._systems.sampled import Interpolation, Sampled
+from .._systems.sampled import Interpolation, Sampled, wrapped
 from . import parametric
 from .model import Options, steps_in, system_from
 from .variables import Variable
@@ -275,14 +275,21 @@ def _matrices_at(system: Any) -> Callable[[float], list[np.ndarray]]:
                 )
 
             def at_step(t: float) -> list[np.ndarray]:
-                k = int(np.clip(round(t / system.dt), 0, system.steps - 1))
+                k = round(t / system.dt)
+                k = (
+                    k % system.steps
+                    if system.periodic
+                    else min(max(k, 0), system.steps - 1)
+                )
                 return [np.array(x) for x in (full(A[k]), B[k], C[k], D[k])]
 
             return at_step
         dynamics, direct = to_dense(system).dynamics, reader(system.D)
 
     def at_time(t: float) -> list[np.ndarray]:
-        times: Any = np.clip([t], system.t0, system.t1)
+        times: Any = (wrapped if system.periodic else np.clip)(
+            [t], system.t0, system.t1
+        )
         with running_on(HOST):
             A, B, C, D = (np.array(x[0]) for x in (*dynamics.at(times), direct(times)))
         return [A, B[:, :m], C[:p], D]

@@ -22,7 +22,14 @@ from .formats.matrix_market import read_folder
 from .formats.numbers import unpacked
 from .formats.octave import read_octave
 from .formats.spreadsheet import read_table
-from .model import Loaded, Options, require_ends_in_place, steps_between, system_from
+from .model import (
+    Loaded,
+    Options,
+    require_ends_in_place,
+    steps_between,
+    system_from,
+    with_periodicity,
+)
 from .names import Names
 from .own_format import MARK, decode
 from .variables import Refusal, Variable, Variables, damage_named
@@ -40,6 +47,7 @@ def load(
     interpolation: Interpolation | None = None,
     time_axis: Literal["first", "last"] | None = None,
     names: Names | None = None,
+    periodic: bool | None = None,
     progress: bool | None = None,
 ) -> Any:
     """Read a system from a .mat, .npz, .csv or .xlsx file, or a Matrix Market folder.
@@ -60,9 +68,12 @@ def load(
             both.
         names: The variable to take for a part of the model, as in `{"A": "Ac"}`, or
             `None` for a part that the file does not have.
+        periodic: Whether the horizon is one period. The default is what the file says.
         progress: As for `reduce`.
     """
-    return loaded(path, Options(horizon, interpolation, time_axis, names or {})).system
+    return loaded(
+        path, Options(horizon, interpolation, time_axis, names or {}, periodic)
+    ).system
 
 
 def loaded(path: str | os.PathLike[str], options: Options) -> Loaded:
@@ -156,7 +167,9 @@ def _ours(variables: Variables, options: Options) -> Loaded:
     if isinstance(system, DiscreteSystem) and options.interpolation:
         raise Refusal("It is a discrete model, to which interpolation does not apply.")
     return Loaded(
-        on_horizon(system, options.horizon), {"all": "ltvjax's own format"}, []
+        with_periodicity(on_horizon(system, options.horizon), options.periodic),
+        {"all": "ltvjax's own format"},
+        [],
     )
 
 

@@ -8,9 +8,11 @@ import scipy.sparse
 from .._base.precision import Array
 from .._systems.arrays import dense, require_real
 from .._systems.base import named_ends
-from .._systems.coefficients import Affine
+from .._systems.checks import revalidated
+from .._systems.coefficients import Affine, replace
 from .._systems.discrete import DiscreteSystem
 from .._systems.factorisation import require_nonsingular
+from .._systems.lpv import LPVSystem
 from .._systems.sampled import Sampled
 from .._systems.second_order import second_order
 from .._systems.system import LTVSystem
@@ -26,6 +28,7 @@ class Options(NamedTuple):
     interpolation: str | None = None
     time_axis: str | None = None
     names: Names = {}
+    periodic: bool | None = None
 
 
 class Loaded(NamedTuple):
@@ -67,6 +70,7 @@ def system_from(variables: Variables, options: Options) -> Loaded:
         if ts is not None or {"t0", "t1"} <= values.keys():
             require_ends_in_place(ends, horizon_in(values, ts, variables), horizon)
         system = _continuous(matrices, layout, ts, horizon, ends, values, options)
+    system = with_periodicity(system, is_periodic(values, options))
     sources = casting.roles | taken
     ignored = [
         x.origin or name
@@ -76,6 +80,20 @@ def system_from(variables: Variables, options: Options) -> Loaded:
     return Loaded(
         system, {k: variables[x].origin or x for k, x in sources.items()}, ignored
     )
+
+
+def is_periodic(values: dict[str, Any], options: Options) -> bool:
+    """What the user says, or else what the file does."""
+    if options.periodic is not None:
+        return options.periodic
+    return "periodic" in values and bool(scalar_in(values, "periodic"))
+
+
+def with_periodicity(system: Any, periodic: bool | None) -> Any:
+    if periodic is None or periodic == system.periodic:
+        return system
+    changed = replace(system, periodic=periodic)
+    return changed if isinstance(system, LPVSystem) else revalidated(changed)
 
 
 def _numeric(value: Any, name: str) -> Array:
@@ -350,4 +368,10 @@ def steps_between(
                     f"The horizon reaches outside its steps, [0, {system.t1:g}]."
                 )
             parts[name] = type(part)(part.values[first : first + steps])
-    return DiscreteSystem(**parts, steps=steps, dt=system.dt, **named_ends(system))
+    return DiscreteSystem(
+        **parts,
+        steps=steps,
+        dt=system.dt,
+        periodic=system.periodic,
+        **named_ends(system),
+    )

@@ -8,7 +8,15 @@ from .variables import EXPORT_ADVICE, OBJECT, Refusal, Variables
 MATRICES = ("A", "B", "C", "D", "E")
 SECOND_ORDER = ("M", "K", "Cv")
 ENDS = ("initial_states", "final_outputs")
-SETTINGS = ("t0", "t1", "steps", "breakpoints", "interpolation", "time_axis")
+SETTINGS = (
+    "t0",
+    "t1",
+    "steps",
+    "breakpoints",
+    "interpolation",
+    "time_axis",
+    "periodic",
+)
 ROLES = (*MATRICES, *SECOND_ORDER, *ENDS, "t", "dt", *SETTINGS)
 TIME_NAMES = ("t", "time", "ts", "tgrid", "times", "t_grid", "tout", "tvec")
 SAMPLE_TIMES = (

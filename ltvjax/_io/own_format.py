@@ -17,7 +17,7 @@ from .plants import plant_from, settings_of
 from .tabulation import as_stored
 from .variables import Refusal, require_sparse_shape, require_within_limit
 
-MARK, NEWEST = "ltvjax_format", 3
+MARK, NEWEST = "ltvjax_format", 4
 
 
 def encode(system: System) -> dict[str, np.ndarray]:
@@ -26,6 +26,8 @@ def encode(system: System) -> dict[str, np.ndarray]:
         if isinstance(system, LPVSystem)
         else _encode_system(system)
     )
+    if system.periodic:
+        arrays |= {MARK: 4, "periodic": True}
     for name, array in arrays.items():
         require_within_limit(name, np.shape(array))
     return {name: np.asarray(array) for name, array in arrays.items()}
@@ -89,10 +91,8 @@ def _encode(name: str, part: Coefficient) -> dict[str, Any]:
         f"{name}_t": part.ts,
         f"{name}_interpolation": part.interpolation,
     }
-    if has_fixed_knots(part):
-        arrays[f"{name}_fixed_knots"] = True
-        arrays |= {} if part._holds_ends else {f"{name}_continues": True}
-    return arrays
+    flags = {"fixed_knots": has_fixed_knots(part), "holds_ends": part._holds_ends}
+    return arrays | {f"{name}_{flag}": True for flag, is_set in flags.items() if is_set}
 
 
 def _encode_matrix(name: str, matrix: Any) -> dict[str, Any]:
@@ -122,6 +122,7 @@ def decode(
             return plant_from(terms, arrays)
         parts = {x: _decode(x, arrays, interpolation) for x in MATRICES if x in present}
         parts |= {name: arrays[name] for name in ENDS if name in arrays}
+        parts["periodic"] = version > 3 and "periodic" in arrays
         if version > 1 and "dt" in arrays:
             return DiscreteSystem(
                 **parts, steps=arrays["steps"].item(), dt=arrays["dt"].item()
@@ -145,7 +146,7 @@ def _decode(name: str, arrays: dict[str, np.ndarray], interpolation: Any) -> Any
         kind = interpolation or arrays[f"{name}_interpolation"].item()
         fixed = f"{name}_fixed_knots" in arrays
         table = Sampled(arrays[f"{name}_t"], arrays[name], kind, fixed_knots=fixed)
-        return holding_ends(table, fixed and f"{name}_continues" not in arrays)
+        return holding_ends(table, f"{name}_holds_ends" in arrays)
     if f"{name}_shape" in arrays:
         require_sparse_shape(name, shape := tuple(arrays[f"{name}_shape"].tolist()))
         rows, columns = arrays[f"{name}_indices"].T

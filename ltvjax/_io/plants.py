@@ -13,6 +13,7 @@ from .model import (
     Loaded,
     Options,
     doubts_resolved,
+    is_periodic,
     sample_time,
     scalar_in,
     steps_in,
@@ -21,14 +22,14 @@ from .model import (
 from .names import ENDS, MATRICES, SECOND_ORDER, cast
 from .variables import Refusal, Variables
 
-_SETTINGS = "t0", "t1", "steps", "dt", "signal_range"
+_SETTINGS = "t0", "t1", "steps", "dt", "signal_range", "periodic"
 # In a .mat file, these cell arrays hold the terms.
 _CELLS = {name: f"{name}_terms" for name in "ABCD"}
 
 
 def settings_of(plant: LPVSystem) -> dict[str, Any]:
     found = {name: getattr(plant, name) for name in _SETTINGS}
-    found["dt"] = plant.steps and plant.dt
+    found["dt"], found["periodic"] = plant.steps and plant.dt, plant.periodic or None
     return {name: value for name, value in found.items() if value is not None}
 
 
@@ -115,6 +116,7 @@ def plant_in(variables: Variables, options: Options) -> Loaded:
     if "D" in terms and len(terms["D"]) == 1 and not dense(terms["D"][0]).any():
         del terms["D"]
     stored = _horizon_in(values, sample_time(values, casting, ts), ts)
+    stored["periodic"] = is_periodic(values, options)
     for name in (x for x in renamed if x.rpartition(".")[2].lower() == "signal_range"):
         if not renamed[name].is_empty:
             stored["signal_range"], sources["signal_range"] = (

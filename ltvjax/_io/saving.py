@@ -116,6 +116,10 @@ def require_holdable(path: Path, system: System | LPVSystem) -> None:
         raise ValueError(
             f"Can't write {path}: a table holds no terms. Use .npz or .mat."
         )
+    if system.periodic:
+        raise ValueError(
+            f"Can't write {path}: a table can't be periodic. Use .npz or .mat."
+        )
     leaves = (
         np.iscomplexobj(getattr(x, "values", getattr(x, "value", 0)))
         for x in named_coefficients(system).values()
@@ -178,6 +182,7 @@ def _system_variables(system: Any, rtol: float) -> dict[str, Any]:
     else:
         variables |= {"t0": system.t0, "t1": system.t1}
         variables["breakpoints"] = np.array(system.breakpoints, float)
+    variables |= {"periodic": 1.0} if system.periodic else {}
     if all(isinstance(part, Constant) for part in parts.values()):
         variables |= {name: on_host(part(system.t0)) for name, part in parts.items()}
     else:

@@ -12,8 +12,9 @@ from scipy.interpolate import CubicSpline
 
 from .._base.engine import HOST, running_on
 from .._base.precision import epsilon, single_precision
+from .._base.reporting import checked
 from .._cells.grid import subdivide
-from .._h2.norms import h2_error, h2_norm
+from .._h2.norms import h2_norm, norm_and_error
 from .._sampling.dynamics import edges_of
 from .._sampling.reading import Reading, evaluator
 from .._sampling.tabulation import scattered
@@ -177,6 +178,12 @@ def _as_table(coefficient: Coefficient, name: str, system: LTVSystem) -> Sampled
     return Sampled(ts, read.values(name, ts))
 
 
+def _error_of(copy: LTVSystem, system: LTVSystem) -> float:
+    """To three digits, which is enough to tell whether a table will do."""
+    _, error, status = norm_and_error(system, copy)
+    return checked(error, status)
+
+
 def for_linear_lookup(
     system: LTVSystem, rtol: float
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -190,7 +197,7 @@ def for_linear_lookup(
     ts, slack = read.knots, read.slack
     allowed, pointwise = (
         max(rtol, 1e-4 * single_precision()) * h2_norm(system),
-        100 * rtol,
+        100 * min(rtol, 1e-3),
     )
 
     def residuals(ts: np.ndarray, middles: np.ndarray) -> np.ndarray:
@@ -202,7 +209,7 @@ def for_linear_lookup(
                 name, middles
             )
             found |= _exceeds(
-                residual, values, min(pointwise, 1e-5) if name == "D" else pointwise
+                residual, values, min(pointwise, 5e-5) if name == "D" else pointwise
             )
         return found
 
@@ -214,7 +221,7 @@ def for_linear_lookup(
         }
         A, B, C, E = map(linear.get, "ABCE")
         copy = rebuilt(system, A=A, B=B, C=C, E=E, breakpoints=())
-        if (error := h2_error(system, copy)) <= allowed:
+        if (error := _error_of(copy, system)) <= allowed:
             gap = max(1e-10 * (system.t1 - system.t0), 4 * slack)
             return ts - gap * np.append(np.diff(ts) == 0, 0), tables
         pointwise *= max(0.6 * float(allowed / error), 1e-3)

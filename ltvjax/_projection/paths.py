@@ -14,8 +14,9 @@ from .._base.memory import STEP_MATRICES, fits
 from .._base.precision import single_precision
 from .._base.progress import advance
 from .._base.results import Status, worst
-from .._sampling.dynamics import to_dense
-from .._systems.system import LTVSystem, is_constant
+from .._cells.rules import LASTING
+from .._sampling.dynamics import Dense, to_dense
+from .._systems.system import LTVSystem, is_constant, is_sparse
 from .subspace import Projection, Subspaces
 
 _Value = TypeVar("_Value")
@@ -50,6 +51,11 @@ def projections_of(
             yield Projection(own)
             return
     affordable = n <= _LARGEST_DENSE and fits(STEP_MATRICES * n**2)
+    if affordable and not is_sparse(system):
+        own = own or to_dense(system, stiffness)
+        if _mostly_rings(own):
+            yield Projection(own)
+            return
     rtol = max(rtol, 1e-4) if single_precision() else rtol
     subspaces, found = Subspaces(system, own, rtol, order), False
     for level in range(_LEVELS):
@@ -62,6 +68,13 @@ def projections_of(
         yield candidate
     if affordable or not found:
         yield Projection(own or to_dense(system, stiffness))
+
+
+def _mostly_rings(own: Dense) -> bool:
+    """Modes that hardly decay all stay in sight, so no small subspace holds them."""
+    poles: np.ndarray = own.dynamics.poles()
+    lasting = np.abs(np.imag(poles)) > LASTING * np.abs(np.real(poles))
+    return bool(lasting.mean() > 0.5) and (own.stiffness or 0) > _STIFF
 
 
 def settled(

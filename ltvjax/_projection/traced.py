@@ -68,6 +68,7 @@ def _traced_projection(
             t1=system.t1,
             E=E,
             breakpoints=system.breakpoints,
+            periodic=system.periodic,
             initial_states=X0,
             final_outputs=None if F is None else F @ right,
         )

@@ -18,6 +18,8 @@ from .._systems.arrays import dense
 from .._systems.base import System
 from .._systems.coefficients import Coefficient, Constant, replace
 from .._systems.discrete import Stack
+from .._systems.periods import unrolled
+from .._systems.repeating import repeating
 from .._systems.sampled import Sampled, unchecked_table
 from .._systems.system import LTVSystem, table_jumps
 from .reducer import Model, Outcome
@@ -56,7 +58,10 @@ def assemble(
         else as_array(model.end.conj().T),
     )
     if projection is None:
-        A, B, C, V, W = (Stack(as_array(x)) for x in (*model[:3], model.V, model.W))  # pyright: ignore[reportCallIssue]
+        A, B, C, V, W = (
+            Stack(values=as_array(x), _repeats=system.periodic)
+            for x in (*model[:3], model.V, model.W)
+        )
         rom, ts = (
             replace(system, A=A, B=B, C=C),
             system.dt * np.arange(system.steps + 1),
@@ -73,6 +78,10 @@ def assemble(
         V,  # pyright: ignore[reportCallIssue]
         W,  # pyright: ignore[reportCallIssue]
     )
+    if system.periodic:
+        result = replace(
+            result, periods=round((rom.t1 - rom.t0) / (system.t1 - system.t0))
+        )
     if has_tracer(result) or not np.isfinite(error):
         return result
     return replace(
@@ -119,4 +128,17 @@ def _continuous(
     right, left = projection.right, projection.left
     E = system.E if left is None else projection.mass
     ts = A.ts if isinstance(A, Sampled) else [system.t0, system.t1]
+    if system.periodic and nodes is not None:
+        rom, V, W = _repeating(system, rom, V, W)
     return rom, ts, Basis(V, right), Basis(W, left, V, E)
+
+
+def _repeating(
+    system: LTVSystem, rom: Any, V: Any, W: Any
+) -> tuple[LTVSystem, Any, Any]:
+    """The model's period is that of its tables, which may be twice the system's."""
+    t0, t1 = system.t0, float(rom.A.ts[-1])
+    if (periods := round((t1 - t0) / (system.t1 - t0))) > 1:
+        rom = replace(rom, t1=t1, D=unrolled(system, periods, True).D)
+    A, B, C, V, W = (repeating(x, t0, rom.t1) for x in (rom.A, rom.B, rom.C, V, W))
+    return replace(rom, A=A, B=B, C=C), V, W

@@ -48,6 +48,7 @@ from .discrete import DiscreteReducer
 from .methods.method import Method
 from .methods.tsia import TSIA
 from .order import least_order
+from .periodic.entry import reduce_periodic
 from .progress import Progress
 from .reducer import Outcome, Request, against_no_model, error_floor
 from .result import Reduction
@@ -138,12 +139,23 @@ def reduce(
         unused = dict(initial=initial, ts=ts, stiffness=stiffness, mesh=mesh)
         for name in (name for name, value in unused.items() if value is not None):
             raise ValueError(f"The reduction of an LPVSystem takes no {name}.")
-        found = reduce_plant(system, schedules, validation, order, rtol, method)
-        return checked(*found) if throw else found[0]
+        result, status, notes = reduce_plant(
+            system, schedules, validation, order, rtol, method
+        )
+        for note in notes if throw else ():
+            warn(note)
+        return checked(result, status) if throw else result
     check_system(system)
     check_method(system, method, initial, ts)
     if schedules is not None or validation is not None:
         raise ValueError("schedules and validation are for an LPVSystem.")
+    if system.periodic:
+        if is_traced((system, ts)):
+            raise TypeError(
+                "A periodic system is reduced outside jit, vmap and grad. To train its "
+                "model, use H2Loss."
+            )
+        return _plain(call, system, initial, ts)[0]
     known = isinstance(system, LTVSystem) and known_values((system, initial))
     on_own_grid = ts is None and not method._keeps_constant
     if known and (on_own_grid or is_large(system)):
@@ -177,7 +189,13 @@ def _solved(
     target = call.rtol and max(call.rtol, error_floor() * single_precision())
     iteration = call.method._iteration(system)
     request = Request(iteration, initial, ts, call.stiffness, Progress(call.progress))
-    outcome, projection = _reduced(system, request, constant, order, target)
+    if system.periodic:
+        request = request._replace(ts=optional_grid(system, ts))
+        outcome, projection = reduce_periodic(
+            system, call.method, request, order, target
+        )
+    else:
+        outcome, projection = _reduced(system, request, constant, order, target)
     verdict = against_no_model(*frozen((outcome.error, outcome.norm)))
     outcome = outcome._replace(status=worst(outcome.status, verdict))
     if iteration is not None and iteration.uses_autodiff:
@@ -198,7 +216,9 @@ def _traced(
 def _plain(
     call: _Call, system: System, initial: System | None, ts: Times | None
 ) -> tuple[Reduction, Outcome, Any]:
-    with working_on((), steps_of(system), call.mesh):
+    with (
+        working_on() if system.periodic else working_on((), steps_of(system), call.mesh)
+    ):
         outcome, projection, order = _solved(call, system, initial, ts, traced=False)
         result = assemble(system, outcome, order, projection)
         if (

@@ -77,6 +77,8 @@ class Reduction(eqx.Module):
             schedules. Its other figures are pooled over those that were fitted.
         schedule_errors: For a plant, the relative error under each fitted schedule.
         validation_errors: Likewise for each of the others.
+        periods: For a periodic system, how many of its periods the model's own is: one,
+            or two if a state comes back with its sign reversed.
     """
 
     rom: Any
@@ -92,6 +94,7 @@ class Reduction(eqx.Module):
     validation_error: Scalar | None
     schedule_errors: Float[Array, " schedules"] | None
     validation_errors: Float[Array, " unseen"] | None
+    periods: int = eqx.field(static=True)
     _summed_cuts: OnDemand = eqx.field(static=True)
 
     def __init__(
@@ -111,7 +114,7 @@ class Reduction(eqx.Module):
         self.relative_error, self._single_cut = relative_error, lower_bound
         self.history, self.result, self.V, self.W = history, result, V, W
         self.validation_error = self.schedule_errors = self.validation_errors = None
-        self._summed_cuts = OnDemand()
+        self.periods, self._summed_cuts = 1, OnDemand()
 
     @property
     def lower_bound(self) -> Scalar:
@@ -139,6 +142,8 @@ class Reduction(eqx.Module):
             "relative error": f"{self.relative_error:.4g}",
             "lower bound": f"{bound:.4g}",
         }
+        if self.periods > 1:
+            figures["period"] = "the model repeats only after two of the system's"
         if self.validation_error is not None:
             figures["unseen"] = f"{self.validation_error:.4g}, relative"
         if 0 < bound <= error < math.inf:

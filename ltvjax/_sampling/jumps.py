@@ -146,12 +146,12 @@ def _jump_term_jvp(primals: tuple, tangents: tuple) -> tuple:
     with running_on(JAX), our_settings():
         if (jumps := _Jumps.of(tables, wanted, horizon)) is None:
             return zero, zero
-        nearest = _nearest(stops, jumps.times)
+        rows = nearest(stops, jumps.times)
 
         def weighed(share: Scalar) -> Array:
             places = jumps.times + share * jumps.motion
             pairs = zip(jumps.leaps(share, places), weights, strict=True)
-            total = sum((leap * weight[nearest]).sum((1, 2)) for leap, weight in pairs)
+            total = sum((leap * weight[rows]).sum((1, 2)) for leap, weight in pairs)
             return jnp.where(jumps.inside & _is_first(places, jumps.gap), total, 0)
 
         # Both ways, as a central difference would, for jumps whose order matters.
@@ -194,7 +194,7 @@ def unless_tied(tangent: PyTree, parts: tuple[Any, ...], wanted: PyTree) -> PyTr
     return jax.tree.map(lambda x: x * one, tangent)
 
 
-def _nearest(stops: Array, times: Array) -> Array:
+def nearest(stops: Array, times: Array) -> Array:
     """For each time, the first of the sorted `stops` that are nearest to it."""
     after = jnp.searchsorted(stops, times).clip(0, len(stops) - 1)
     early, late = stops[jnp.maximum(after - 1, 0)], stops[after]

@@ -22,6 +22,7 @@ from .._systems.coefficients import (
 )
 from .._systems.function import Function
 from .._systems.host_function import HostFunction, any_host_function
+from .._systems.repeating import Repeated
 from .._systems.sampled import Sampled
 from .._systems.spline import through
 from .compression import few_terms
@@ -74,6 +75,8 @@ class Reading:
                 return Weighted(self.table(coefficient.weights, name), terms)
             case Sampled():
                 return self._interpolant(coefficient)
+            case Repeated():
+                return self.table(coefficient.sources[0], name)
             case Composite():
                 sources = tuple(self.table(each, name) for each in coefficient.sources)
                 return replace(coefficient, sources=sources)

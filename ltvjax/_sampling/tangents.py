@@ -11,12 +11,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 from numpy.polynomial import legendre
 
 from .._base.engine import assigned, compiled, looped, xp
 from .._base.linalg import ratio
 from .._base.precision import Array, Scalar, epsilon, float_type
+from .._base.results import Status, worst
 from .._systems.coefficients import replace
 from .._systems.function import Function
 from .probes import direction, projection_of, scattered_like, with_slopes
@@ -41,7 +42,7 @@ class Panels(NamedTuple):
 
     edges: Float[Array, " edges"]
     steps: Float[Array, " steps"]
-    suffice: Bool[Array, ""]
+    status: Int[Array, ""]
 
 
 class _Queue(NamedTuple):
@@ -80,7 +81,7 @@ def panels_for(functions: Masked, stops: Array, t0: Scalar, t1: Scalar) -> Panel
         values = _channels(functions, times.ravel().astype(float_type())).reshape(
             *times.shape, -1
         )
-        sizes = xp.fmax(queue.sizes, xp.abs(values).max(axis=(0, 1)))
+        sizes = xp.maximum(queue.sizes, xp.abs(values).max(axis=(0, 1)))
         tails = xp.abs(_TAIL.view() @ values).max(axis=1) * 2 * reach[:, None]
         rough = (ratio(tails, sizes) > allowed) & (real & (reach > margin))[:, None]
         cut, by_value = rough.any(axis=1), (rough & ~of_tangent).any(axis=1)
@@ -99,16 +100,18 @@ def panels_for(functions: Masked, stops: Array, t0: Scalar, t1: Scalar) -> Panel
         return (queue.done < queue.filled) & (queue.filled <= first + MOST_PANELS)
 
     count = (edges[:-1] < t1).sum()
-    rows, done, last, _ = looped(
+    rows, done, last, sizes = looped(
         is_open, halve, _Queue(rows, 0 * count, count, xp.zeros(len(of_tangent)))
     )
     made = (count <= np.arange(spare)) & (np.arange(spare) < last)
     cuts = xp.where(made, rows[:-1, 0], np.inf)
     steps = xp.where(rows[:-1, 2] > 0, cuts, np.inf)[xp.arange(_MOST_STEPS) + count]
+    status = worst(
+        Status.unsettled.unless(done == last),
+        Status.nonfinite_coefficient.unless(xp.isfinite(sizes[~of_tangent]).all()),
+    )
     return Panels(
-        xp.sort(xp.append(cuts, xp.where(last > count, even, np.inf))),
-        steps,
-        done == last,
+        xp.sort(xp.append(cuts, xp.where(last > count, even, np.inf))), steps, status
     )
 
 

@@ -13,9 +13,10 @@ from jaxtyping import Float
 from scipy.optimize import linprog
 
 from .._base.engine import at
-from .balancing import leading_directions, tail_norms
+from .balancing import leading_directions, singular_values, tail_norms
 from .gramians import both_factors
-from .sequence import Sequence
+from .periodic import steady
+from .sequence import Sequence, Steps
 
 # Successive rates of damping differ by about this factor, and are at most this many.
 _SPACING, _MOST_RATES = 2.0, 12
@@ -87,3 +88,23 @@ def _damped_cuts(
     )
     amounts = plan.x / scales
     return float(np.sqrt(amounts @ totals / (shares @ amounts).max()))
+
+
+def damped_bounds(sequence: Sequence, widths: np.ndarray) -> Float[np.ndarray, " n+1"]:
+    """For a periodic sequence and each order, an error that no model beats.
+
+    A pair of impulse and response with the lag `ℓ` straddles cuts for a time `ℓ`.
+    Damped at the rate `α` it counts `ℓ exp(−2αℓ) ≤ 1 / 2αe` times, and so
+    `J ≥ 2αe · mean(Σ σᵢ²)`.
+    The ports of a cell are damped across all of it, which only lowers the bound.
+    """
+    best, period = np.zeros(sequence.order + 1), widths.sum()
+    shares = (widths + np.roll(widths, 1)) / (2 * period)
+    for rate in np.geomspace(0.03 / period, 0.3 / widths.max(), 5):
+        decay = np.exp(-rate * widths)[:, None, None]
+        (damped,) = steady(
+            (Steps(*(x * decay for x in sequence.steps)).between(*sequence[3:]),)
+        )
+        tails = tail_norms(singular_values(*both_factors(damped)))[:-1]
+        best = np.maximum(best, np.sqrt(2 * np.e * rate * (shares @ tails**2)))
+    return best

@@ -128,8 +128,12 @@ def _sums(F: Array, other: Array, added: Array, first: Array) -> Array:
 
 def cross_gramian(sequence: Sequence, other: Sequence) -> Inexact[Array, "nodes n r"]:
     """The paper's `X`, with `other` as the reduced model: `X₊ = F X Frᴴ + G Grᴴ`."""
-    added, first = sequence.G @ adjoint(other.G), sequence.start @ adjoint(other.start)
-    return _sums(sequence.F, other.F, added, first)
+    return summed_from(sequence, other, sequence.start @ adjoint(other.start))
+
+
+def summed_from(sequence: Sequence, other: Sequence, first: Array) -> Array:
+    """The `cross_gramian` that is `first` at the first node."""
+    return _sums(sequence.F, other.F, sequence.G @ adjoint(other.G), first)
 
 
 @kernel

@@ -11,9 +11,10 @@ from typing import NamedTuple
 from jaxtyping import Inexact
 
 from .._base.engine import kernel, scan, xp
-from .._base.linalg import adjoint, beside, span, squares, widened
+from .._base.linalg import adjoint, beside, span, squares, svd, widened
 from .._base.precision import Array, Scalar
 from .gramians import cross_gramian
+from .periodic import monodromy, steady_cross_gramian
 from .sequence import Sequence, moved
 
 
@@ -36,6 +37,22 @@ def input_normal(sequence: Sequence) -> Sequence:
     return Sequence(F, G, H, start, adjoint(last) @ sequence.end)
 
 
+def periodic_normal(sequence: Sequence) -> Sequence:
+    """`input_normal` for a steady sequence, whose last coordinates are the first's.
+
+    Both are factors of one Gramian, so they differ by a rotation.
+    """
+    n = sequence.order
+    # With the identity as its final outputs, the normal form returns its last factor.
+    F, G, H, start, last = input_normal(
+        sequence._replace(end=xp.eye(n, dtype=sequence.G.dtype))
+    )
+    left, _, right = svd(start @ adjoint(widened(sequence.start, n)) @ adjoint(last))
+    turn = left @ adjoint(right)
+    F, G = (xp.concatenate([x[:-1], turn @ x[-1:]]) for x in (F, G))
+    return Sequence(F, G, H, G[0, :, :0], G[0, :, :0])
+
+
 class Correlation(NamedTuple):
     """A reduced sequence against a normal one. The paper's `X` is `Zᴴ`."""
 
@@ -45,20 +62,30 @@ class Correlation(NamedTuple):
     S: Inexact[Array, "nodes r r"]
 
     @classmethod
-    def between(cls, normal: Sequence, reduced: Sequence) -> "Correlation":
+    def between(
+        cls, normal: Sequence, reduced: Sequence, M: Array | None = None
+    ) -> "Correlation":
         """`Z₊ = [Fr Z, Gr] [Fn, Gn]ᴴ` and `S₊ = Fr S Frᴴ + N Nᴴ`.
 
-        The residual is `N = [Fr Z, Gr] − Z₊ [Fn, Gn]`.
+        The residual is `N = [Fr Z, Gr] − Z₊ [Fn, Gn]`. Given the `monodromy` `M`
+        of a periodic normal form, both are the steady ones.
         """
         start = widened(reduced.start, normal.start.shape[-1])
         reduced = reduced._replace(start=start).promoted(normal)
-        Z = cross_gramian(reduced, normal)
+        Mr = None if M is None else monodromy(reduced.F)
+
+        def gramian(first: Sequence, second: Sequence, M2: Array | None) -> Array:
+            if Mr is None or M2 is None:
+                return cross_gramian(first, second)
+            return steady_cross_gramian(first, second, Mr, M2)
+
+        Z = gramian(reduced, normal, M)
         reached = beside(moved(reduced.F, Z[:-1]), reduced.G)
         residual = reduced._replace(
             G=reached - Z[1:] @ beside(normal.F, normal.G),
             start=reduced.start - Z[0] @ normal.start,
         )
-        return cls(normal, reduced, Z, cross_gramian(residual, residual))
+        return cls(normal, reduced, Z, gramian(residual, residual, Mr))
 
     @property
     def Pr(self) -> Inexact[Array, "nodes r r"]:

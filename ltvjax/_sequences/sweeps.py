@@ -122,6 +122,20 @@ def sweep(
     return _without(starts, out)
 
 
+def periodic_sweep(
+    sequence: Sequence, V: Array, W: Array, passes: int
+) -> tuple[Array, Array]:
+    """A sweep round a period. Each pass starts where the last one ended."""
+
+    def round_and_round(side: Sequence, own: Array, other: Array) -> Array:
+        for _ in range(passes):
+            own = _rebuilt(side.F, side.G[:, None], own[-1:], other[:, None])[:, 0]
+        return own
+
+    V = round_and_round(sequence, V, W)
+    return V, round_and_round(sequence.dual(), W[::-1], V[::-1])[::-1]
+
+
 def _copied(G: Inexact[Array, "... n k"], sizes: Float[Array, " starts"]) -> Array:
     return xp.broadcast_to(
         G[..., None, :, :], (*G.shape[:-2], len(sizes), *G.shape[-2:])

@@ -20,6 +20,7 @@ class System(eqx.Module):
     order: int = eqx.field(static=True)
     num_inputs: int = eqx.field(static=True)
     num_outputs: int = eqx.field(static=True)
+    periodic: bool = eqx.field(static=True)
 
     E: eqx.AbstractVar[Coefficient | None]
     t0: eqx.AbstractVar[float]
@@ -54,7 +55,7 @@ def summary(system: System) -> str:
     }
     counts |= {} if X0 is None else {"initial state": X0.shape[-1]}
     counts |= {} if F is None else {"final output": F.shape[-2]}
-    return f"{in_words(counts)}, {system._describe()}"
+    return f"{in_words(counts)}, {system._describe()}{', periodic' * system.periodic}"
 
 
 def in_words(counts: dict[str, int]) -> str:
@@ -94,6 +95,11 @@ def require_fitting(system: System, shapes: dict[str, tuple[int, ...]]) -> None:
             "A system needs at least one state, input and output, but the shapes give "
             f"{n}, {m} and {p}. Initial states count as inputs, and final outputs as "
             "outputs."
+        )
+    if system.periodic and (driven or seen):
+        raise ValueError(
+            "A periodic system has always run and always will, so it has no initial "
+            "states and no final outputs."
         )
     wanted = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m), "E": (n, n)}
     for name, shape in shapes.items():

@@ -57,7 +57,11 @@ def revalidated(system: Any) -> System:
     if isinstance(system, LTVSystem):
         return rebuilt(system, **parts)
     return DiscreteSystem(
-        **parts, steps=system.steps, dt=system.dt, **named_ends(system)
+        **parts,
+        steps=system.steps,
+        dt=system.dt,
+        periodic=system.periodic,
+        **named_ends(system),
     )
 
 
@@ -66,6 +70,14 @@ def continuous(system: System, user: str) -> LTVSystem:
     if not isinstance(system, LTVSystem):
         raise TypeError(f"{user} is for continuous time, but this system is discrete.")
     return system
+
+
+def require_finite_horizon(system: System, user: str) -> None:
+    if system.periodic:
+        raise ValueError(
+            f"{user} is for a finite horizon, but this system is periodic. Build it "
+            "with periodic=False, on the horizon that you want."
+        )
 
 
 def require_constant(system: System, user: str) -> None:
@@ -85,11 +97,19 @@ class Outline(NamedTuple):
     steps: int
     ports: tuple[int, int]
     ends: tuple[int, int]
+    periodic: bool
 
     @classmethod
     def of(cls, system: System) -> "Outline":
         ports = system.num_inputs, system.num_outputs
-        return cls(system.t0, system.t1, steps_of(system), ports, end_counts(system))
+        return cls(
+            system.t0,
+            system.t1,
+            steps_of(system),
+            ports,
+            end_counts(system),
+            system.periodic,
+        )
 
     @property
     def horizon(self) -> str:
@@ -104,6 +124,11 @@ class Outline(NamedTuple):
             raise TypeError(
                 "One system is continuous and the other discrete, and the two can't be "
                 "mixed. Pass the continuous one through ltvjax.discretize first."
+            )
+        if self.periodic != theirs.periodic:
+            raise ValueError(
+                "One system is periodic and the other is not. Build both with "
+                "periodic=True, or neither."
             )
         slack = 1e-6 * self.t1 if self.steps else rounding_slack(self.t0, self.t1)
         gap = max(abs(self.t0 - theirs.t0), abs(self.t1 - theirs.t1))

@@ -51,6 +51,7 @@ class Stepwise(eqx.Module):
     """A coefficient of a discrete system, which has no value between its steps."""
 
     layout: eqx.AbstractVar[Layout]
+    _repeats: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
 
 def zeros(*shape: int) -> Constant:

@@ -13,6 +13,7 @@ from .checks import check_system, end_counts, require_same_horizon
 from .coefficients import Coefficient, Constant, as_coefficient, shape_of, zeros
 from .discrete import Diagonal, DiscreteSystem, as_steps, over_steps
 from .factorisation import SingularMass, require_nonsingular, require_nonsingular_along
+from .periods import aligned
 from .system import LTVSystem, inner_time
 
 # A product of coefficients times a gain, with its corner at a row and a column.
@@ -149,6 +150,7 @@ def _solved_loop(
 
 
 def _members(first: Any, second: Any) -> tuple[_Member, _Member]:
+    first, second = aligned(first, second)
     like = first if isinstance(first, System) else second
     check_system(like, "At least one member")
 
@@ -226,7 +228,7 @@ def _connected(
         ]
         return blocks(shape, *placed) if placed else zeros(*shape)
 
-    shapes = (n, n), (n, m), (p, n), (p, m)
+    shapes, ends = ((n, n), (n, m), (p, n), (p, m)), ends | {"periodic": like.periodic}
     with running_on(JAX), our_settings():
         if isinstance(like, DiscreteSystem):
             A = _diagonal(members, terms[0], like.steps) or matrix(shapes[0], terms[0])

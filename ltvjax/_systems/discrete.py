@@ -51,7 +51,7 @@ class Stack(Stepwise):
         return Layout(self.values.shape[1:])
 
     def __call__(self, k: Integer) -> Inexact[Array, "rows columns"]:
-        return _of_step(self.values, k)
+        return _of_step(self.values, k, self._repeats)
 
 
 class Diagonal(Stepwise):
@@ -69,7 +69,7 @@ class Diagonal(Stepwise):
     values: Inexact[Array, "*steps n"]
 
     def __init__(self, values: Any):
-        self.values = dense(finite_matrix(values, "The diagonal"))
+        self.values, self._repeats = dense(finite_matrix(values, "The diagonal")), False
         if self.values.ndim not in (1, 2):
             raise ValueError(
                 "A diagonal is n values, or a row of them for each step, but these "
@@ -83,11 +83,14 @@ class Diagonal(Stepwise):
     def __call__(self, k: Integer) -> Inexact[Array, "n n"]:
         """The matrix of one step."""
         return jnp.diag(
-            self.values if self.values.ndim == 1 else _of_step(self.values, k)
+            self.values
+            if self.values.ndim == 1
+            else _of_step(self.values, k, self._repeats)
         )
 
 
-def _of_step(values: Array, k: Integer) -> Array:
+def _of_step(values: Array, k: Integer, repeats: bool) -> Array:
+    k = k % len(values) if repeats else k
     if not has_tracer(k) and not np.all((np.asarray(k) >= 0) & (k < len(values))):
         raise IndexError(f"Step {k} is outside the horizon, 0 to {len(values) - 1}.")
     return jnp.asarray(values)[k]
@@ -114,6 +117,8 @@ class DiscreteSystem(System):
         dt: The sample time, for tables, figures and files. No norm uses it.
         initial_states: An n×q matrix, whose columns are values of `x[0]` that matter.
         final_outputs: An s×n matrix that reads `x[steps]`.
+        periodic: The steps are one period of a system that has always run. Squared
+            norms are then per step.
 
     Attributes:
         order: The number of states, n.
@@ -135,7 +140,9 @@ class DiscreteSystem(System):
         dt: float = 1.0,
         initial_states: Any = None,
         final_outputs: Any = None,
+        periodic: bool = False,
     ):
+        self.periodic = bool(periodic)
         self.dt = plain_number(dt, "dt")
         if self.dt <= 0:
             raise ValueError(f"dt must be positive, but is {self.dt:g}.")
@@ -148,6 +155,11 @@ class DiscreteSystem(System):
         m = self.num_inputs = shapes.get("B", (n, 0))[1]
         p = self.num_outputs = shapes.get("C", (0, n))[0]
         parts = dict(B=zeros(n, 0), C=zeros(0, n), D=zeros(p, m)) | parts
+        for name in parts if periodic else ():
+            part = over_steps(parts[name], name, self.steps)
+            parts[name] = (
+                replace(part, _repeats=True) if isinstance(part, Stepwise) else part
+            )
         self.A, self.B, self.C, self.D = (parts[name] for name in "ABCD")
         self.initial_states = checked_end(initial_states, "initial_states", n)
         self.final_outputs = checked_end(final_outputs, "final_outputs", n)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._base.engine import JAX, our_settings, running_on
 from .._base.memory import require_room
 from .._base.precision import has_tracer, namespace_of
-from .._base.results import warn
+from .._base.results import Note, warn
 from .arrays import (
     Matrix,
     dense,
@@ -24,7 +24,7 @@ from .arrays import (
     whole_number,
 )
 from .base import System, in_words, means_zero
-from .coefficients import Affine, Coefficient, matrix_shape
+from .coefficients import Affine, Coefficient, matrix_shape, replace
 from .discrete import DiscreteSystem
 from .factorisation import require_nonsingular
 from .sampled import Sampled
@@ -59,6 +59,8 @@ class LPVSystem(eqx.Module):
         dt: The sample time of a discrete plant.
         signal_range: The least and the largest value of each signal for which the plant
             holds. `along` warns well outside them. `reduce` sets this for its model.
+        periodic: Each schedule repeats for ever, so a model that is fitted on it must
+            be stable there.
 
     Attributes:
         order: The number of states, n.
@@ -83,6 +85,7 @@ class LPVSystem(eqx.Module):
     num_inputs: int = eqx.field(static=True)
     num_outputs: int = eqx.field(static=True)
     num_signals: int = eqx.field(static=True)
+    periodic: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -97,7 +100,9 @@ class LPVSystem(eqx.Module):
         steps: int | None = None,
         dt: float = 1.0,
         signal_range: Any = None,
+        periodic: bool = False,
     ):
+        self.periodic = bool(periodic)
         self.A, self.B, self.C = (
             _terms(x, k) for x, k in zip((A, B, C), "ABC", strict=True)
         )
@@ -131,7 +136,14 @@ class LPVSystem(eqx.Module):
         if self.E is not None and not has_tracer(self.E):
             require_nonsingular(on_host(self.E))
 
-    def along(self, p: Any) -> System:
+    def along(
+        self,
+        p: Any,
+        *,
+        t0: float | None = None,
+        t1: float | None = None,
+        steps: int | None = None,
+    ) -> System:
         """The `LTVSystem` or `DiscreteSystem` under one schedule.
 
         Gradients flow to the terms and to `p`, and a sparse plant stays sparse.
@@ -139,11 +151,17 @@ class LPVSystem(eqx.Module):
         Args:
             p: A function of time, a `Sampled`, or a vector of constants. For a discrete
                 plant it may also be an array with a row for each step.
+            t0: The start of another horizon than the plant's own.
+            t1: Its end.
+            steps: Another number of steps, for a discrete plant.
         """
-        signals = signals_of(self, p)
+        plant = _on_horizon(self, t0, t1, steps)
+        signals = signals_of(plant, p)
+        if t1 is None and steps is None:
+            _note_if_cut(plant, p)
         if self.signal_range is not None and not has_tracer(signals):
-            _warn_outside(self.signal_range, seen_by(self, signals))
-        return scheduled(self, signals)
+            _warn_outside(plant, seen_by(plant, signals))
+        return scheduled(plant, signals)
 
     def __repr__(self) -> str:
         return f"LPVSystem({summary(self)})"
@@ -161,7 +179,30 @@ def summary(plant: LPVSystem) -> str:
         words.append(f"discrete, {plant.steps} steps of {plant.dt:g}")
     elif plant.t0 is not None:
         words.append(f"on [{plant.t0:g}, {plant.t1:g}]")
-    return ", ".join(words)
+    return ", ".join(words + ["periodic"] * plant.periodic)
+
+
+def _on_horizon(plant: LPVSystem, t0: Any, t1: Any, steps: Any) -> LPVSystem:
+    if t0 is None and t1 is None and steps is None:
+        return plant
+    if (steps is None) != (plant.steps is None):
+        raise ValueError(
+            "A continuous plant takes t0 and t1, and a discrete one steps."
+        )
+    t0, t1 = plant.t0 if t0 is None else t0, plant.t1 if t1 is None else t1
+    t0, t1, steps, _ = _horizon(t0, t1, steps, plant.dt)
+    return replace(plant, t0=t0, t1=t1, steps=steps)
+
+
+def _note_if_cut(plant: LPVSystem, p: Any) -> None:
+    if isinstance(p, Sampled) and p._period is None and not has_tracer(p.ts):
+        t0, t1 = (0, plant.steps * plant.dt) if plant.steps else horizon_under(plant, p)
+        if (last := float(np.asarray(p.ts)[-1])) > t1 + (t1 - t0):
+            warn(
+                f"The schedule runs to t={last:g}, but the plant's horizon ends at "
+                f"t={t1:g}. Pass t1 or steps to `along` to say which is meant.",
+                Note,
+            )
 
 
 def named_terms(plant: LPVSystem) -> dict[str, tuple[Matrix, ...]]:
@@ -215,11 +256,13 @@ def scheduled(plant: LPVSystem, signals: Any) -> System:
         parts = {name: _weighted(getattr(plant, name), weights) for name in "ABCD"}
         if plant.steps is None:
             t0, t1 = horizon_under(plant, signals)
-            return LTVSystem(**parts, E=plant.E, t0=t0, t1=t1)
+            return LTVSystem(**parts, E=plant.E, t0=t0, t1=t1, periodic=plant.periodic)
         if plant.E is not None:
             solve = namespace_of((plant, signals)).linalg.solve
             parts |= {k: solve(dense(plant.E), dense(parts[k])) for k in "AB"}
-        return DiscreteSystem(**parts, steps=plant.steps, dt=plant.dt)
+        return DiscreteSystem(
+            **parts, steps=plant.steps, dt=plant.dt, periodic=plant.periodic
+        )
 
 
 def _weighted(terms: tuple[Matrix, ...], weights: Coefficient | Array) -> Any:
@@ -295,8 +338,8 @@ def _checked_range(given: Any, signals: int) -> Any:
     return tuple(map(tuple, both.tolist()))
 
 
-def _warn_outside(signal_range: Any, seen: Float[np.ndarray, "times signals"]) -> None:
-    low, high = np.array(signal_range)
+def _warn_outside(plant: LPVSystem, seen: Float[np.ndarray, "times signals"]) -> None:
+    low, high = np.array(plant.signal_range)
     margin = _MARGIN * (high - low) + 1e-6 * np.maximum(abs(low), abs(high))
     beyond = np.maximum(low - seen, seen - high) - margin
     for k in np.flatnonzero((beyond > 0).any(axis=0))[:1]:

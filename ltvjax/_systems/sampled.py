@@ -70,6 +70,7 @@ class Sampled(eqx.Module):
     values: Float[Array, "knots ..."]
     interpolation: Interpolation = eqx.field(static=True)
     _holds_ends: bool = eqx.field(static=True, repr=False)
+    _period: tuple[float, float] | None = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -89,7 +90,7 @@ class Sampled(eqx.Module):
             raise TypeError("fixed_knots needs ts from NumPy, not a traced array.")
         packed = fixed_knots and np.asarray(ts, float).tobytes()
         self._knots = _FixedKnots(packed) if packed else ts
-        self.interpolation, self._holds_ends = interpolation, False
+        self.interpolation, self._holds_ends, self._period = interpolation, False, None
         if len(ts) < 2:
             raise ValueError("A table needs at least two times.")
         if self.values.shape[:1] != ts.shape:
@@ -111,10 +112,13 @@ class Sampled(eqx.Module):
     def __call__(self, t: ScalarLike) -> Float[Array, "..."]:
         """The value at one time. Outside the table, the end pieces continue.
 
-        The tables of a reduced model or of a gain hold their end values instead.
+        The tables of a reduced model or of a gain hold their end values instead, and
+        those of a periodic system repeat.
         """
         ts, values, kind = self.ts, self.values, self.interpolation
-        if self._holds_ends:
+        if self._period is not None:
+            t = wrapped(t, *self._period)
+        elif self._holds_ends:
             known = namespace_of((t, ts))
             t, (first, last) = known.asarray(t), known.asarray(ts)[np.array([0, -1])]
             t = known.where(t < first, first, known.where(t > last, last, t))
@@ -128,6 +132,13 @@ class Sampled(eqx.Module):
                 return _by_lookup(ts, as_array(cubics), t)
             windows = _windows(np.asarray(ts, float).tobytes(), float_type())
             return _by_windows(ts, windows, values, t)
+
+
+def wrapped(t: Any, t0: float, t1: float) -> Any:
+    """`t`, moved by whole periods onto `[t0, t1]` if it lies outside."""
+    known = namespace_of(t)
+    t = known.asarray(t)
+    return known.where((t < t0) | (t > t1), t0 + (t - t0) % (t1 - t0), t)
 
 
 def unchecked_table(ts: Any, values: Any) -> Sampled:

@@ -28,6 +28,7 @@ from .coefficients import (
     zeros,
 )
 from .factorisation import require_nonsingular
+from .repeating import repeating
 
 
 class LTVSystem(System):
@@ -54,6 +55,8 @@ class LTVSystem(System):
         initial_states: An n×q matrix `X0`, whose columns are values of `x(t0)` that
             matter. Norms count their free responses: `P(t0) = X0 X0ᵀ`.
         final_outputs: An s×n matrix `F`. Norms count `F x(t1)`: `Q(t1) = Fᵀ F`.
+        periodic: The horizon is one period of a system that has always run. The
+            coefficients repeat outside it, and squared norms are per unit of time.
 
     Attributes:
         order: The number of states, n.
@@ -79,7 +82,9 @@ class LTVSystem(System):
         breakpoints: Iterable[float] = (),
         initial_states: Any = None,
         final_outputs: Any = None,
+        periodic: bool = False,
     ):
+        self.periodic = bool(periodic)
         self.t0, self.t1 = plain_number(t0, "t0"), plain_number(t1, "t1")
         if self.t1 <= self.t0:
             raise ValueError(
@@ -103,6 +108,11 @@ class LTVSystem(System):
         require_fitting(self, {name: shape_of(part) for name, part in parts.items()})
         for name, part in parts.items():
             require_cover(part, name, self.t0, self.t1)
+        if periodic:
+            parts = (self.A, self.B, self.C, self.D, self.E)
+            self.A, self.B, self.C, self.D, self.E = (
+                repeating(x, self.t0, self.t1) for x in parts
+            )
         if isinstance(self.E, Constant) and not has_tracer(self.E):
             require_nonsingular(on_host(self.E.value))
         times = {plain_number(t, "A breakpoint") for t in breakpoints}
@@ -166,6 +176,11 @@ def with_traced_modules(system: LTVSystem) -> LTVSystem:
 
 def rebuilt(system: LTVSystem, **changes: Any) -> LTVSystem:
     """The system with some of its arguments changed, and checked again."""
-    horizon = dict(t0=system.t0, t1=system.t1, breakpoints=system.breakpoints)
+    horizon = dict(
+        t0=system.t0,
+        t1=system.t1,
+        breakpoints=system.breakpoints,
+        periodic=system.periodic,
+    )
     arguments: dict[str, Any] = named_coefficients(system) | named_ends(system)
     return LTVSystem(**arguments | horizon | changes)  # pyright: ignore[reportArgumentType]

@@ -19,6 +19,8 @@ from .reducer import ScheduledReducer
 # Descent stops once so many steps have lowered the squared error by less than a share.
 # By default that leaves a few per cent, most of which unseen schedules would not share.
 _BY_DEFAULT, _ON_REQUEST = (5, 2e-2), (25, 1e-3)
+# Slow modes make a periodic error fall for longer, and unseen schedules share the gain.
+_IF_PERIODIC = 15, 1e-2
 
 
 def reduce_plant(
@@ -28,8 +30,8 @@ def reduce_plant(
     order: Any,
     rtol: Any,
     method: Any,
-) -> tuple[Reduction, Any]:
-    """The result and its status."""
+) -> tuple[Reduction, Any, list[str]]:
+    """The result, its status, and any warnings that the model would not last."""
     if is_traced((plant, schedules, validation)):
         raise TypeError(
             "A plant is reduced outside jit, vmap and grad. To train its model, "
@@ -37,7 +39,10 @@ def reduce_plant(
         )
     if not plant.num_signals:
         raise ValueError("The plant has no signals: reduce plant.along([]) instead.")
-    order, descent = checked_order(plant, order, rtol, None, False), _descent(method)
+    order, descent = (
+        checked_order(plant, order, rtol, None, False),
+        _descent(method, plant.periodic),
+    )
     fitted = checked_schedules(plant, schedules, "schedules")
     unseen = (
         None
@@ -49,16 +54,17 @@ def reduce_plant(
             plant, fitted, descent, Progress(), (order or 0, rtol or 1.0)
         )
         outcome = least_order(reducer, rtol) if rtol else reducer.reduce(order or 0)
-        return reducer.result(outcome, unseen)
+        result, status = reducer.result(outcome, unseen)
+        return result, status, list(reducer.instabilities(outcome, result))
 
 
-def _descent(method: Any) -> Descent | None:
+def _descent(method: Any, periodic: bool) -> Descent | None:
     """TSIA's bases move with time, so here the default is descent."""
     if isinstance(method, BalancedTruncation):
         return None
     stopping = _ON_REQUEST
     if method == TSIA():
-        method, stopping = GradientDescent(), _BY_DEFAULT
+        method, stopping = GradientDescent(), _IF_PERIODIC if periodic else _BY_DEFAULT
     if not isinstance(method, GradientDescent) or method.constant:
         raise ValueError(
             "A plant's model has constant bases, so its method is GradientDescent(), "

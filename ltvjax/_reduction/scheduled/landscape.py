@@ -12,6 +12,7 @@ from ..._base.linalg import squares
 from ..._base.precision import Array, Scalar
 from ..._h2.reference import Cells
 from ..._sequences.gramians import cross_gramian
+from ..._sequences.periodic import steady
 from ..._sequences.sequence import Sequence
 from ..descent import Arrays, Landscape
 from .pool import Run
@@ -31,6 +32,8 @@ def pooled_gramians(
         shares = np.ones(len(cells.widths) + 1)
         if cells.rule is not None:
             shares = (np.append(cells.widths, 0) + np.append(0, cells.widths)) / 2
+        if cells.periodic:
+            (own,), shares = steady((own,)), shares / cells.widths.sum()
         P = P + np.tensordot(shares, cross_gramian(own, own), 1)
         Q = Q + np.tensordot(shares[::-1], cross_gramian(own.dual(), own.dual()), 1)
     return np.asarray(P), np.asarray(Q)
@@ -72,7 +75,11 @@ class TermLandscape(Landscape):
             )
             / 4
         )
-        speeds = np.sqrt(pool.reference.cells.widths.sum() * np.add.outer(rates, rates))
+        cells = pool.reference.cells
+        span = cells.widths.sum() / (
+            cells.widths[0].sum() ** 2 if cells.periodic else 1
+        )
+        speeds = np.sqrt(span * np.add.outer(rates, rates))
         return cls(
             tuple(terms),
             pool.reference.energy.sum(),

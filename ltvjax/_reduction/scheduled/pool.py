@@ -50,6 +50,7 @@ class Sampler:
 
     def __init__(self, plant: LPVSystem, terms: Terms, schedules: list[Any]):
         self.terms, self.schedules, self.steps = terms, schedules, plant.steps
+        self.periodic = plant.periodic
         if plant.steps is None:
             explicit = LPVSystem(*terms, t0=plant.t0, t1=plant.t1)
             # As an `Affine`, a constant schedule is read like any other.
@@ -94,7 +95,7 @@ class Sampler:
         )
         if self.steps:
             signals = [signals_at(p, None, count) for p in self.schedules]
-            return [Cells.of_steps(count)] * runs, signals, []
+            return [Cells.of_steps(count, self.periodic)] * runs, signals, []
         if grid_of is graded_grid:
             count = max(first_size(x.edges, count) for x in self.read)
         grids = of_one_length([grid_of(x.edges, count) for x in self.read])
@@ -103,7 +104,11 @@ class Sampler:
             signals_at(p, sample_times(nodes, x.edges), len(nodes) - 1)
             for p, nodes, x in zip(self.schedules, grids, self.read, strict=True)
         ]
-        return [Cells(np.diff(nodes), rule, n) for nodes in grids], signals, grids
+        return (
+            [Cells(np.diff(nodes), rule, n, self.periodic) for nodes in grids],
+            signals,
+            grids,
+        )
 
     def _rule(self, widest: list[float]) -> Rule:
         """One for all schedules, so that one program serves for them."""

@@ -2,14 +2,16 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..._analysis.hankel import periodic_bounds
 from ..._base import tolerances
-from ..._base.engine import working_on
+from ..._base.engine import at, length, working_on
 from ..._base.linalg import widened
 from ..._base.precision import Array, Integer, as_array
 from ..._base.results import Status, as_result, is_failure, worst
@@ -19,11 +21,13 @@ from ..._sampling.steps import to_sequence
 from ..._sequences.balancing import balance, balanced
 from ..._sequences.bound import summed_bound
 from ..._sequences.filtering import factor_of
+from ..._sequences.periodic import largest_multiplier
 from ..._systems.coefficients import Constant, replace
 from ..._systems.lpv import LPVSystem, scheduled, seen_by
 from ..assembly import Basis
 from ..descent import Descent
 from ..iteration import iterate
+from ..periodic.reducer import lower_bound
 from ..progress import Progress
 from ..reducer import Model, Outcome, Reducer, against_no_model, error_floor
 from ..result import History, OnDemand, Reduction
@@ -37,6 +41,8 @@ _GRAMIAN_CELLS, _FIRST_CELLS, _MOST_CELLS = 64, 8, 2048
 _SETTLED = 0.01
 # How far the error that descent saw on its cells may lie from the one that is measured.
 _CONFIRMED = 0.03
+# Multipliers on either side of one, with room for the error of the cells.
+_GROWS, _DOES_NOT_GROW = 1.01, 1.001
 
 
 class _Start(NamedTuple):
@@ -107,6 +113,14 @@ class ScheduledReducer(Reducer):
 
     def bounds(self) -> Float[Array, " n+1"]:
         """No scheduled model beats the best model of each schedule alone."""
+        if self.plant.periodic:
+            each = [
+                periodic_bounds(scheduled(self.plant, p))[1:] for p in self.schedules
+            ]
+            each = np.array([x[: min(map(len, each))] for x in each])
+            return np.sqrt(
+                np.append(self.pool.reference.energy.sum(), (each**2).sum(axis=0))
+            )
         each = np.array(
             [balance(sequence, 1).bounds[1:] for sequence in self.sequences]
         )
@@ -117,6 +131,7 @@ class ScheduledReducer(Reducer):
     def reduce(self, order: int, rtol: float | None = None) -> Outcome:
         V, W = (widened(basis[:, :order], order) for basis in self.bases)
         terms, history = self.terms.projected(V, W), []
+        terms = self._stabilised(terms) if self.plant.periodic else terms
         self._refine_for(terms)
         while True:
             terms, costs = self._descended(terms)
@@ -147,6 +162,44 @@ class ScheduledReducer(Reducer):
         return Outcome(
             model, norm, error, status, History(as_array(errors)), zero, bound
         )
+
+    def _multipliers(self, terms: Terms) -> np.ndarray:
+        """The largest of a model under each schedule."""
+        runs = (at(self.pool, k) for k in range(length(self.pool)))
+        return np.array(
+            [largest_multiplier(run.crossed(terms).sequence) for run in runs]
+        )
+
+    def _stabilised(self, terms: Terms) -> Terms:
+        """Truncation need not be stable. Any growth of its is turned to decay."""
+        growth = np.log(
+            self._multipliers(terms)
+        ) / self.pool.reference.cells.widths.sum(axis=1)
+        if not (rate := 2 * growth.max()) > 0:
+            return terms
+        if self.plant.steps:
+            return terms._replace(A=terms.A * np.exp(-rate))
+        fixed = np.arange(len(terms.A))[:, None, None] == 0
+        return terms._replace(A=terms.A - rate * fixed * np.eye(terms.A.shape[-1]))
+
+    def instabilities(self, outcome: Outcome, result: Reduction) -> Iterator[str]:
+        """Sentences on the schedules under which the model would not last."""
+        if self.plant.periodic:
+            errors = (
+                () if result.validation_errors is None else result.validation_errors
+            )
+            for k in np.flatnonzero(np.isinf(errors)):
+                yield f"The model is unstable under validation[{k}]. Fit on its like."
+            return
+        ours = self._multipliers(Terms(*outcome.model[:3]))
+        for k in np.argsort(-ours)[: np.sum(ours > _GROWS)]:
+            if largest_multiplier(self.sequences[k]) < _DOES_NOT_GROW:
+                yield (
+                    f"If schedules[{k}] is repeated, the model grows by a factor of "
+                    f"{ours[k]:.3g} each time, and the plant does not. For a model "
+                    "that lasts past the horizon, build the plant with periodic=True."
+                )
+                return
 
     def _descended(self, terms: Terms) -> tuple[Terms, np.ndarray]:
         """The best terms, and the squared error at each step."""
@@ -203,6 +256,8 @@ class ScheduledReducer(Reducer):
 
 def _pooled_bound(plant: LPVSystem, schedules: list[Any], order: int) -> float:
     def bound(system: Any) -> float:
+        if plant.periodic:
+            return lower_bound(system, order)
         with working_on():
             if plant.steps is not None:
                 return summed_bound(

@@ -1,0 +1,1 @@
+"""Reduction of a periodic system: a sequence whose two ends are joined."""
