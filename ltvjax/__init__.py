@@ -17,6 +17,7 @@ if _TYPE_CHECKING:
     from ._base.results import RESULTS, AccuracyWarning
     from ._control.gain import l2_gain
     from ._control.riccati import kalman, lqr
+    from ._h2.channels import channel_errors
     from ._h2.loss import H2Loss
     from ._h2.norms import h2_error, h2_norm, lti_h2_error, lti_h2_norm
     from ._io.libraries import from_control, from_pymor, to_control, to_pymor
@@ -56,6 +57,7 @@ __all__ = [
     "TSIA",
     "TimeLimitedBT",
     "TimeLimitedTSIA",
+    "channel_errors",
     "check_gradients",
     "cross_gramians",
     "discretize",
@@ -99,6 +101,7 @@ _HOMES = {
     "._analysis.gradient_check": ("check_gradients",),
     "._analysis.gramians": ("cross_gramians", "gramians"),
     "._analysis.hankel": ("hankel_singular_values",),
+    "._h2.channels": ("channel_errors",),
     "._h2.loss": ("H2Loss",),
     "._h2.norms": ("h2_error", "h2_norm", "lti_h2_error", "lti_h2_norm"),
     "._control.riccati": ("kalman", "lqr"),

@@ -1,6 +1,6 @@
 """Figures. Each function draws on the axes `ax`, or on new ones, and returns them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -24,6 +24,7 @@ from ._systems.sampled import Sampled
 from ._systems.system import is_constant
 
 __all__ = [
+    "channel_errors",
     "convergence",
     "error_by_order",
     "floquet_multipliers",
@@ -85,15 +86,28 @@ def _finish(ax: Axes, **labels: str) -> Axes:
 
 
 def hankel_singular_values(
-    system: System, ts: Times | None = None, *, count: int = 8, ax: Axes | None = None
+    system: System,
+    ts: Times | None = None,
+    *,
+    count: int = 8,
+    order: int | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The `count` largest Hankel singular values over time, on a log scale."""
+    """The `count` largest Hankel singular values over time, on a log scale.
+
+    The first that a model of this `order` discards is labelled.
+    """
     ts, axes = _times(system, ts, 21 if is_constant(system) else 101), _axes(ax)
     sigma = np.asarray(hankel.hankel_singular_values(system, ts))[:, :count]
     # All vanish at both ends, which would stretch the scale without limit.
     floor = max(1e-2 * sigma[:, -1].max(), 1e-12 * sigma.max())
     for k, values in enumerate(np.where(sigma > 0, sigma, np.nan).T, 1):
-        axes.semilogy(ts, values, label=rf"$\sigma_{{{k}}}$" if k <= 8 else None)
+        if k - 1 == order:
+            axes.semilogy(
+                ts, values, "k--", label=rf"$\sigma_{{{k}}}$, first discarded"
+            )
+        else:
+            axes.semilogy(ts, values, label=rf"$\sigma_{{{k}}}$" if k <= 7 else None)
     if floor > 0:
         axes.set_ylim(floor, 3 * sigma.max())
     return _finish(axes, xlabel=_time_label(system), ylabel="Hankel singular value")
@@ -155,16 +169,27 @@ def schedule_errors(reduction: Reduction, *, ax: Axes | None = None) -> Axes:
 
 
 def responses(
-    system: System, rom: System, u: Any = None, ts: Any = None, *, ax: Any = None
+    system: System,
+    rom: System,
+    u: Any = None,
+    ts: Any = None,
+    *,
+    ax: Any = None,
+    inputs: Sequence[str] | None = None,
+    outputs: Sequence[str] | None = None,
 ) -> Any:
-    """Both models' outputs on one axes, and their difference on a second.
+    """Each output of both models on axes of its own, and their differences on the last.
 
     The input `u` is a unit step on all inputs by default. Up to six outputs show, and
-    of complex ones the real parts.
+    of complex ones the real parts. `inputs` and `outputs` name the ports. If `ax` is
+    two axes, all outputs share the first, each divided by its peak.
     """
     system, rom = aligned(system, rom)
     check_comparable(system, rom)
-    ts, axes = _times(system, ts, 401), _axes(ax, 2)
+    count = min(system.num_outputs, _MOST_LINES)
+    shared = ax is not None and np.size(ax) == 2
+    ts, axes = _times(system, ts, 401), _axes(ax, 2 if shared else count + 1)
+    names = _names(outputs, system.num_outputs, "y")
     signal = np.ones(system.num_inputs) if u is None else u
     # With no input to step, each model is released from its first initial state.
     released = u is None and not system.num_inputs
@@ -174,15 +199,54 @@ def responses(
         )
         for each in (system, rom)
     )
-    for k in range(min(system.num_outputs, _MOST_LINES)):
-        name = f"$y_{k + 1}$"
-        axes[0].plot(ts, full[:, k], f"C{k}", linewidth=2.5, alpha=0.6, label=name)
-        axes[1].plot(ts, full[:, k] - reduced[:, k], f"C{k}", label=name)
-    for line in axes[0].plot(ts, reduced[:, :_MOST_LINES], "k--", linewidth=1)[:1]:
-        line.set_label(f"order {rom.order}")
+    peaks = np.abs(full).max(axis=0) if count > 1 else np.ones(1)
+    peaks = np.where(peaks > 0, peaks, 1.0)
     kind = "free response" if released else "step response" if u is None else "output"
-    _finish(axes[0], ylabel=kind)
-    _finish(axes[1], xlabel=_time_label(system), ylabel="full − reduced")
+    for k in range(count):
+        own, scale = (axes[0], peaks[k]) if shared else (axes[k], 1.0)
+        own.plot(
+            ts, full[:, k] / scale, f"C{k}", linewidth=2.5, alpha=0.6, label=names[k]
+        )
+        label = f"order {rom.order}" if k == shared * (count - 1) else None
+        own.plot(ts, reduced[:, k] / scale, "k--", linewidth=1, label=label)
+        axes[-1].plot(ts, (full - reduced)[:, k] / peaks[k], f"C{k}", label=names[k])
+        _finish(
+            own, ylabel=kind if count == 1 else f"{kind} / peak" if shared else names[k]
+        )
+    if inputs is not None:
+        driven = ", ".join(_names(inputs, system.num_inputs, "u"))
+        axes[0].set_title(f"{kind}, from {driven}", fontsize="small", loc="right")
+    difference = "full − reduced" if count == 1 else "difference / peak"
+    _finish(axes[-1], xlabel=_time_label(system), ylabel=difference)
+    return axes
+
+
+def _names(given: Sequence[str] | None, count: int, letter: str) -> list[str]:
+    if given is None:
+        return [f"${letter}_{{{k + 1}}}$" for k in range(count)]
+    if isinstance(given, str) or len(given) != count:
+        raise ValueError(f"There must be {count} names, one for each port: {given!r}.")
+    return list(given)
+
+
+def channel_errors(
+    reduction: Reduction,
+    *,
+    ax: Axes | None = None,
+    inputs: Sequence[str] | None = None,
+    outputs: Sequence[str] | None = None,
+) -> Axes:
+    """A map of the relative error from each input to each output."""
+    axes, errors = _axes(ax), np.asarray(reduction.channel_errors)
+    (p, m), top = errors.shape, errors[np.isfinite(errors)].max(initial=0) or 1.0
+    shown = np.clip(errors, 1e-2 * top, top)
+    axes.imshow(shown, "Oranges", LogNorm(1e-2 * top, 3 * top), aspect="auto")
+    for i, j in np.ndindex(p, m) if max(p, m) <= 2 * _MOST_LINES else ():
+        axes.text(j, i, f"{errors[i, j]:.2g}", ha="center", va="center", size="small")
+    axes.set_xticks(range(m), _names(inputs, m, "u"))
+    axes.set_yticks(range(p), _names(outputs, p, "y"))
+    axes.set(xlabel="input", ylabel="output")
+    axes.set_title("relative error of each channel", fontsize="small")
     return axes
 
 
@@ -264,16 +328,38 @@ def worst_input(system: System, gain: Gain | None = None, *, ax: Any = None) -> 
     return axes
 
 
-def overview(system: System, reduction: Reduction, *, ax: Any = None) -> Any:
-    """One page on a reduction, on a 3×2 array of axes."""
+def overview(
+    system: System,
+    reduction: Reduction,
+    *,
+    ax: Any = None,
+    inputs: Sequence[str] | None = None,
+    outputs: Sequence[str] | None = None,
+) -> Any:
+    """One page on a reduction, on a 3×2 array of axes.
+
+    A fourth row, which a new page has, gets the map of the channels' errors, and for a
+    periodic system the multipliers.
+    """
+    page = ax
     if ax is None:
-        ax = plt.subplots(3, 2, figsize=(11, 10), layout="constrained")[1]
-    rom = reduction.rom
-    hankel_singular_values(system, count=rom.order + 2, ax=ax[0, 0])
+        page = plt.subplots(4, 2, figsize=(11, 13), layout="constrained")[1]
+        ax = page[:3]
+    rom, names = reduction.rom, dict(inputs=inputs, outputs=outputs)
+    hankel_singular_values(system, count=rom.order + 2, order=rom.order, ax=ax[0, 0])
     error_by_order(system, [reduction], ax=ax[0, 1])
-    responses(system, rom, ax=ax[1:, 0])
+    responses(system, rom, ax=ax[1:3, 0], **names)
     convergence(reduction, ax=ax[1, 1])
     impulse_response_error(system, rom, ax=ax[2, 1])
+    for left, right in page[3:]:
+        if reduction.closed_loop or 0 in (rom.num_inputs, rom.num_outputs):
+            left.set_axis_off()
+        else:
+            channel_errors(reduction, ax=left, **names)
+        if system.periodic:
+            floquet_multipliers(system, rom, ax=right)
+        else:
+            right.set_axis_off()
     ax[0, 0].figure.suptitle(
         f"{system.order} states reduced to {rom.order}: relative $H_2$ error "
         f"{reduction.relative_error:.3g}"

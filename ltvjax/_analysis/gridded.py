@@ -9,59 +9,24 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._base.calls import public
-from .._base.engine import our_settings
-from .._base.precision import as_array, epsilon, has_tracer
+from .._base.precision import epsilon, has_tracer
 from .._base.results import AccuracyWarning
 from .._h2.norms import h2_error, h2_norm
 from .._systems.arrays import dense, finite_matrix, require_real, whole_number
 from .._systems.base import System, means_zero
-from .._systems.lpv import LPVSystem
+from .._systems.features import Features
+from .._systems.lpv import LPVSystem, with_features
 from .._systems.sampled import Sampled, checked_times
 
 # An entry this far below the largest of its row and of its column is taken for noise.
 _NOISE = 1e-6
 # The grid points at which responses are compared.
 _TRIED = 8
-
-
-class Features(eqx.Module):
-    """The signals of a gridded plant at any value of its physical parameters.
-
-    They are splines through their values on the grid. Outside it they continue, and
-    the plant says so once they leave its `signal_range`.
-    """
-
-    # For each axis, the share of each grid point as a spline in that parameter.
-    shares: tuple[Sampled, ...]
-    values: Float[Array, "*grid signals"]
-    periods: tuple[tuple[float, float] | None, ...] = eqx.field(static=True)
-
-    @our_settings()
-    def __call__(self, *parameters: Any) -> Float[Array, "*points signals"]:
-        """Arrays of parameters are broadcast against each other."""
-        if len(parameters) != len(self.shares):
-            raise TypeError(
-                f"The grid has {len(self.shares)} parameters, not {len(parameters)}."
-            )
-        return jnp.vectorize(
-            self._at, signature=f"{','.join(['()'] * len(parameters))}->(k)"
-        )(*map(jnp.asarray, parameters))
-
-    def _at(self, *parameters: Array) -> Float[Array, " signals"]:
-        values = self.values
-        for x, shares, period in zip(
-            parameters, self.shares, self.periods, strict=True
-        ):
-            x = x if period is None else period[0] + (x - period[0]) % period[1]
-            values = jnp.tensordot(shares(x), values, 1)
-        return values
 
 
 @public("Finding the features")
@@ -75,6 +40,7 @@ def lpv_from_grid(
     signals: int | None = None,
     rtol: float = 1e-3,
     periods: Sequence[float | None] | None = None,
+    names: Sequence[str] | None = None,
     progress: bool | None = None,
     **horizon: Any,
 ) -> tuple[LPVSystem, Features]:
@@ -102,6 +68,7 @@ def lpv_from_grid(
         rtol: Without `signals`: the root-mean-square share that the features may leave
             out, both of the scaled entries and of the responses at points of the grid.
         periods: For each parameter its period, as of an angle, or `None`.
+        names: For each parameter its name, for warnings and files.
         progress: As for `reduce`.
         **horizon: `t0` and `t1`, or `steps` and `dt`, `E` and `periodic`, as
             for `LPVSystem`.
@@ -130,14 +97,11 @@ def lpv_from_grid(
         )
     features = components[:, :signals]
     terms = {name: list(x) for name, x in _terms(stacks, features).items()}
-    splines = tuple(_shares(*pair) for pair in zip(grid, periods, strict=True))
-    reached = _between_points(features.reshape(*shape, -1), grid, periods, splines)
-    plant = LPVSystem(**terms, signal_range=reached, **horizon)
-    cycles = tuple(
-        None if p is None else (float(x[0]), float(p))
-        for x, p in zip(grid, periods, strict=True)
-    )
-    return plant, Features(splines, as_array(features.reshape(*shape, -1)), cycles)
+    found = Features.of(grid, values := features.reshape(*shape, -1), periods, names)
+    reached = _between_points(values, grid, periods, found.shares)
+    return with_features(
+        LPVSystem(**terms, signal_range=reached, **horizon), found
+    ), found
 
 
 def _between_points(
@@ -258,16 +222,3 @@ def _settling(A: np.ndarray, E: Any) -> dict[str, Any]:
     rates = np.abs(scipy.linalg.eigvals(A, None if E is None else dense(E)))
     moving = rates[rates > epsilon() ** 0.5 * rates.max()]
     return dict(t0=0.0, t1=4 / moving.min() if len(moving) else 1.0)
-
-
-def _shares(axis: np.ndarray, period: float | None) -> Sampled:
-    if len(axis) < 2 or not (np.diff(axis) > 0).all():
-        raise ValueError("Each axis needs two or more values, none of them twice.")
-    if period is None:
-        return Sampled(axis, np.eye(len(axis)), fixed_knots=True)
-    if not axis[-1] - axis[0] < period:
-        raise ValueError(f"An axis must span less than its period of {period:g}.")
-    # So many more turns on each side make the spline periodic to rounding.
-    turns = np.arange(-(count := -(-28 // len(axis))), count + 2)
-    knots = (axis + period * turns[:, None]).ravel()
-    return Sampled(knots, np.tile(np.eye(len(axis)), (len(turns), 1)), fixed_knots=True)

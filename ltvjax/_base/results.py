@@ -19,9 +19,9 @@ from .precision import Array, Integer, has_tracer
 class RESULTS(eqx.Enumeration):
     """How a reduction ended. `RESULTS[status]` is a sentence that says what to try.
 
-    `inaccurate`, `unsettled`, `worse_than_none` and `ill_conditioned` come with a
-    model and an `AccuracyWarning`. The rest, but for `successful`, are failures, which
-    raise unless `throw=False`.
+    `inaccurate`, `unsettled`, `worse_than_none`, `dominated_by_growth` and
+    `ill_conditioned` come with a model and an `AccuracyWarning`. The rest, but for
+    `successful`, are failures, which raise unless `throw=False`.
     """
 
     successful = "The reduction succeeded."
@@ -72,6 +72,10 @@ class RESULTS(eqx.Enumeration):
         "overflows, on the horizon or under a validation schedule. Try another order "
         "or method, or fit on schedules like the one that fails."
     )
+    dominated_by_growth = (
+        "The system is unstable, and its growing mode makes up nearly all of the norm, "
+        "so the error says nothing of the other modes. Reduce it with closed_loop=True."
+    )
     unstable_model = (
         "No stable model of this order was found, and a periodic system needs one. "
         "Try another order."
@@ -93,6 +97,7 @@ class Status(enum.IntEnum):
     inaccurate = enum.auto()
     unsettled = enum.auto()
     worse_than_none = enum.auto()
+    dominated_by_growth = enum.auto()
     ill_conditioned = enum.auto()
     tolerance_not_met = enum.auto()
     unstable_model = enum.auto()

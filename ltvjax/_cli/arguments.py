@@ -41,6 +41,18 @@ def parser() -> argparse.ArgumentParser:
             metavar="FILE",
             help=f"for an LPV plant: CSV files of t, p1, p2, ... {purpose}",
         )
+    for port in "input", "output":
+        reduce.add_argument(
+            f"--{port}-weights",
+            nargs="+",
+            metavar="W",
+            help=f"a factor for each {port}, or 'equal' to undo their units",
+        )
+    reduce.add_argument(
+        "--closed-loop",
+        action="store_true",
+        help="reduce the coprime factors, as an unstable plant needs",
+    )
     reduce.add_argument("--output", metavar="FILE", help="save to .npz, .mat or .csv")
     reduce.add_argument("--plot", metavar="FILE", help="draw to .png, .pdf or .svg")
 

@@ -14,6 +14,7 @@ from .. import examples
 from .._analysis.simulation import simulate as simulate_system
 from .._base.results import Note, warn
 from .._control.gain import l2_gain
+from .._h2.channels import channel_energies, relative
 from .._h2.norms import h2_error, h2_norm
 from .._io.formats.columns import read_columns, write_columns
 from .._io.loading import loaded, on_horizon
@@ -21,6 +22,7 @@ from .._io.model import Loaded, Options, with_periodicity
 from .._io.saving import checked_destination, replacing, require_holdable, save
 from .._io.variables import damage_named
 from .._reduction.reduce import reduce as reduce_system
+from .._reduction.summary import on_channels
 from .._systems import lpv
 from .._systems.base import System, in_words, summary
 from .._systems.discrete import DiscreteSystem
@@ -35,7 +37,9 @@ _MOST_POINTS = 1_000_000
 
 def _open(name: str, options: Options) -> Loaded:
     if not name.startswith("example:"):
-        return loaded(name, options)
+        if callable((found := loaded(name, options)).system):
+            raise ValueError(f"{name} holds a gain, and this command needs a system.")
+        return found
     if (example := name.removeprefix("example:")) not in examples.__all__:
         raise ValueError(
             f"There is no example {example!r}. "
@@ -93,6 +97,9 @@ def reduce(arguments: Namespace) -> Answer:
         method=getattr(ltvjax, kind)(**keywords),
         schedules=schedules,
         validation=validation,
+        input_weights=_weights(arguments.input_weights),
+        output_weights=_weights(arguments.output_weights),
+        closed_loop=arguments.closed_loop,
     )
     lines = [_heading(arguments.model, system), str(result)]
     if output:
@@ -103,18 +110,32 @@ def reduce(arguments: Namespace) -> Answer:
 
         from .. import plot
 
-        page = Figure(figsize=(8, 4) if schedules else (11, 10), layout="constrained")
+        page = Figure(figsize=(8, 4) if schedules else (11, 13), layout="constrained")
         if isinstance(system, LPVSystem):
             plot.schedule_errors(result, ax=page.subplots())
         else:
-            plot.overview(system, result, ax=page.subplots(3, 2))
+            plot.overview(system, result, ax=page.subplots(4, 2))
         with replacing(picture) as file:
             page.savefig(file, format=picture.suffix[1:].lower())
         lines.append(f"Drew the overview in {picture}.")
     names = "norm", "error", "relative_error", "lower_bound"
     names += ("validation_error",) if validation else ()
     figures = {name: float(getattr(result, name)) for name in names}
-    return {"order": result.rom.order, **figures}, "\n".join(lines)
+    channels = (
+        {} if result.closed_loop else {"channel_errors": result.channel_errors.tolist()}
+    )
+    return {"order": result.rom.order, **figures, **channels}, "\n".join(lines)
+
+
+def _weights(words: list[str] | None) -> Any:
+    if words is None or words == ["equal"]:
+        return words and words[0]
+    try:
+        return [float(x) for word in words for x in word.split(",") if x]
+    except ValueError:
+        raise ValueError(
+            f"Weights are numbers or 'equal', not {' '.join(words)!r}."
+        ) from None
 
 
 def info(arguments: Namespace) -> Answer:
@@ -150,7 +171,7 @@ def compare(arguments: Namespace) -> Answer:
     rom = _open(arguments.rom, Options(horizon, periodic=system.periodic)).system
     _require_schedule_free(rom, arguments.rom)
     error, norm = float(h2_error(system, rom)), float(h2_norm(system))
-    figures = dict(
+    figures: dict[str, Any] = dict(
         order=rom.order, norm=norm, error=error, relative_error=error / (norm or 1)
     )
     report = (
@@ -158,6 +179,12 @@ def compare(arguments: Namespace) -> Answer:
         f"norm            {norm:.7g}\nerror           {error:.4g}\n"
         f"relative error  {figures['relative_error']:.4g}"
     )
+    if system.num_inputs * system.num_outputs > 1:
+        energies = channel_energies(system, rom)
+        figures["channel_errors"] = relative(energies).tolist()
+        report += "".join(
+            f"\n{k:16}{x}" for k, x in on_channels(energies, None, None).items()
+        )
     if not system.periodic:
         figures["worst_case_error"] = gain = float(l2_gain(system - rom).gain)
         report += f"\nworst-case      {gain:.4g} for an input of unit energy"

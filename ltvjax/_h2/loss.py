@@ -31,7 +31,9 @@ from .._systems.base import System
 from .._systems.checks import Outline, check_comparable
 from .._systems.lpv import LPVSystem, checked_schedules, scheduled, summary
 from .._systems.periods import aligned
+from .._systems.ports import Weights
 from .._systems.system import LTVSystem, with_traced_modules
+from .channels import weights_for
 from .feedthrough import OTHER_FEEDTHROUGH, differ, feedthrough_at, feedthrough_differs
 from .preparing import Prepared, Request, outside_unless_traced, prepared
 
@@ -65,12 +67,15 @@ class H2Loss(eqx.Module):
         stiffness: The fastest rate times the length of the horizon, to leave room for
             models faster than `like`. Losses with the same `ts` and `stiffness` stack.
         schedules: For a plant, the schedules over which the error is pooled.
-        progress: As for `reduce`.
+        input_weights: As for `reduce`. The models stay in the system's own units.
+        output_weights: Likewise.
+        progress: Likewise.
     """
 
     _full: Prepared
     _signals: Float[Array, "schedules points cells terms"] | None
     _D: Inexact[Array, "*schedules cells p m"]
+    _weights: Weights | None
     _outline: Outline | tuple = eqx.field(static=True)
     _may_jump: bool = eqx.field(static=True)
 
@@ -83,6 +88,8 @@ class H2Loss(eqx.Module):
         ts: Times | None = None,
         stiffness: float | None = None,
         schedules: Any = None,
+        input_weights: Any = None,
+        output_weights: Any = None,
         progress: bool | None = None,
     ):
         request = _checked_request(rtol, ts, stiffness)
@@ -102,6 +109,12 @@ class H2Loss(eqx.Module):
                 if not has_tracer(differs := feedthrough_differs(*pair)):
                     refused_if(None, differs, OTHER_FEEDTHROUGH)
         with showing("Preparing the loss", progress):
+            if (
+                weights := weights_for(system, output_weights, input_weights, schedules)
+            ) is not None:
+                systems, likes = (
+                    list(map(weights.applied_to, x)) for x in (systems, likes)
+                )
             parts, self._may_jump = prepared(systems, likes, request)
         with outside_unless_traced((system, schedules)):
             D = [
@@ -117,7 +130,9 @@ class H2Loss(eqx.Module):
                     for p, x in zip(schedules, parts, strict=True)
                 ]
                 found = _stacked(list(zip(parts, signals, D, strict=True)))
-        self._full, self._signals, self._D = jax.tree.map(_for_jax, found)
+        self._full, self._signals, self._D, self._weights = jax.tree.map(
+            _for_jax, (*found, weights)
+        )
 
     @property
     def norm(self) -> Float[jax.Array, ""]:
@@ -154,6 +169,7 @@ def _error(inputs: tuple[H2Loss, Any]) -> tuple[Scalar, Array]:
     """The error, and whether it can be trusted."""
     loss, rom = inputs
     with running_on(JAX), our_settings():
+        rom = rom if loss._weights is None else loss._weights.applied_to(rom)
         if loss._signals is None:
             times = loss._full.times
             model = Samples.stepped(rom) if times is None else Samples.read(rom, times)

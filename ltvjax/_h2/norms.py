@@ -230,7 +230,7 @@ def _periodic(
     if not has_tracer(systems) or not (has_tracer(value) or np.isfinite(value)):
         return value
     return with_derivative(
-        value,
+        jnp.asarray(value),
         functools.partial(_of_one_period, options=options),
         systems,
         ts,
@@ -241,7 +241,7 @@ def _periodic(
 
 def _of_one_period(
     systems: tuple[Any, ...], ts: Any, value: Array, options: _Options
-) -> Array:
+) -> Any:
     """Something with the slope of the periodic `value`: `d√J = dJ / 2√J`."""
     if any(map(is_large, systems)) and (known := known_values(systems)):
         systems = traced_projections(systems, known)[0]

@@ -87,7 +87,7 @@ def prepared(
         may_jump = True
     else:
         with jax.core.eval_context(), working_on():
-            pairs = [_pair(*each, request) for each in zip(*known, strict=True)]
+            pairs = [pair_of(*each, request) for each in zip(*known, strict=True)]
             plan, jumps = _chosen(pairs, known[0], request), [x.jumps() for x in pairs]
         read = [pair.full for pair in pairs]
         may_jump = any(len(of_like) for _, of_like in jumps)
@@ -147,7 +147,7 @@ def _read(system: LTVSystem, request: Request) -> Dense:
         return to_dense(system, request.stiffness)
 
 
-def _pair(system: LTVSystem, like: LTVSystem, request: Request) -> Pair:
+def pair_of(system: LTVSystem, like: LTVSystem, request: Request) -> Pair:
     knots = [
         np.asarray(x.ts, float) for x in tables_in((like.A, like.B, like.C, like.E))
     ]

@@ -92,6 +92,13 @@ def settle(
     matrices: dict[str, Any], counts: list[int | None], time_axis: str | None
 ) -> Layout:
     """The one way to read all the arrays in which their shapes fit together."""
+    if sum(size > 1 for size in getattr(matrices.get("A"), "shape", ())) > 3:
+        raise Refusal(
+            f"A has the shape {matrices['A'].shape}, as a grid of linearisations does. "
+            "Read it with scipy.io.loadmat, move the grid's axes first with "
+            "np.moveaxis, and pass it to ltvjax.lpv_from_grid. `save` then writes a "
+            "plant that `load` and the command take."
+        )
     for name in (
         name for name, x in matrices.items() if counts == [None] and is_table(x)
     ):

@@ -22,6 +22,7 @@ from .formats.matrix_market import read_folder
 from .formats.numbers import unpacked
 from .formats.octave import read_octave
 from .formats.spreadsheet import read_table
+from .gains import gain_in, holds_gain
 from .model import (
     Loaded,
     Options,
@@ -101,6 +102,7 @@ def loaded(path: str | os.PathLike[str], options: Options) -> Loaded:
             if MARK in variables:
                 return _ours(variables, options)
             read = plants.plant_in if plants.holds_plant(variables) else system_from
+            read = gain_in if holds_gain(variables) else read
             found = read(variables, options)
     except (ValueError, TypeError, OverflowError, MemoryError) as error:
         raise ValueError(f"Can't read {path}. {error}") from error
@@ -162,6 +164,8 @@ def _ours(variables: Variables, options: Options) -> Loaded:
     system = decode(
         {name: each.load() for name, each in variables.items()}, options.interpolation
     )
+    if callable(system) and any(options):
+        raise Refusal("It holds a gain, to which no option applies.")
     if isinstance(system, LPVSystem) and options.interpolation:
         raise Refusal(_ONLY_A_HORIZON)
     if isinstance(system, DiscreteSystem) and options.interpolation:

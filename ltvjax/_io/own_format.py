@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._systems.arrays import on_host
+from .._systems.arrays import dense, finite_matrix, on_host
 from .._systems.base import System, named_coefficients, named_ends
-from .._systems.coefficients import Affine, Coefficient, Constant
+from .._systems.coefficients import Affine, Coefficient, Constant, replace
 from .._systems.discrete import Diagonal, DiscreteSystem, Stack, over_steps
 from .._systems.lpv import LPVSystem, named_terms
 from .._systems.sampled import Sampled, has_fixed_knots, holding_ends
 from .._systems.system import LTVSystem
 from .names import ENDS, MATRICES
-from .plants import plant_from, settings_of
+from .plants import feature_variables, plant_from, settings_of
 from .tabulation import as_stored
 from .variables import Refusal, require_sparse_shape, require_within_limit
 
@@ -35,6 +35,8 @@ def encode(system: System) -> dict[str, np.ndarray]:
 
 def _encode_plant(plant: LPVSystem) -> dict[str, Any]:
     arrays = {MARK: 3, "signals": plant.num_signals, **settings_of(plant)}
+    if plant.features is not None:
+        arrays |= {MARK: 4, **feature_variables(plant)}
     for name, terms in named_terms(plant).items():
         arrays |= _encode_terms(name, terms)
     return arrays
@@ -106,9 +108,7 @@ def _encode_matrix(name: str, matrix: Any) -> dict[str, Any]:
     }
 
 
-def decode(
-    arrays: dict[str, np.ndarray], interpolation: Any = None
-) -> System | LPVSystem:
+def decode(arrays: dict[str, np.ndarray], interpolation: Any = None) -> Any:
     """With `interpolation`, every table is read that way instead of its own."""
     if (version := arrays[MARK].tolist()) not in range(1, NEWEST + 1):
         raise Refusal(
@@ -117,6 +117,8 @@ def decode(
         )
     present = {name.split("_")[0] for name in arrays} | set("ABCD")
     try:
+        if version > 3 and "gain" in arrays:
+            return decode_gain(arrays)
         if version > 2 and "signals" in arrays:
             terms = {x: _decode_terms(x, arrays) for x in MATRICES if x in present}
             return plant_from(terms, arrays)
@@ -131,6 +133,28 @@ def decode(
     except KeyError as error:
         raise Refusal(f"It is damaged: the entry {error} is missing.") from error
     return LTVSystem(**parts, **horizon)
+
+
+def encode_gain(gain: Sampled | Stack) -> dict[str, np.ndarray]:
+    arrays = {MARK: 4, **_encode("gain", gain)}
+    if isinstance(gain, Sampled) and gain._period is not None:
+        arrays["period"] = gain._period
+    if isinstance(gain, Stack) and gain._repeats:
+        arrays["periodic"] = True
+    return {name: np.asarray(array) for name, array in arrays.items()}
+
+
+def decode_gain(arrays: dict[str, np.ndarray]) -> Sampled | Stack:
+    gain = _decode("gain", arrays, None)
+    if not isinstance(gain, Sampled):
+        return Stack(  # pyright: ignore[reportCallIssue]
+            values=dense(finite_matrix(gain, "The gain")), _repeats="periodic" in arrays
+        )
+    return (
+        replace(gain, _period=tuple(np.ravel(arrays["period"]).tolist()))
+        if "period" in arrays
+        else gain
+    )
 
 
 def _decode_terms(name: str, arrays: dict[str, np.ndarray]) -> list[Any]:

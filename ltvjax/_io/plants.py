@@ -7,7 +7,8 @@ import numpy as np
 
 from .._systems.arrays import dense, on_host
 from .._systems.coefficients import matrix_shape
-from .._systems.lpv import LPVSystem, named_terms
+from .._systems.features import Features
+from .._systems.lpv import LPVSystem, named_terms, with_features
 from .layout import Layout
 from .model import (
     Loaded,
@@ -47,7 +48,38 @@ def plant_from(terms: dict[str, list[Any]], stored: dict[str, Any]) -> LPVSystem
         raise Refusal(
             "E depends on the signals, but a plant's mass matrix is constant."
         )
-    return LPVSystem(**terms, E=E, **settings)
+    return with_features(LPVSystem(**terms, E=E, **settings), _features_in(stored))
+
+
+def feature_variables(plant: LPVSystem) -> dict[str, Any]:
+    """Plain arrays, which either format holds. A period of zero stands for none."""
+    if (features := plant.features) is None:
+        return {}
+    return {
+        "features": np.asarray(features.values),
+        **{f"axis_{k}": np.array(x) for k, x in enumerate(features.axes, 1)},
+        "axis_periods": np.array([x[1] if x else 0.0 for x in features.periods]),
+        "axis_names": ";".join(x.replace(";", ",") for x in features.names),
+    }
+
+
+def _features_in(stored: dict[str, Any]) -> Features | None:
+    if "features" not in stored:
+        return None
+    try:
+        periods = [float(x) or None for x in np.ravel(stored["axis_periods"])]
+        axes = [np.ravel(stored[f"axis_{k + 1}"]) for k in range(len(periods))]
+    except KeyError as error:
+        raise Refusal(f"It has features, but their {error} is missing.") from None
+    names = (
+        str(np.ravel(stored["axis_names"])[0]).split(";")
+        if "axis_names" in stored
+        else None
+    )
+    # MATLAB drops a last axis of length one.
+    values = np.asarray(stored["features"], float)
+    values = values[..., None] if values.ndim == len(axes) else values
+    return Features.of(axes, values, periods, names)
 
 
 def rebuilt_plant(
@@ -55,7 +87,9 @@ def rebuilt_plant(
 ) -> LPVSystem:
     """The plant checked again, and on another horizon if one is given."""
     terms = {name: list(each) for name, each in named_terms(plant).items()}
-    return plant_from(terms, _on_horizon(settings_of(plant), horizon))
+    return plant_from(
+        terms, _on_horizon(settings_of(plant) | feature_variables(plant), horizon)
+    )
 
 
 def matlab_variables(plant: LPVSystem) -> dict[str, Any]:
@@ -68,7 +102,7 @@ def matlab_variables(plant: LPVSystem) -> dict[str, Any]:
         for k, term in enumerate(terms):
             cells[0, k] = on_host(term)
         variables[_CELLS.get(name, name)] = cells if name in _CELLS else cells[0, 0]
-    return variables
+    return variables | feature_variables(plant)
 
 
 def holds_plant(variables: Variables) -> bool:
@@ -123,6 +157,9 @@ def plant_in(variables: Variables, options: Options) -> Loaded:
                 dense(renamed[name].load()),
                 name,
             )
+    for name in renamed if "features" in renamed and "axis_periods" in renamed else ():
+        if re.fullmatch(r"features|axis_(\d+|periods|names)", name):
+            stored[name], sources[name] = renamed[name].load(), name
     sources = {role: renamed[name].origin or name for role, name in sources.items()}
     ignored = [name for name in variables if name not in sources.values()]
     return Loaded(

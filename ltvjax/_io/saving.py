@@ -3,7 +3,7 @@
 import os
 import secrets
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -17,19 +17,21 @@ from .._base.precision import has_tracer
 from .._reduction.result import Reduction
 from .._sampling.steps import stack_of
 from .._sequences.sequence import full
-from .._systems.arrays import on_host
+from .._systems.arrays import finite_matrix, on_host
 from .._systems.base import System, named_coefficients, named_ends
 from .._systems.checks import check_system, revalidated
 from .._systems.coefficients import Constant
-from .._systems.discrete import DiscreteSystem
+from .._systems.discrete import DiscreteSystem, Stack
 from .._systems.lpv import LPVSystem
+from .._systems.sampled import Sampled
 from .formats.spreadsheet import write_table
-from .own_format import decode, encode
+from .gains import gain_variables
+from .own_format import decode, encode, encode_gain
 from .plants import matlab_variables, rebuilt_plant
 from .tabulation import for_linear_lookup
 from .variables import require_within_limit
 
-_DEFAULT_RTOL = 1e-6
+_DEFAULT_RTOL, _GAIN_RTOL = 1e-6, 1e-4
 # Errors add in squares, so this share of a reduction's raises that by about 0.1 %.
 _SHARE = 0.05
 
@@ -37,7 +39,7 @@ _SHARE = 0.05
 @public("Saving")
 def save(
     path: str | os.PathLike[str],
-    system: System | LPVSystem | Reduction,
+    system: System | LPVSystem | Reduction | Callable,
     *,
     rtol: float | None = None,
     progress: bool | None = None,
@@ -54,7 +56,8 @@ def save(
 
     Args:
         path: The file. Its extension chooses the format.
-        system: The system, or a `Reduction` for its model.
+        system: The system, a `Reduction` for its model, or for .npz or .mat the gain
+            of `lqr` or `kalman`.
         rtol: For .mat and .csv, the relative H2 error that linear interpolation may
             add. The default is 1e-6, or for a `Reduction` a twentieth of its error.
         progress: As for `reduce`.
@@ -64,6 +67,10 @@ def save(
         raise TypeError(
             "A traced system can't be saved: call save outside jit and grad."
         )
+    if rtol is not None and not rtol > 0:
+        raise ValueError(f"rtol must be a positive number, not {rtol}.")
+    if isinstance(system, Sampled | Stack):
+        return _save_gain(path, system, rtol or _GAIN_RTOL)
     if isinstance(system, Reduction):
         rtol = rtol or float(
             np.clip(_SHARE * np.max(system.relative_error), 1e-7, 1e-3)
@@ -75,10 +82,22 @@ def save(
         check_system(system)
         system = revalidated(system)
     require_holdable(path, system)
-    if rtol is not None and not rtol > 0:
-        raise ValueError(f"rtol must be a positive number, not {rtol}.")
     with replacing(path) as file:
         _WRITERS[path.suffix.lower()](file, system, rtol or _DEFAULT_RTOL)
+
+
+def _save_gain(path: Path, gain: Sampled | Stack, rtol: float) -> None:
+    if path.suffix.lower() == ".csv" or gain.values.ndim != 3:
+        raise ValueError(
+            f"Can't write {path}: a gain is a matrix at each time, and goes into .npz "
+            "or .mat."
+        )
+    finite_matrix(gain.values, "The gain")
+    with replacing(path) as file:
+        if path.suffix.lower() == ".npz":
+            np.savez(file, allow_pickle=False, **encode_gain(gain))
+        else:
+            scipy.io.savemat(file, gain_variables(gain, rtol), do_compression=True)
 
 
 def checked_destination(path: str | os.PathLike[str], suffixes: Any = None) -> Path:

@@ -13,7 +13,7 @@ from scipy.interpolate import CubicSpline
 from .._base.engine import HOST, running_on
 from .._base.precision import epsilon, single_precision
 from .._base.reporting import checked
-from .._cells.grid import subdivide
+from .._cells.grid import beside_jumps, subdivide
 from .._h2.norms import h2_norm, norm_and_error
 from .._sampling.dynamics import edges_of
 from .._sampling.reading import Reading, evaluator
@@ -229,3 +229,23 @@ def for_linear_lookup(
         f"No table for linear interpolation came within rtol={rtol:g} of the system. "
         "Save to .npz, which is exact, or allow a larger rtol."
     )
+
+
+def for_linear_gain(gain: Sampled, rtol: float) -> tuple[np.ndarray, np.ndarray]:
+    """Strictly increasing times and values, each entry within `rtol` of its size."""
+    ts = np.asarray(gain.ts, float)
+    slack = rounding_slack(ts[0], ts[-1])
+    with running_on(HOST):
+        table = Reading(ts[0], ts[-1]).table(gain, "The gain")
+
+        def values_on(ts: np.ndarray) -> np.ndarray:
+            return np.asarray(table(beside_jumps(ts, np.asarray(slack))))
+
+        def residuals(ts: np.ndarray, middles: np.ndarray) -> np.ndarray:
+            right, values = np.searchsorted(ts, middles), values_on(ts)
+            guess = (values[right - 1] + values[right]) / 2
+            return _exceeds(guess - table(middles), values, rtol)
+
+        values = values_on(ts := _bisected(ts, residuals))
+    gap = max(1e-10 * np.ptp(ts), 4 * slack)
+    return ts - gap * np.append(np.diff(ts) == 0, 0), values

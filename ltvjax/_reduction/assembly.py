@@ -59,7 +59,7 @@ def assemble(
     )
     if projection is None:
         A, B, C, V, W = (
-            Stack(values=as_array(x), _repeats=system.periodic)
+            Stack(values=as_array(x), _repeats=system.periodic)  # pyright: ignore[reportCallIssue]
             for x in (*model[:3], model.V, model.W)
         )
         rom, ts = (

@@ -14,6 +14,7 @@ from .._base.results import Status, all_finite, worst
 from .._sequences.balancing import Bases, balance, truncated
 from .._sequences.bound import summed_bound
 from .._sequences.error import energies
+from .._sequences.growth import is_dominated_by_growth
 from .._sequences.sequence import Sequence, full
 from .iteration import history_of, iterate
 from .reducer import Model, Outcome, Reducer, Request
@@ -49,6 +50,9 @@ class DiscreteReducer(Reducer):
             )
         progress.advance("measuring the error")
         model, norm, first, error, status = _better(sequence, models)
+        status = worst(
+            status, Status.dominated_by_growth.where(is_dominated_by_growth(sequence))
+        )
         tighter = functools.partial(_summed_bound, sequence, order)
         history = history_of(first, error, records)
         return Outcome(model, norm, error, status, history, bounds[order], tighter)

@@ -1,5 +1,6 @@
 """The one verb."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -24,11 +25,13 @@ from .._base.precision import (
     Integer,
     Times,
     as_array,
+    has_tracer,
     is_traced,
     single_precision,
 )
 from .._base.reporting import checked
 from .._base.results import RESULTS, Status, is_failure, warn, worst
+from .._h2.channels import channel_energies, weights_for
 from .._h2.norms import h2_error
 from .._h2.plain_gradient import has_constant_bases
 from .._projection.paths import projections_of
@@ -36,14 +39,16 @@ from .._projection.traced import is_large, traced_projections
 from .._sampling.dynamics import to_dense
 from .._sampling.steps import to_sequence
 from .._systems.base import System
-from .._systems.checks import check_system, optional_grid
+from .._systems.checks import check_comparable, check_system, optional_grid
 from .._systems.coefficients import replace, tables_in
 from .._systems.discrete import DiscreteSystem, steps_of
-from .._systems.lpv import LPVSystem
+from .._systems.lpv import LPVSystem, checked_schedules
+from .._systems.periods import aligned
 from .._systems.system import LTVSystem, with_traced_modules
 from .arguments import check_method, checked_order
 from .assembly import assemble
 from .continuous import reduce_projections
+from .coprime import coprime_factors, opened
 from .discrete import DiscreteReducer
 from .methods.method import Method
 from .methods.tsia import TSIA
@@ -51,7 +56,7 @@ from .order import least_order
 from .periodic.entry import reduce_periodic
 from .progress import Progress
 from .reducer import Outcome, Request, against_no_model, error_floor
-from .result import Reduction
+from .result import OnDemand, Reduction
 from .scheduled.entry import reduce_plant
 from .varying.envelope import envelope_holds, plain_gradients
 
@@ -100,6 +105,9 @@ def reduce(
     mesh: Mesh | None = None,
     schedules: Any = None,
     validation: Any = None,
+    input_weights: Any = None,
+    output_weights: Any = None,
+    closed_loop: bool = False,
 ) -> Reduction:
     """Find a model with few states whose finite-horizon H2 error is least.
 
@@ -130,11 +138,57 @@ def reduce(
         schedules: For an `LPVSystem`, the list of schedules to fit one model on. Each
             is anything that its `along` takes.
         validation: More schedules, on which that model is only measured.
+        input_weights: A positive factor for each input, or `"equal"` for those that
+            make the result independent of their units. The errors are then weighted,
+            and the model is in the system's own units.
+        output_weights: Likewise for the outputs.
+        closed_loop: Reduce the normalised coprime factors, as an unstable plant needs.
+            The errors are then theirs, and the model is an open-loop plant.
 
     Returns:
         The model, its measured error and the course of the iteration.
     """
     call = _Call(order, rtol, method, bool(progress), throw, stiffness, mesh)
+    if isinstance(system, LPVSystem):
+        schedules = checked_schedules(system, schedules, "schedules")
+    else:
+        check_system(system)
+    if closed_loop and (
+        isinstance(system, LPVSystem)
+        or initial is not None
+        or getattr(method, "_keeps_constant", False)
+    ):
+        raise ValueError(
+            "closed_loop gives a time-varying model of one system. It takes no plant, "
+            "no initial model and no method for constant models."
+        )
+    weights, target = (
+        weights_for(system, output_weights, input_weights, schedules),
+        system,
+    )
+    if weights is not None:
+        if initial is not None and isinstance(system, System):
+            check_comparable(system, initial, "initial")
+            initial = weights.applied_to(initial)
+        target = weights.applied_to(system)
+    target = coprime_factors(target, ts, stiffness) if closed_loop else target
+    result = _by_kind(call, target, initial, ts, schedules, validation)
+    rom = opened(result.rom, system) if closed_loop else result.rom
+    if weights is not None:
+        rom = replace(weights.inverse().applied_to(rom), D=aligned(system, rom)[0].D)
+        outputs, inputs = map(as_array, weights)
+        result = replace(result, output_weights=outputs, input_weights=inputs)
+    result = replace(result, rom=rom, closed_loop=bool(closed_loop))
+    if has_tracer(result):
+        return result
+    channels = functools.partial(channel_energies, system, rom, schedules)
+    return replace(result, _channels=OnDemand(channels, result.error, portable=False))
+
+
+def _by_kind(
+    call: "_Call", system: Any, initial: Any, ts: Any, schedules: Any, validation: Any
+) -> Reduction:
+    order, rtol, method, _, throw, stiffness, mesh = call
     if isinstance(system, LPVSystem):
         unused = dict(initial=initial, ts=ts, stiffness=stiffness, mesh=mesh)
         for name in (name for name, value in unused.items() if value is not None):
@@ -145,7 +199,6 @@ def reduce(
         for note in notes if throw else ():
             warn(note)
         return checked(result, status) if throw else result
-    check_system(system)
     check_method(system, method, initial, ts)
     if schedules is not None or validation is not None:
         raise ValueError("schedules and validation are for an LPVSystem.")

@@ -10,7 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Scalar
 
 from .._base.precision import as_array, has_tracer
+from .._base.progress import showing
 from .._base.results import RESULTS
+from .._h2.channels import relative
+from .summary import on_channels
 
 
 class History(eqx.Module):
@@ -37,19 +40,30 @@ class History(eqx.Module):
 
 
 class OnDemand:
-    """A bound that is worked out when first read, for the result that holds `owner`.
+    """A figure that is worked out when first read, for the result that holds `owner`.
 
     All compare equal, so that results keep one pytree structure. A result that JAX
-    has rebuilt holds another array than `owner`, and goes without.
+    has rebuilt holds another array than `owner`, and goes without. So does a pickled
+    one, unless the work is `portable`.
     """
 
-    def __init__(self, work: Callable[[], float] | None = None, owner: Any = None):
-        self.work, self.owner, self.value = work, owner, 0.0
+    def __init__(
+        self,
+        work: Callable[[], Any] | None = None,
+        owner: Any = None,
+        portable: bool = True,
+    ):
+        self.work, self.owner, self.portable = work, owner, portable
+        self.value: Any = None
 
-    def read(self, holder: Any) -> float:
+    def read(self, holder: Any) -> Any:
         if holder is self.owner and self.work is not None:
-            self.value, self.work = self.work(), None
-        return self.value if holder is self.owner else 0.0
+            with showing("Measuring the model", None):
+                self.value, self.work = self.work(), None
+        return self.value if holder is self.owner else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | ({} if self.portable else {"work": None})
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, OnDemand)
@@ -77,6 +91,9 @@ class Reduction(eqx.Module):
             schedules. Its other figures are pooled over those that were fitted.
         schedule_errors: For a plant, the relative error under each fitted schedule.
         validation_errors: Likewise for each of the others.
+        input_weights: Those that the errors are weighted by, if there are any.
+        output_weights: Likewise.
+        closed_loop: Whether the errors are those of the coprime factors.
         periods: For a periodic system, how many of its periods the model's own is: one,
             or two if a state comes back with its sign reversed.
     """
@@ -94,6 +111,10 @@ class Reduction(eqx.Module):
     validation_error: Scalar | None
     schedule_errors: Float[Array, " schedules"] | None
     validation_errors: Float[Array, " unseen"] | None
+    input_weights: Float[Array, " m"] | None
+    output_weights: Float[Array, " p"] | None
+    closed_loop: bool = eqx.field(static=True)
+    _channels: OnDemand = eqx.field(static=True)
     periods: int = eqx.field(static=True)
     _summed_cuts: OnDemand = eqx.field(static=True)
 
@@ -114,6 +135,8 @@ class Reduction(eqx.Module):
         self.relative_error, self._single_cut = relative_error, lower_bound
         self.history, self.result, self.V, self.W = history, result, V, W
         self.validation_error = self.schedule_errors = self.validation_errors = None
+        self.input_weights = self.output_weights = None
+        self.closed_loop, self._channels = False, OnDemand()
         self.periods, self._summed_cuts = 1, OnDemand()
 
     @property
@@ -129,6 +152,16 @@ class Reduction(eqx.Module):
         return self._single_cut
 
     @property
+    def channel_errors(self) -> Float[Array, "p m"]:
+        """`channel_errors(system, rom)`, worked out when first read."""
+        if (energies := self._channels.read(self.error)) is None:
+            raise ValueError(
+                "This result has been traced, mapped or pickled, and no longer has its "
+                "system. Call channel_errors(system, result.rom)."
+            )
+        return as_array(relative(energies))
+
+    @property
     def message(self) -> str:
         """`result` as a sentence."""
         return RESULTS[self.result]
@@ -142,6 +175,7 @@ class Reduction(eqx.Module):
             "relative error": f"{self.relative_error:.4g}",
             "lower bound": f"{bound:.4g}",
         }
+        figures |= self._on_channels()
         if self.periods > 1:
             figures["period"] = "the model repeats only after two of the system's"
         if self.validation_error is not None:
@@ -155,6 +189,16 @@ class Reduction(eqx.Module):
             change = error / first - 1
             figures["iterations"] = f"{len(errors) - 1}, error {change:+.1%}"
         return figures
+
+    def _on_channels(self) -> dict[str, str]:
+        if self.closed_loop:
+            return {"measured on": "the normalised coprime factors"}
+        several = self.rom.num_inputs * self.rom.num_outputs > 1
+        if not (several and math.isfinite(self.error)):
+            return {}
+        energies = self._channels.read(self.error)
+        weights = self.output_weights, self.input_weights
+        return {} if energies is None else on_channels(energies, *weights)
 
     def _is_one(self) -> bool:
         """Whether it is a single result with known values, and not a batch."""

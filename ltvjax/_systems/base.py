@@ -1,7 +1,7 @@
 """What continuous and discrete systems have in common."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Inexact
@@ -32,6 +32,20 @@ class System(eqx.Module):
     def __sub__(self, other: "System") -> "System":
         return in_parallel(other, self, -1.0)
 
+    def __mul__(self, gain: Any) -> "System":
+        return with_ports(gain, self)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "System":
+        return -1.0 * self
+
+    def __getitem__(self, ports: Any) -> "System":
+        return with_ports(Selection(ports), self)
+
+    # NumPy must leave `k * system` to us, and indexing must not make it a sequence.
+    __array_ufunc__ = __iter__ = None
+
     def _describe(self) -> str:
         """The kind of system and its horizon, in a few words."""
         raise NotImplementedError
@@ -43,6 +57,18 @@ class System(eqx.Module):
 @functools.singledispatch
 def in_parallel(second: Any, first: System, gain: float) -> Any:
     """`first + gain · second`, for the kinds that `connections` registers."""
+    return NotImplemented
+
+
+class Selection(NamedTuple):
+    """What stands between the brackets of `system[outputs, inputs]`."""
+
+    ports: Any
+
+
+@functools.singledispatch
+def with_ports(change: Any, system: System) -> Any:
+    """The system times a gain, or on a `Selection`, as `ports` registers them."""
     return NotImplemented
 
 

@@ -27,6 +27,7 @@ from .base import System, in_words, means_zero
 from .coefficients import Affine, Coefficient, matrix_shape, replace
 from .discrete import DiscreteSystem
 from .factorisation import require_nonsingular
+from .features import Features, HeldFeatures
 from .sampled import Sampled
 from .schedule import stepped_signals, timed_signals, values_seen, with_one
 from .system import LTVSystem
@@ -86,6 +87,7 @@ class LPVSystem(eqx.Module):
     num_outputs: int = eqx.field(static=True)
     num_signals: int = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
+    _features: HeldFeatures | None = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -102,7 +104,7 @@ class LPVSystem(eqx.Module):
         signal_range: Any = None,
         periodic: bool = False,
     ):
-        self.periodic = bool(periodic)
+        self.periodic, self._features = bool(periodic), None
         self.A, self.B, self.C = (
             _terms(x, k) for x, k in zip((A, B, C), "ABC", strict=True)
         )
@@ -116,6 +118,11 @@ class LPVSystem(eqx.Module):
         self.t0, self.t1, self.steps, self.dt = _horizon(t0, t1, steps, dt)
         self.signal_range = _checked_range(signal_range, self.num_signals)
         self._check_shapes()
+
+    @property
+    def features(self) -> Features | None:
+        """What `lpv_from_grid` returned beside the plant, or beside its full model."""
+        return self._features and self._features.features
 
     def _check_shapes(self) -> None:
         n, m, p = self.order, self.num_inputs, self.num_outputs
@@ -165,6 +172,15 @@ class LPVSystem(eqx.Module):
 
     def __repr__(self) -> str:
         return f"LPVSystem({summary(self)})"
+
+
+def with_features(plant: LPVSystem, features: Features | None) -> LPVSystem:
+    if features is not None and features.values.shape[-1] != plant.num_signals:
+        raise ValueError(
+            f"There are {features.values.shape[-1]} features, but the plant has "
+            f"{plant.num_signals} signals."
+        )
+    return replace(plant, _features=features and HeldFeatures(features))
 
 
 def summary(plant: LPVSystem) -> str:
@@ -343,8 +359,16 @@ def _warn_outside(plant: LPVSystem, seen: Float[np.ndarray, "times signals"]) ->
     margin = _MARGIN * (high - low) + 1e-6 * np.maximum(abs(low), abs(high))
     beyond = np.maximum(low - seen, seen - high) - margin
     for k in np.flatnonzero((beyond > 0).any(axis=0))[:1]:
+        worst = seen[beyond[:, k].argmax()]
+        span = f"[{low[k]:g}, {high[k]:g}]"
+        where = f"Signal p[{k}] reaches {worst[k]:g}, outside the range {span}"
+        if plant.features is not None:
+            furthest = seen[
+                (beyond / np.maximum(high - low, margin + 1e-300)).max(axis=1).argmax()
+            ]
+            point = plant.features.in_words(furthest)
+            where = f"The schedule reaches about {point}, outside the range"
         warn(
-            f"Signal p[{k}] reaches {seen[beyond[:, k].argmax(), k]:g}, outside the "
-            f"range [{low[k]:g}, {high[k]:g}] that the model was fitted on. Measure "
-            "its error there with h2_error, or fit on wider schedules."
+            f"{where} that the model was fitted on. Measure its error there with "
+            "h2_error, or fit on wider schedules."
         )

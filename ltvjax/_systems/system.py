@@ -36,7 +36,8 @@ class LTVSystem(System):
 
     Each coefficient is an array, a sparse matrix, any callable of `t` (an equinox
     module too), a `Sampled` or an `Affine`. Whatever was given, `system.A(t)` and its
-    siblings evaluate it. `a + b` and `a - b` connect two systems in parallel.
+    siblings evaluate it. `a + b` and `a - b` connect two systems in parallel, `k * a`
+    scales the outputs, and `a[outputs, inputs]` keeps some of the ports.
 
     Example:
         >>> ltv.LTVSystem(lambda t: -1 - t, 1.0, 1.0, t0=0, t1=2)

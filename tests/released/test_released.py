@@ -29,6 +29,8 @@ def test_arguments_keep_their_names_places_and_defaults(name):
             or list(now)[place] == argument
             or kind == "VAR_KEYWORD"
         )
+        # A bar now appears by itself in a terminal, and `False` still silences it.
+        default = "None" if argument == "progress" else default
         assert default in (None, "...") or repr(now[argument].default) == default
     added = set(now) - {argument for argument, *_ in SIGNATURES[name]}
     assert all(

@@ -43,7 +43,6 @@ def reduce_plant(
         checked_order(plant, order, rtol, None, False),
         _descent(method, plant.periodic),
     )
-    fitted = checked_schedules(plant, schedules, "schedules")
     unseen = (
         None
         if validation is None
@@ -51,7 +50,7 @@ def reduce_plant(
     )
     with working_on():
         reducer = ScheduledReducer(
-            plant, fitted, descent, Progress(), (order or 0, rtol or 1.0)
+            plant, schedules, descent, Progress(), (order or 0, rtol or 1.0)
         )
         outcome = least_order(reducer, rtol) if rtol else reducer.reduce(order or 0)
         result, status = reducer.result(outcome, unseen)

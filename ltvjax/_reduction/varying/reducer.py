@@ -18,6 +18,7 @@ from ..._h2.measuring import Grid, Measurement
 from ..._sampling.cellwise import on_cells
 from ..._sampling.dynamics import Dense, Dynamics
 from ..._sequences.balancing import balance
+from ..._sequences.growth import is_dominated_by_growth
 from ..reducer import Outcome, Reducer, Request, error_floor
 from .bound import SAMPLING_ALLOWANCE, bound_on_demand
 from .fit import Fit, Measuring, fit, measure
@@ -132,7 +133,12 @@ class GivenGridReducer(GridReducer):
         how = Measuring(self._measuring_rule(1), (own, own.halved()))
         last = fit(problem, order, self.request, how)
         near = Status.inaccurate.unless(is_near_its_limit(last, _AIM_ON_GIVEN_GRID))
-        status = worst(self.status, near, self._stability())
+        status = worst(
+            self.status,
+            near,
+            self._stability(),
+            Status.dominated_by_growth.where(is_dominated_by_growth(self.sequence)),
+        )
         return self._outcome(last, status, bound, self.nodes)
 
     def _stability(self) -> Integer:

@@ -13,6 +13,7 @@ from ..._cells.grid import first_size, graded_grid, refined_grid
 from ..._cells.rules import DEEP
 from ..._h2.measuring import Grid
 from ..._sampling.dynamics import Dense
+from ..._sequences.growth import is_dominated_by_growth
 from ..reducer import Model, Outcome, Request, error_floor
 from ..sampled_problem import Sweeps
 from .fit import Fit, Measuring, fit, measure, polished
@@ -74,9 +75,15 @@ class RefiningReducer(GridReducer):
             nodes = known if np.array_equal(corners, system.edges[1:-1]) else nodes
         self.system, self.request, self.dynamics = system, request, system.dynamics
         self._sample(nodes)
+        self.grows = is_dominated_by_growth(self.sequence)
 
     def reduce(self, order: int, rtol: float | None = None) -> Outcome:
         first, bound = self._fit(order)
+        if self.grows:
+            # No grid would make its error say more.
+            return self._outcome(
+                first, Status.dominated_by_growth, bound, first.problem.nodes
+            )
         last, status = self._refined(first, order, rtol)
         hopeless = rtol and max(last.limit, last.error) > rtol * last.norm
         if last.measured.status == Status.unsettled and not hopeless:

@@ -1,0 +1,204 @@
+"""The norm and the error from each input to each output, and weights to even them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._base.calls import public
+from .._base.engine import working_on
+from .._base.linalg import squares
+from .._base.precision import as_array, is_traced
+from .._base.reporting import checked
+from .._base.results import Status, all_finite
+from .._cells.grid import subdivide
+from .._sampling.reading import evaluator
+from .._sampling.samples import Samples
+from .._sampling.steps import stack_of
+from .._sampling.tabulation import scattered
+from .._sequences.normal_form import Correlation
+from .._sequences.sequence import Sequence
+from .._systems.arrays import dense
+from .._systems.base import System
+from .._systems.checks import check_comparable
+from .._systems.coefficients import Constant, replace, zeros
+from .._systems.discrete import DiscreteSystem
+from .._systems.lpv import LPVSystem, scheduled
+from .._systems.periods import aligned
+from .._systems.ports import Weights, checked_weights
+from .loss_grid import planned
+from .preparing import Request, pair_of
+from .reference import Cells, Crossed, Reference
+
+# The grid is chosen for the whole error to this share, and is then halved.
+_RTOL = 1e-3
+# Cells of this order keep every pair of bands, and so each channel's share.
+_ALL_BANDS = 10**6
+_SCALINGS, _EVEN = 2000, 1e-6
+# Squared norms and errors, for each output and input.
+Energies = Float[np.ndarray, "2 p m"]
+
+
+@public("Measuring the channels")
+def channel_errors(
+    system: System, rom: System, *, progress: bool | None = None
+) -> Float[jax.Array, "p m"]:
+    """The relative H2 error from each input to each output, with a row for each output.
+
+    One error for all ports hides those whose units make them small. These don't depend
+    on units. A channel that is zero in `system` alone has an infinite error. Initial
+    states and final outputs play no part. It runs outside `jit` and `grad`.
+
+    Example:
+        >>> both = ltv.LTVSystem(-1.0, 1.0, [[1.0], [9.0]], t0=0, t1=1)
+        >>> rom = ltv.LTVSystem(-1.0, 1.0, [[0.5], [9.0]], t0=0, t1=1)
+        >>> ltv.channel_errors(both, rom).round(3).tolist()
+        [[0.5], [0.0]]
+    """
+    system, rom = aligned(system, rom)
+    check_comparable(system, rom)
+    if is_traced((system, rom)):
+        raise TypeError(
+            "channel_errors runs outside jit, vmap and grad. There, use "
+            "h2_error(system[i, j], rom[i, j])."
+        )
+    return as_array(relative(channel_energies(system, rom)))
+
+
+def relative(energies: Energies) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.where(energies[1] > 0, np.sqrt(energies[1] / energies[0]), 0.0)
+
+
+def channel_energies(system: Any, rom: Any = None, schedules: Any = None) -> Energies:
+    """Pooled over the `schedules` of a plant. No `rom` counts as one that is zero."""
+    if isinstance(system, LPVSystem):
+        pairs = ((scheduled(system, p), rom and scheduled(rom, p)) for p in schedules)
+        return np.sum([channel_energies(*pair) for pair in pairs], axis=0)
+    m, p = system.num_inputs, system.num_outputs
+    if 0 in (m, p):
+        return np.zeros((2, p, m))
+    if rom is None:
+        parts = dict(A=zeros(1, 1), B=zeros(1, m), C=zeros(p, 1), order=1)
+        # Its one state must die out, in case the system is periodic.
+        parts["A"] = (
+            parts["A"]
+            if isinstance(system, DiscreteSystem)
+            else Constant(as_array([[-1 / (system.t1 - system.t0)]]))
+        )
+        rom = replace(
+            system,
+            **parts,
+            **({} if isinstance(system, DiscreteSystem) else {"E": None}),
+        )
+    with working_on():
+        # Tolerances and projections would otherwise neglect the ports that are small.
+        even = _by_entries(system)
+        models = (
+            even.applied_to(replace(x, initial_states=None, final_outputs=None))
+            for x in aligned(system, rom)
+        )
+        found = _energies(*_crossed(*models), m=m, p=p) / np.outer(*even) ** 2
+        return checked(found, Status.overflow.unless(all_finite(found)))
+
+
+def _by_entries(system: Any) -> Weights:
+    """Weights that make the largest entry of each row of `C` and column of `B` one."""
+
+    def sizes(name: str, axis: int) -> np.ndarray:
+        if isinstance(system, DiscreteSystem):
+            values = stack_of(system, name)
+        else:
+            at = evaluator(getattr(system, name))
+            values = np.array(
+                [dense(at(t)) for t in scattered(system.t0, system.t1, 13)]
+            )
+        largest = np.abs(values).max(axis=(0, axis))
+        return 1 / np.where(largest > 0, largest, 1.0)
+
+    return Weights._make([sizes("C", 2), sizes("B", 1)])
+
+
+def _crossed(system: Any, rom: Any) -> tuple[Cells, Crossed, Crossed]:
+    if isinstance(system, DiscreteSystem):
+        cells = Cells.of_steps(system.steps, system.periodic)
+        return (
+            cells,
+            cells.cross(Samples.stepped(system)),
+            cells.cross(Samples.stepped(rom)),
+        )
+    pair = pair_of(system, rom, Request(_RTOL, None, None))._replace(knots=np.zeros(0))
+    plan = checked(*planned([pair], None, _RTOL, 0.0))
+    nodes = np.asarray(subdivide(plan.grids[0], 2))
+    cells = Cells(np.diff(nodes), plan.rule, _ALL_BANDS, system.periodic)
+    full, reduced = map(cells.cross_in_batches, pair.samples(nodes))
+    return cells, full, reduced
+
+
+def _energies(cells: Cells, full: Crossed, rom: Crossed, m: int, p: int) -> Energies:
+    """One Gramian for each input serves all the outputs."""
+    found, plain = np.zeros((2, p, m)), replace(cells, rule=None)
+    duration = cells.widths.sum() if cells.periodic else 1.0
+
+    def driven_by(j: int, sequence: Sequence) -> Sequence:
+        return sequence._replace(G=sequence.G[..., j::m])
+
+    for j in range(m):
+        reference = Reference.of(Crossed(driven_by(j, full.sequence)), plain)
+        both = Correlation.between(
+            reference.normal, driven_by(j, rom.sequence), reference.monodromy
+        )
+        for i in range(p):
+            normal, reduced = (x._replace(H=x.H[..., i::p]) for x in both[:2])
+            error = both._replace(normal=normal, reduced=reduced).squared_error()
+            found[:, i, j] = squares(normal.H), error
+    for own, other in zip(full.interior or (), rom.interior or (), strict=True):
+        for k, samples in enumerate(
+            () if own is None or other is None else (own, own - other)
+        ):
+            shape = -1, samples.shape[-2] // p, p, samples.shape[-1] // m, m
+            found[k] += squares(samples.reshape(shape), (0, 1, 3))
+    return found / duration
+
+
+def weights_for(
+    system: Any, outputs: Any, inputs: Any, schedules: Any = None
+) -> Weights | None:
+    """Each is a vector, `"equal"`, or `None` for ones."""
+    if outputs is None and inputs is None:
+        return None
+    free = [isinstance(x, str) and x == "equal" for x in (outputs, inputs)]
+    weights = Weights(
+        checked_weights(
+            None if free[0] else outputs, system.num_outputs, "output_weights"
+        ),
+        checked_weights(
+            None if free[1] else inputs, system.num_inputs, "input_weights"
+        ),
+    )
+    if not any(free):
+        return weights
+    if is_traced((system, weights, schedules)):
+        raise TypeError(
+            'Weights of "equal" are found outside jit, vmap and grad. There, pass the '
+            "`input_weights` and `output_weights` of an earlier result."
+        )
+    return evened(channel_energies(system, None, schedules)[0], weights, free)
+
+
+def evened(energies: np.ndarray, weights: Weights, free: list[bool]) -> Weights:
+    """Scale rows and columns in turn, until each output's norm is one and all inputs'
+    are equal (Sinkhorn). Only the sides that are `free` change."""
+    (p, m), (rows, columns) = energies.shape, (np.square(x) for x in weights)
+
+    def inverse(sums: np.ndarray) -> np.ndarray:
+        return 1 / np.where(sums > 0, sums, 1.0)
+
+    for _ in range(_SCALINGS):
+        last = rows
+        columns = inverse(rows @ energies * (m / p)) if free[1] else columns
+        rows = inverse(energies @ columns) if free[0] else rows
+        if np.abs(rows / last - 1).max(initial=0) <= _EVEN:
+            break
+    return Weights._make([np.sqrt(rows), np.sqrt(columns)])

@@ -1,0 +1,129 @@
+"""Normalised coprime factors, which are bounded however a plant grows.
+
+With `K` the regulator for the cost `∫ ‖y‖² + ‖u‖²`, put `u = −K x + S v`. The system
+from `v` to `[y; u]` keeps the energy of its input, if `S` is chosen so. A model of that
+system, with its loop opened again, is a model of the plant that suits a controller.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._analysis.gramians import gramians
+from .._base.engine import to_engine, working_on, xp
+from .._base.linalg import adjoint, inverse, stacked, symmetric_power
+from .._base.precision import as_array
+from .._cells.grid import beside_jumps
+from .._control.riccati import lqr
+from .._projection.paths import MODERATE
+from .._sampling.reading import values_at
+from .._sampling.steps import stack_of
+from .._sequences.sequence import full
+from .._systems.algebra import Transpose, blocks, identity, inverted, is_zero, product
+from .._systems.base import named_ends
+from .._systems.coefficients import (
+    Coefficient,
+    Composite,
+    Layout,
+    layout_of,
+    replace,
+    shape_of,
+)
+from .._systems.discrete import DiscreteSystem
+from .._systems.periods import aligned
+from .._systems.sampled import wrapped
+from .._systems.system import rebuilt, rounding_slack
+
+
+class _InverseRoot(Composite):
+    def combine(self, *values: Any) -> Any:
+        return symmetric_power(values[0], -0.5, 0.0)
+
+
+def _transposed(part: Coefficient) -> Coefficient:
+    return Transpose((part,), Layout(shape_of(part)[::-1]))
+
+
+def _sum(*terms: tuple[Coefficient, float]) -> Coefficient:
+    return blocks(shape_of(terms[0][0]), *((x, 0, 0, gain) for x, gain in terms))  # pyright: ignore[reportArgumentType]
+
+
+def coprime_factors(system: Any, ts: Any, stiffness: float | None) -> Any:
+    """`(A − B K, B S, [C − D K; −K], [D S; S])`, where `S = (I + DᵀD)^−½`."""
+    if 0 in (system.num_inputs, system.num_outputs):
+        raise ValueError("closed_loop needs at least one input and one output.")
+    if isinstance(system, DiscreteSystem):
+        return _stepped_factors(system)
+    if layout_of(system.A).is_sparse and system.order > MODERATE:
+        raise ValueError(
+            f"closed_loop solves a dense Riccati equation, and takes a sparse system "
+            f"of at most {MODERATE} states."
+        )
+    A, B, C, D = system.A, system.B, system.C, system.D
+    (p, m), n = shape_of(D), system.order
+    if is_zero(D):
+        K = lqr(system, product(_transposed(C), C), 1.0, ts=ts, stiffness=stiffness)
+        S, seen, direct = identity(m), C, D
+    else:
+        # Feedback that cancels the cross term leaves a regulator of the usual kind.
+        R = _sum((identity(m), 1.0), (product(_transposed(D), D), 1.0))
+        cancelling = product(inverted(R), _transposed(D), C)
+        rest = _sum((C, 1.0), (product(D, cancelling), -1.0))
+        Q = _sum(*((product(_transposed(x), x), 1.0) for x in (rest, cancelling)))
+        simpler = rebuilt(system, A=_sum((A, 1.0), (product(B, cancelling), -1.0)))
+        K = _sum(
+            (lqr(simpler, Q, R, ts=ts, stiffness=stiffness), 1.0), (cancelling, 1.0)
+        )
+        S = _InverseRoot((R,), Layout((m, m)))
+        seen, direct = _sum((C, 1.0), (product(D, K), -1.0)), product(D, S)
+    return rebuilt(
+        system,
+        A=_sum((A, 1.0), (product(B, K), -1.0)),
+        B=product(B, S),
+        C=blocks((p + m, n), (seen, 0, 0, 1.0), (K, p, 0, -1.0)),
+        D=blocks((p + m, m), (direct, 0, 0, 1.0), (S, p, 0, 1.0)),
+    )
+
+
+def _stepped_factors(system: DiscreteSystem) -> DiscreteSystem:
+    """Here `S = (I + DᴴD + Bᴴ P₊ B)^−½`, with `P` the cost to go."""
+    own: dict[str, Any] = dict(
+        dt=system.dt, periodic=system.periodic, **named_ends(system)
+    )
+    with working_on(system):
+        A, B, C, D = (stack_of(system, name) for name in "ABCD")
+        R = np.eye(system.num_inputs) + adjoint(D) @ D
+        cancelling = inverse(R) @ adjoint(D) @ C
+        rest = stacked(C - D @ cancelling, cancelling)
+        simpler = DiscreteSystem(full(A) - B @ cancelling, B, C, **own)
+        gain: Any = lqr(simpler, adjoint(rest) @ rest, R)
+        K = to_engine(gain.values) + cancelling
+        closed, seen = full(A) - B @ K, stacked(C - D @ K, -K)
+        P = to_engine(gramians(DiscreteSystem(closed, B, seen, **own))[1])[1:]
+        S = symmetric_power(R + adjoint(B) @ P @ B, -0.5, 0.0)
+        return DiscreteSystem(closed, B @ S, seen, stacked(D @ S, S), **own)
+
+
+def opened(factors: Any, system: Any) -> Any:
+    """The plant that reduced `factors` stand for: `v = S⁻¹ (u + Kr x)`."""
+    system, p = aligned(system, factors)[0], system.num_outputs
+    with working_on(factors):
+        if isinstance(factors, DiscreteSystem):
+            direct = stack_of(factors, "D")
+        else:
+            slack = xp.asarray(rounding_slack(factors.t0, factors.t1))
+            times = beside_jumps(to_engine(factors.A.ts), slack)
+            times = (
+                wrapped(times, factors.t0, factors.t1) if factors.periodic else times
+            )
+            direct = values_at(factors.D, times, "D")
+        A, B, C = (to_engine(getattr(factors, name).values) for name in "ABC")
+        undo, minus_K = inverse(direct[:, p:]), C[:, p:]
+        B = B @ undo
+        tables = dict(
+            A=A - B @ minus_K, B=B, C=C[:, :p] - direct[:, :p] @ undo @ minus_K
+        )
+    parts = {
+        k: replace(getattr(factors, k), values=as_array(x)) for k, x in tables.items()
+    }
+    return replace(factors, **parts, D=system.D, num_outputs=p)
