@@ -13,6 +13,8 @@ from .._base.precision import as_array, is_traced
 from .._base.reporting import checked
 from .._base.results import Status, all_finite
 from .._cells.grid import subdivide
+from .._cells.rules import Rule, depth_for, moments_for
+from .._sampling.dynamics import stiffest
 from .._sampling.reading import evaluator
 from .._sampling.samples import Samples
 from .._sampling.steps import stack_of
@@ -27,12 +29,13 @@ from .._systems.discrete import DiscreteSystem
 from .._systems.lpv import LPVSystem, scheduled
 from .._systems.periods import aligned
 from .._systems.ports import Weights, checked_weights
-from .loss_grid import planned
+from .loss_grid import MOST_CELLS
 from .preparing import Request, pair_of
 from .reference import Cells, Crossed, Reference
 
-# The grid is chosen for the whole error to this share, and is then halved.
-_RTOL = 1e-3
+# The gap allowed in each squared figure, to cells twice as long; the result is some 30
+# times better. One that is this small beside its norm, or the largest, needs no digits.
+_RTOL, _NEGLIGIBLE = 2e-2, 1e-8
 # Cells of this order keep every pair of bands, and so each channel's share.
 _ALL_BANDS = 10**6
 _SCALINGS, _EVEN = 2000, 1e-6
@@ -99,7 +102,7 @@ def channel_energies(system: Any, rom: Any = None, schedules: Any = None) -> Ene
             even.applied_to(replace(x, initial_states=None, final_outputs=None))
             for x in aligned(system, rom)
         )
-        found = _energies(*_crossed(*models), m=m, p=p) / np.outer(*even) ** 2
+        found = _of_models(*models) / np.outer(*even) ** 2
         return checked(found, Status.overflow.unless(all_finite(found)))
 
 
@@ -120,20 +123,30 @@ def _by_entries(system: Any) -> Weights:
     return Weights._make([sizes("C", 2), sizes("B", 1)])
 
 
-def _crossed(system: Any, rom: Any) -> tuple[Cells, Crossed, Crossed]:
+def _of_models(system: Any, rom: Any) -> Energies:
+    ports = system.num_inputs, system.num_outputs
     if isinstance(system, DiscreteSystem):
         cells = Cells.of_steps(system.steps, system.periodic)
-        return (
-            cells,
-            cells.cross(Samples.stepped(system)),
-            cells.cross(Samples.stepped(rom)),
-        )
+        full, reduced = (cells.cross(Samples.stepped(x)) for x in (system, rom))
+        return _energies(cells, full, reduced, *ports)
     pair = pair_of(system, rom, Request(_RTOL, None, None))._replace(knots=np.zeros(0))
-    plan = checked(*planned([pair], None, _RTOL, 0.0))
-    nodes = np.asarray(subdivide(plan.grids[0], 2))
-    cells = Cells(np.diff(nodes), plan.rule, _ALL_BANDS, system.periodic)
-    full, reduced = map(cells.cross_in_batches, pair.samples(nodes))
-    return cells, full, reduced
+    nodes, sides, last = pair.fewest_nodes(), (pair.full, pair.like), None
+    poles = np.concatenate([side.dynamics.poles() for side in sides])
+    while True:
+        widest = np.diff(nodes).max()
+        depth = depth_for(stiffest(*sides), 2 * np.ptp(nodes) / widest)
+        rule = Rule.of(depth, 3, moments_for(poles, widest) + (last is not None))
+        cells = Cells(np.diff(nodes), rule, _ALL_BANDS, system.periodic)
+        full, reduced = map(cells.cross_in_batches, pair.samples(nodes))
+        found = _energies(cells, full, reduced, *ports)
+        slack = _RTOL * (
+            found + _NEGLIGIBLE * (found[0] + _NEGLIGIBLE * found[0].max())
+        )
+        if last is not None and (np.abs(found - last) <= slack).all():
+            return found
+        if 2 * len(nodes) > MOST_CELLS:
+            return checked(found, Status.unsettled)
+        nodes, last = np.asarray(subdivide(nodes, 2)), found
 
 
 def _energies(cells: Cells, full: Crossed, rom: Crossed, m: int, p: int) -> Energies:

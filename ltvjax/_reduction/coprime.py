@@ -1,6 +1,7 @@
 """Normalised coprime factors, which are bounded however a plant grows.
 
 With `K` the regulator for the cost `∫ ‖y‖² + ‖u‖²`, put `u = −K x + S v`. The system
+from .._systems.repeating import on_period, repeating
 from `v` to `[y; u]` keeps the energy of its input, if `S` is chosen so. A model of that
 system, with its loop opened again, is a model of the plant that suits a controller.
 """
@@ -31,7 +32,6 @@ from .._systems.coefficients import (
 )
 from .._systems.discrete import DiscreteSystem
 from .._systems.periods import aligned
-from .._systems.sampled import wrapped
 from .._systems.system import rebuilt, rounding_slack
 
 
@@ -107,15 +107,17 @@ def _stepped_factors(system: DiscreteSystem) -> DiscreteSystem:
 def opened(factors: Any, system: Any) -> Any:
     """The plant that reduced `factors` stand for: `v = S⁻¹ (u + Kr x)`."""
     system, p = aligned(system, factors)[0], system.num_outputs
+    if factors.periodic and not isinstance(factors, DiscreteSystem):
+        span = factors.t0, factors.t1
+        factors = replace(
+            factors, **{k: on_period(getattr(factors, k), *span) for k in "ABC"}
+        )
     with working_on(factors):
         if isinstance(factors, DiscreteSystem):
             direct = stack_of(factors, "D")
         else:
             slack = xp.asarray(rounding_slack(factors.t0, factors.t1))
             times = beside_jumps(to_engine(factors.A.ts), slack)
-            times = (
-                wrapped(times, factors.t0, factors.t1) if factors.periodic else times
-            )
             direct = values_at(factors.D, times, "D")
         A, B, C = (to_engine(getattr(factors, name).values) for name in "ABC")
         undo, minus_K = inverse(direct[:, p:]), C[:, p:]
@@ -126,4 +128,6 @@ def opened(factors: Any, system: Any) -> Any:
     parts = {
         k: replace(getattr(factors, k), values=as_array(x)) for k, x in tables.items()
     }
+    if factors.periodic and not isinstance(factors, DiscreteSystem):
+        parts = {k: repeating(x, factors.t0, factors.t1) for k, x in parts.items()}
     return replace(factors, **parts, D=system.D, num_outputs=p)

@@ -20,7 +20,7 @@ def on_channels(energies: Energies, outputs: Any, inputs: Any) -> dict[str, str]
         ones if outputs is None else Weights._make(map(np.asarray, (outputs, inputs)))
     )
     weighted = energies * np.outer(*used) ** 2
-    by_output = relative(weighted.sum(axis=2))
+    by_output = relative(energies.sum(axis=2))
     even = energies[0] * np.outer(*evened(energies[0], ones, [True, True])) ** 2
     errors = np.where(even >= _MATTERS**2, relative(energies), 0.0)
     i, j = np.unravel_index(errors.argmax(), errors.shape)

@@ -65,6 +65,14 @@ def _rows_on(table: Sampled, t0: float, t1: float) -> slice | None:
     return slice(first[-1], last[0] + 1) if len(first) and len(last) else None
 
 
+def on_period(table: Sampled, t0: float, t1: float) -> Sampled:
+    """A table of our own, without the knots that carried it beyond its period."""
+    rows = _rows_on(table, t0, t1)
+    return _with_knots(
+        table, np.asarray(table.ts)[rows], np.asarray(table.values)[rows]
+    )
+
+
 def _joined(table: Sampled, t0: float, t1: float) -> Sampled:
     """A cubic whose ends agree is carried on to both sides, which joins it smoothly."""
     count, known = len(table.values) - 1, namespace_of(table.values)
