@@ -7,6 +7,8 @@ nav:
   - methods.md
   - models.md
   - schedules.md
+  - periodic.md
+  - checking.md
   - control.md
   - files.md
   - cli.md

@@ -17,6 +17,7 @@ SECTIONS = (
     "loss",
     "training",
     "scheduled",
+    "sign_off",
     "selective",
     "ablation",
     "paper",

@@ -1,7 +1,6 @@
 """Normalised coprime factors, which are bounded however a plant grows.
 
 With `K` the regulator for the cost `∫ ‖y‖² + ‖u‖²`, put `u = −K x + S v`. The system
-from .._systems.repeating import on_period, repeating
 from `v` to `[y; u]` keeps the energy of its input, if `S` is chosen so. A model of that
 system, with its loop opened again, is a model of the plant that suits a controller.
 """
@@ -32,6 +31,7 @@ from .._systems.coefficients import (
 )
 from .._systems.discrete import DiscreteSystem
 from .._systems.periods import aligned
+from .._systems.repeating import on_period, repeating
 from .._systems.system import rebuilt, rounding_slack
 
 
