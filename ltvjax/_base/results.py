@@ -141,7 +141,9 @@ def message_of(status: int) -> str:
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """At the line of the user's that called into the package."""
-    frame, level, package = inspect.currentframe(), 1, str(Path(__file__).parents[1])
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    # Equinox wraps the methods of a module.
+    ours = str(Path(__file__).parents[1]), str(Path(eqx.__file__).parent)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

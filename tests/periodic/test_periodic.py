@@ -1,5 +1,7 @@
 """Periodic systems, against SciPy's Lyapunov and Riccati solvers and closed forms."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -219,6 +221,22 @@ def test_a_periodic_plant_names_the_schedule_that_its_model_fails_on():
     assert result.validation_errors[0] < 1 < result.validation_errors[1]
     errors = [ltv.h2_error(plant.along(p), result.rom.along(p)) for p in ([0.0], [0.2])]
     assert result.error == approx(np.hypot(*errors))
+
+
+def test_a_periodic_plant_keeps_a_slow_mode_that_one_period_hides():
+    rates = np.append(1e-4, np.geomspace(1, 100, 69))
+    ports = np.append(0.2, np.ones(69))
+    terms = [-np.diag(rates), -np.diag(rates) / 9], [ports[:, None]], [ports[None]]
+    plant = ltv.LPVSystem(*terms, t0=0, t1=1, periodic=True)
+    result = ltv.reduce(plant, 3, schedules=[[0.0]], method=ltv.BalancedTruncation())
+    assert np.linalg.eigvals(result.rom.A[0]).real.max() == approx(-1e-4, 1e-2)
+
+
+def test_format_4_opens():
+    folder = Path(__file__).parents[1] / "io" / "released"
+    plant = ltv.load(folder / "format_4_periodic_plant.npz")
+    assert plant.periodic and plant.t1 == 2
+    close(plant.along(plant.features(1.5)).A(7.0), [[-1.5]])
 
 
 def test_an_ordinary_plant_warns_of_a_model_that_grows():

@@ -41,6 +41,8 @@ _GRAMIAN_CELLS, _FIRST_CELLS, _MOST_CELLS = 64, 8, 2048
 _SETTLED = 0.01
 # How far the error that descent saw on its cells may lie from the one that is measured.
 _CONFIRMED = 0.03
+# After so many halvings that change nothing, the cells are not to blame for a gap.
+_IDLE_HALVINGS = 3
 # Multipliers on either side of one, with room for the error of the cells.
 _GROWS, _DOES_NOT_GROW = 1.01, 1.001
 
@@ -111,6 +113,19 @@ class ScheduledReducer(Reducer):
                 return
             self.cells, self.pool, error = 2 * self.cells, finer, better
 
+    def _refined_to_see(
+        self, terms: Terms, seen: float, error: float, slack: float
+    ) -> bool:
+        """Whether more cells show the measured `error`, so that descent can go on."""
+        idle = 0
+        while self.cells < _MOST_CELLS and idle < _IDLE_HALVINGS:
+            self._sample(2 * self.cells)
+            before, seen = seen, abs(pooled_error(self.pool, terms)) ** 0.5
+            if not abs(seen - error) > slack:
+                return True
+            idle = idle + 1 if abs(seen - before) < _SETTLED * seen else 0
+        return False
+
     def bounds(self) -> Float[Array, " n+1"]:
         """No scheduled model beats the best model of each schedule alone."""
         if self.plant.periodic:
@@ -141,16 +156,16 @@ class ScheduledReducer(Reducer):
                 self.plant, self.rom(terms), self.schedules
             )
             (norm, error), seen = found.pooled, np.sqrt(np.abs(costs.min()))
-            confirmed = abs(seen - error) <= _CONFIRMED * error + error_floor() * norm
+            slack = _CONFIRMED * error + error_floor() * norm
+            confirmed = abs(seen - error) <= slack
             if (
                 confirmed
                 or self.descent is None
                 or self.plant.steps
-                or self.cells == _MOST_CELLS
                 or not np.isfinite(norm)
+                or not self._refined_to_see(terms, seen, error, slack)
             ):
                 break
-            self._sample(2 * self.cells)
         status = worst(
             found.status, Status.inaccurate.unless(confirmed or self.descent is None)
         )

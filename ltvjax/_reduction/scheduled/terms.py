@@ -9,7 +9,7 @@ from ..._base.linalg import ratio
 from ..._base.memory import STEP_MATRICES, require_fit
 from ..._base.precision import Array
 from ..._cells.grid import subdivide
-from ..._projection.paths import SMALL
+from ..._projection.paths import MODERATE, SMALL
 from ..._projection.subspace import constant_projection
 from ..._sampling.reading import Reading
 from ..._systems.arrays import dense, on_host
@@ -19,6 +19,9 @@ from ..._systems.sampled import Sampled
 
 # The subspace keeps singular values down to this share of those that the model drops.
 _MARGIN = 1e-3
+# Slow modes hardly show in one period, so the search runs as long as this many. It can
+# still miss some, and a periodic plant is projected only if it is too large otherwise.
+_PERIODS = 100
 # The samples of each schedule that the search for a subspace sees.
 _SAMPLES = 17
 # It also sees so many brief values, if they pass those by this share of their range.
@@ -42,7 +45,7 @@ def explicit_terms(
     """The terms for the state `z`, with `x = right z` and `z = leftᵀ E x`."""
     n, E = plant.order, None if plant.E is None else on_host(plant.E)
     found = (
-        n > SMALL
+        n > (MODERATE if plant.periodic else SMALL)
         and plant.steps is None
         and _one_subspace(plant, schedules, order, rtol)
     )
@@ -77,7 +80,7 @@ def _one_subspace(
         held = [(np.array([p, p]), np.mean(lengths) / len(brief)) for p in brief]
         legs += [*held, legs[0]]
     edges = np.cumsum([0, *(length for _, length in legs)])
-    edges *= np.mean(lengths) / edges[-1]
+    edges *= np.mean(lengths) * (_PERIODS if plant.periodic else 1) / edges[-1]
     times = [
         np.linspace(edges[k], edges[k + 1], len(x)) for k, (x, _) in enumerate(legs)
     ]
