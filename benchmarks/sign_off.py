@@ -144,7 +144,10 @@ def lqg_cost(plant: Any, model: Any) -> float:
         ltv.lqr(model, lambda t: model.C(t).T @ model.C(t), 1.0),
         ltv.kalman(model, 1.0, 1.0),
     )
-    K, L = (CubicSpline(gain.ts, gain.values) for gain in gains)
+    knots = (np.unique(gain.ts, return_index=True) for gain in gains)
+    K, L = (
+        CubicSpline(ts, x.values[at]) for x, (ts, at) in zip(gains, knots, strict=True)
+    )
     full, own = (_splines(x, plant.t1, 6001) for x in (plant, model))
 
     def loop(t: float) -> tuple:

@@ -44,7 +44,7 @@ class PeriodicReducer(Reducer):
         self.system, self.request, self.projection = system, request, None
         self.iteration = request.iteration
         if isinstance(sweeps := request.iteration, Sweeps):
-            self.iteration = PeriodicSweeps(sweeps.max_steps, 2, 5 * sweeps.tolerance)
+            self.iteration = PeriodicSweeps(sweeps.max_steps, 2, sweeps.tolerance)
         if not isinstance(system, DiscreteSystem):
             self.projection = settled_on_projection(system, request.stiffness)
         self.problems: dict[int, tuple[PeriodicProblem, Any]] = {}

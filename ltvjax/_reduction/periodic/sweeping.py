@@ -14,7 +14,8 @@ from ..._sequences.sequence import Sequence, narrowed
 from ..._sequences.sweeps import periodic_sweep
 from ..iteration import Iteration, Record
 
-_PASSES = 2
+# With fewer passes round the period in each sweep, the error lingers on plateaus.
+_PASSES = 4
 
 
 class PeriodicProblem(eqx.Module):
