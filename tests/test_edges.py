@@ -30,7 +30,8 @@ def run(capsys):
 def test_reduce_save_compare_and_plot(run, tmp_path):
     rom, page = tmp_path / "rom.npz", tmp_path / "page.png"
     found = run("reduce", EXAMPLE, "--order", 1, "--output", rom, "--plot", page)
-    assert list(found) == ["order", "norm", "error", "relative_error", "lower_bound"]
+    figures = "order norm error relative_error lower_bound channel_errors"
+    assert list(found) == figures.split()
     assert found["relative_error"] == approx(2.1109e-3, rel=1e-3)
     assert run("compare", EXAMPLE, rom)["error"] == approx(found["error"], rel=1e-4)
     assert plt.imread(page).std() > 0.05

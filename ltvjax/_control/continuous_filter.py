@@ -187,7 +187,9 @@ def _compared(problem: _Filter, nodes: np.ndarray) -> tuple[np.ndarray, Array, A
     """Cells half as long, the gains on them, and how far those have changed."""
     require_fit(len(problem.first), _MATRICES_PER_CELL * len(nodes))
     finer = split(nodes, np.where(np.diff(nodes) > 0, 2, 1))
-    L, coarse = _gains_on(problem, finer), _gains_on(frozen(problem), nodes)
+    hamiltonian, first = frozen((problem.hamiltonian, problem.first))
+    still = problem._replace(hamiltonian=hamiltonian, first=first)
+    L, coarse = _gains_on(problem, finer), _gains_on(still, nodes)
     times = beside_jumps(xp.asarray(finer), problem.hamiltonian.dynamics.resolution)
     gaps = xp.abs(through(xp.asarray(nodes), coarse)(times) - frozen(L))
     sizes = xp.abs(frozen(L)).max(axis=(1, 2))

@@ -155,4 +155,4 @@ def test_systems_and_results_show_briefly():
         == "LTVSystem(2 states, 2 inputs, 2 outputs, time-varying on [0, 10])"
     )
     assert "no model of order 2 can be more than 11 % better" in repr(result)
-    assert result._repr_html_().count("<tr>") == len(repr(result).splitlines()) == 7
+    assert result._repr_html_().count("<tr>") == len(repr(result).splitlines()) == 9

@@ -22,12 +22,16 @@ from .smoothing import smooth_bases
 
 
 class Problem(SampledProblem):
-    """`left_out` is the largest Hankel singular value beyond the order."""
+    """`left_out` is the largest Hankel singular value beyond the order.
+
+    Smoothing holds the directions that are weak beside `holding` times that.
+    """
 
     dynamics: Dynamics
     nodes: Float[Array, " nodes"]
     left_out: Scalar
     rule: Rule = eqx.field(static=True)
+    holding: float = eqx.field(static=True, default=1.0)
 
     @property
     def knots(self) -> Float[Array, " knots"]:
@@ -36,7 +40,7 @@ class Problem(SampledProblem):
     def realised(self, *bases: Bases) -> list[Model]:
         """The continuous models on some bases, which are smoothed side by side."""
         together = Bases(*(xp.stack(each, axis=1) for each in zip(*bases, strict=True)))
-        V, W = smooth_bases(together, self.nodes, self.left_out)
+        V, W = smooth_bases(together, self.nodes, self.holding * self.left_out)
         return project(self.dynamics, self.nodes, V, W)
 
     def projected(self, V: Array, W: Array, normalise: bool = True) -> Model:

@@ -1,5 +1,6 @@
 """Choosing the grid of a time-varying model, and refining it while that gains."""
 
+import dataclasses
 import enum
 
 import numpy as np
@@ -31,6 +32,9 @@ _JUMPING = 1.06
 _SMALL, _FEW_CELLS = 16, 200
 # An error this far above its limit, or this much inside cells, is one the cells miss.
 _UNEXPLAINED, _HIDDEN = 1.2, 0.25
+# Under transport a held direction goes stale, and leaves an error this many times its
+# limit on every grid. Finer grids then hold only those that are weaker by the second.
+_FAR_OFF, _HOLDING_LESS = 3.0, 0.1
 
 
 class Move(enum.Enum):
@@ -60,10 +64,12 @@ def next_move(last: Fit, before: Fit | None, rtol: float | None) -> Move:
     deep = last.problem.rule.depth >= DEEP
     if change < _AIM - 1 and error < _UNEXPLAINED * limit:
         return Move.polish if deep else Move.accept
-    stiff = deep and error > _UNEXPLAINED * limit
-    if stiff and (last.measured.inside[1] > _HIDDEN or change < _UNEXPLAINED - 1):
-        return Move.polish
-    return Move.refine
+    hidden = last.measured.inside[1] > _HIDDEN
+    if deep:
+        out_of_reach = hidden or change < _UNEXPLAINED - 1
+    else:
+        out_of_reach = hidden and change < _AIM - 1
+    return Move.polish if out_of_reach and error > _UNEXPLAINED * limit else Move.refine
 
 
 class RefiningReducer(GridReducer):
@@ -90,7 +96,7 @@ class RefiningReducer(GridReducer):
             last = self._refit(last, order)
         return self._outcome(last, status, bound, last.problem.nodes)
 
-    def _fit(self, order: int) -> tuple[Fit, Scalar]:
+    def _fit(self, order: int, holding: float = 1.0) -> tuple[Fit, Scalar]:
         problem, bound = self._balanced(order)
         small = error_floor() * 0.1 < bound / np.sqrt(problem.energy) < _SMALL_ERROR
         if small and len(self.cells) <= _FIRST_CELLS + 1:
@@ -98,6 +104,7 @@ class RefiningReducer(GridReducer):
             problem, bound = self._balanced(order)
         own = Grid(self.cells, None if self.rule.depth else self.sequence.steps)
         self.how = Measuring(self._measuring_rule(0), (own.merged(), own), _UNEXPLAINED)
+        problem = dataclasses.replace(problem, holding=holding)
         return fit(problem, order, self.request, self.how), bound
 
     def _refit(self, rough: Fit, order: int) -> Fit:
@@ -109,14 +116,16 @@ class RefiningReducer(GridReducer):
         self, last: Fit, order: int, rtol: float | None
     ) -> tuple[Fit, Integer]:
         """The best fit on ever finer grids, and whether it reached its aim."""
-        best, before, request = last, None, self.request
+        best, before, request, holding = last, None, self.request, 1.0
         sweeps = isinstance(request.iteration, Sweeps)
         # The limit describes balanced truncation or sweeps, and no other start.
         comparable = sweeps or request.initial is None
         while (move := next_move(last, before, rtol)) == Move.refine and comparable:
             if not np.isfinite(last.norm) and self._fails_alone():
                 return last, Status.successful
-            gentle = self.rule.depth >= DEEP or last.error < 3 * last.limit
+            near = last.error < _FAR_OFF * last.limit
+            holding = holding if near else _HOLDING_LESS
+            gentle = near or self.rule.depth >= DEEP
             cells = (len(self.cells) - 1) * (2 if gentle else 4)
             room = (STEP_MATRICES + MATRICES_PER_CELL * cells) * self.dynamics.order**2
             if cells > _MOST_CELLS or not fits(room):
@@ -125,7 +134,7 @@ class RefiningReducer(GridReducer):
             self._sample(
                 refined_grid(self.system.edges, np.asarray(self.cells), turning, cells)
             )
-            before, last = last, self._fit(order)[0]
+            before, last = last, self._fit(order, holding)[0]
             best = best if best.error < last.error else last
         if move != Move.polish:
             return best, Status.inaccurate.unless(move == Move.accept)

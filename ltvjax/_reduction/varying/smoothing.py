@@ -19,7 +19,7 @@ from ..._base.precision import Array, Scalar
 from ..._sequences.balancing import Bases
 
 # A direction this far below the best one left out is taken from the neighbour.
-_WEAK = 0.003
+_WEAK = 0.03
 # The share of its distance from balanced coordinates that the gauge gives up in a
 # typical cell. Transport alone grows ill-conditioned over many oscillations, and as a
 # plume travels.
