@@ -10,6 +10,13 @@ import nbclient
 import nbformat
 
 
+def without_progress_bars(notebook: nbformat.NotebookNode) -> nbformat.NotebookNode:
+    for cell in notebook.cells:
+        if "outputs" in cell:
+            cell.outputs = [x for x in cell.outputs if x.get("text", "")[:1] != "\r"]
+    return notebook
+
+
 def execute(path: Path) -> str:
     start, notebook = time.perf_counter(), nbformat.read(path, as_version=4)
     data = Path(os.environ.get("LTVJAX_DATA", "../shared/data"))
@@ -17,7 +24,7 @@ def execute(path: Path) -> str:
         return f"{path.name} was skipped: it needs {needed}, in $LTVJAX_DATA"
     nbclient.execute(notebook, timeout=900, kernel_name="python3", record_timing=False)
     if "--store" in sys.argv:
-        nbformat.write(notebook, path)
+        nbformat.write(without_progress_bars(notebook), path)
     return f"{path.name} ran in {time.perf_counter() - start:.0f} s"
 
 
