@@ -107,7 +107,11 @@ def hankel_singular_values(
                 ts, values, "k--", label=rf"$\sigma_{{{k}}}$, first discarded"
             )
         else:
-            axes.semilogy(ts, values, label=rf"$\sigma_{{{k}}}$" if k <= 7 else None)
+            axes.semilogy(
+                ts,
+                values,
+                label=rf"$\sigma_{{{k}}}$" if k <= (3 if order else 7) else None,
+            )
     if floor > 0:
         axes.set_ylim(floor, 3 * sigma.max())
     return _finish(axes, xlabel=_time_label(system), ylabel="Hankel singular value")

@@ -31,6 +31,8 @@ from .hamiltonian import Hamiltonian, Map, maps_of, solve_riccati, steady_covari
 from .weights import Grown, grown, positive
 
 _CELLS, _TRACED_CELLS, _MOST_CELLS, _ROUNDS = 32, 256, 2**16, 8
+# Splitting has not helped if it moves the largest residual by less than this share.
+_STALLED = 0.2
 # Both the grid and the one that checks it.
 _MATRICES_PER_CELL = 20
 # Under a trace, the grid is graded for this stiffness unless the user states another.
@@ -157,7 +159,7 @@ def _on_default_grid(problem: _Filter) -> _Solution:
 def _refined(problem: _Filter) -> _Solution:
     """Split each cell by its residual, which falls as the fourth power of its width."""
     fastest = max(problem.stiffness or _ASSUMED_STIFFNESS, _forgetting(problem))
-    nodes, rounds = _first_grid(problem, _CELLS, fastest, 3), 0
+    nodes, rounds, last = _first_grid(problem, _CELLS, fastest, 3), 0, np.inf
     while True:
         finer, L, residuals = _compared(problem, nodes)
         excess = residuals / max(tolerances.RICCATI, 100 * epsilon())
@@ -165,6 +167,10 @@ def _refined(problem: _Filter) -> _Solution:
             return _Solution(finer, L, Status.successful)
         in_cells = np.maximum.reduceat(excess, np.searchsorted(finer, nodes[:-1]))
         parts = np.clip(np.ceil((2 * in_cells) ** 0.25), 1, 6)
+        if abs(excess.max() / last - 1) < _STALLED:
+            # The residual was made in earlier cells, and has only grown where it shows.
+            parts[: in_cells.argmax()] = np.maximum(parts[: in_cells.argmax()], 2)
+        last = excess.max()
         nodes = split(nodes, np.where(np.diff(nodes) > 0, parts, 1).astype(int))
         room = _MATRICES_PER_CELL * len(nodes) * problem.first.size
         if (
