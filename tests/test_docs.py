@@ -81,3 +81,11 @@ def test_help_imports_no_jax():
         "sys.exit('jax' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+def test_a_plain_reduction_imports_no_diffrax():
+    program = (
+        "import sys, ltvjax as ltv; ltv.reduce(ltv.examples.example1(), 1); "
+        "sys.exit('diffrax' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.gramians import gramians
 from .._base.engine import to_engine, working_on, xp
 from .._base.linalg import adjoint, inverse, stacked, symmetric_power
 from .._base.precision import as_array
@@ -87,6 +86,9 @@ def coprime_factors(system: Any, ts: Any, stiffness: float | None) -> Any:
 
 def _stepped_factors(system: DiscreteSystem) -> DiscreteSystem:
     """Here `S = (I + DᴴD + Bᴴ P₊ B)^−½`, with `P` the cost to go."""
+    # It brings diffrax, which is slow to import and which other reductions never need.
+    from .._analysis.gramians import gramians
+
     own: dict[str, Any] = dict(
         dt=system.dt, periodic=system.periodic, **named_ends(system)
     )

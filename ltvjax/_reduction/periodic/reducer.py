@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..._analysis.hankel import periodic_bounds
+from ..._analysis.periodic_bounds import periodic_bounds
 from ..._base.memory import STEP_MATRICES, require_fit
 from ..._base.precision import Array, as_array
 from ..._base.results import Status, is_failure, worst

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._analysis.hankel import periodic_bounds
+from ..._analysis.periodic_bounds import periodic_bounds
 from ..._base import tolerances
 from ..._base.engine import at, length, working_on
 from ..._base.linalg import widened
