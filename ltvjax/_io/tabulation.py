@@ -178,6 +178,12 @@ def _as_table(coefficient: Coefficient, name: str, system: LTVSystem) -> Sampled
     return Sampled(ts, read.values(name, ts))
 
 
+def _with_ramps(ts: np.ndarray, slack: float) -> np.ndarray:
+    """Strictly increasing times: the first copy of a repeated one comes just before."""
+    gap = max(1e-10 * np.ptp(ts), 4 * slack)
+    return ts - gap * np.append(np.diff(ts) == 0, 0)
+
+
 def _error_of(copy: LTVSystem, system: LTVSystem) -> float:
     """To three digits, which is enough to tell whether a table will do."""
     _, error, status = norm_and_error(system, copy)
@@ -222,8 +228,7 @@ def for_linear_lookup(
         A, B, C, E = map(linear.get, "ABCE")
         copy = rebuilt(system, A=A, B=B, C=C, E=E, breakpoints=())
         if (error := _error_of(copy, system)) <= allowed:
-            gap = max(1e-10 * (system.t1 - system.t0), 4 * slack)
-            return ts - gap * np.append(np.diff(ts) == 0, 0), tables
+            return _with_ramps(ts, slack), tables
         pointwise *= max(0.6 * float(allowed / error), 1e-3)
     raise ValueError(
         f"No table for linear interpolation came within rtol={rtol:g} of the system. "
@@ -247,5 +252,4 @@ def for_linear_gain(gain: Sampled, rtol: float) -> tuple[np.ndarray, np.ndarray]
             return _exceeds(guess - table(middles), values, rtol)
 
         values = values_on(ts := _bisected(ts, residuals))
-    gap = max(1e-10 * np.ptp(ts), 4 * slack)
-    return ts - gap * np.append(np.diff(ts) == 0, 0), values
+    return _with_ramps(ts, slack), values
