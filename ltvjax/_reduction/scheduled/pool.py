@@ -73,9 +73,7 @@ class Sampler:
     def pool(self, count: int) -> Run:
         """The runs of all schedules, stacked."""
         runs = []
-        for cells, signals, _ in zip(
-            *self._on(even_grid, count)[:2], self.schedules, strict=True
-        ):
+        for cells, signals in zip(*self._on(even_grid, count)[:2], strict=True):
             crossed = cells.cross_in_batches(Samples.weighted(signals, self.terms))
             runs.append(Run(Reference.of(crossed, cells), signals))
         return jax.tree.map(lambda *parts: np.stack(parts), *runs)

@@ -133,12 +133,8 @@ class ScheduledReducer(Reducer):
                 periodic_bounds(scheduled(self.plant, p))[1:] for p in self.schedules
             ]
             each = np.array([x[: min(map(len, each))] for x in each])
-            return np.sqrt(
-                np.append(self.pool.reference.energy.sum(), (each**2).sum(axis=0))
-            )
-        each = np.array(
-            [balance(sequence, 1).bounds[1:] for sequence in self.sequences]
-        )
+        else:
+            each = np.array([balance(x, 1).bounds[1:] for x in self.sequences])
         return np.sqrt(
             np.append(self.pool.reference.energy.sum(), (each**2).sum(axis=0))
         )
