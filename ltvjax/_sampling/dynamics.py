@@ -227,11 +227,11 @@ def forced(dynamics: Dynamics, signal: Table | None, reading: Reading) -> Dynami
 
 def edges_of(system: LTVSystem, found: list[float]) -> np.ndarray:
     """The system's ends and breakpoints, and the corners `found` that are new."""
-    known = [system.t0, system.t1, *system.breakpoints]
+    known = np.array([system.t0, system.t1, *system.breakpoints], float)
     slack = 100 * rounding_slack(system.t0, system.t1)
-    for t in sorted(set(found).difference(known)):
-        if system.t0 < t < system.t1 and np.abs(np.subtract(known, t)).min() > slack:
-            known.append(t)
+    for t in sorted(set(found).difference(known.tolist())):
+        if system.t0 < t < system.t1 and np.abs(known - t).min() > slack:
+            known = np.append(known, t)
     return np.sort(known)
 
 

@@ -142,7 +142,8 @@ class _Fitter:
                 bad = piece
                 continue
             good, low = piece, piece.end
-            if bad.residual < 2.0**POINTS * good.residual and good.residual > 0.02:
+            steady = 2 * ((bad.end - start) / (low - start)) ** (POINTS - 1)
+            if bad.residual < steady * good.residual and good.residual > 0.02:
                 return good
         if good is not None and low - start > self.instant:
             return good._replace(end=bad.end)
