@@ -31,6 +31,8 @@ from .hamiltonian import Hamiltonian, Map, maps_of, solve_riccati, steady_covari
 from .weights import Grown, grown, positive
 
 _CELLS, _TRACED_CELLS, _MOST_CELLS, _ROUNDS = 32, 256, 2**16, 8
+# A larger residual is that of a cell that resolves nothing, and says little.
+_MOST_PARTS = 10
 # Splitting has not helped if it moves the largest residual by less than this share.
 _STALLED = 0.2
 # Both the grid and the one that checks it.
@@ -166,7 +168,7 @@ def _refined(problem: _Filter) -> _Solution:
         if not excess.max() > 1:
             return _Solution(finer, L, Status.successful)
         in_cells = np.maximum.reduceat(excess, np.searchsorted(finer, nodes[:-1]))
-        parts = np.clip(np.ceil((2 * in_cells) ** 0.25), 1, 6)
+        parts = np.clip(np.ceil((2 * in_cells) ** 0.25), 1, _MOST_PARTS)
         if abs(excess.max() / last - 1) < _STALLED:
             # The residual was made in earlier cells, and has only grown where it shows.
             parts[: in_cells.argmax()] = np.maximum(parts[: in_cells.argmax()], 2)
@@ -212,7 +214,7 @@ def _gains_on(problem: _Filter, nodes: np.ndarray) -> Float[Array, "nodes n p"]:
     times = beside_jumps(moving, dynamics.resolution)
     maps = _maps(problem, nodes, moving)
     first = steady_covariance(maps) if problem.periodic else problem.first
-    seen = solve_riccati(maps, first, dynamics.C(times))
+    seen = solve_riccati(maps, first, dynamics.C(times), dynamics.scales.weights)
     return seen @ inverse(hamiltonian.V(times))
 
 

@@ -13,19 +13,32 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.differentiation import with_derivative
-from .._base.engine import at, each, frozen, kernel, looped, rounding, scan, xp
+from .._base.engine import (
+    at,
+    each,
+    frozen,
+    kernel,
+    looped,
+    rounding,
+    scan,
+    with_host_form,
+    xp,
+)
 from .._base.linalg import beside, inverse, ratio, stacked
 from .._base.precision import Array
 from .._cells.cells import STAGE_TIMES, doubled, runge_kutta, short_steps, work_of
 from .._cells.rules import Rule
 from .._sampling.dynamics import Dynamics
 from .._sampling.tables import Table
-from .._sequences.filtering import factor_of, square_root_step
+from .._sequences.filtering import factor_of, next_factor
+from .._sequences.gramians import SMALL, interleaved
 from .._sequences.periodic import DOUBLINGS
 from .._sequences.sequence import march
 
 # What the last doubling of the period may still change, as a share of the covariance.
 _STEADY = 1e-4
+# Cells are joined no further than this, since a long stretch's map may grow.
+_FEW_CELLS = 128
 
 
 class Hamiltonian(eqx.Module):
@@ -103,24 +116,51 @@ def maps_of(hamiltonian: Hamiltonian, starts: Array, ends: Array, rule: Rule) ->
         short = Map(undone.mT, X[..., n:, :n] @ undone, undone @ X[..., :n, n:])
         return doubled(short, lambda early, late: (early.then(late), None), rule)[0]
 
-    size = 4 * work_of(hamiltonian.dynamics, rule)
+    size = 8 * work_of(hamiltonian.dynamics, rule)
     return each(cross, (starts, ends), size, hamiltonian)
 
 
 @kernel
 def solve_riccati(
-    maps: Any, first: Float[Array, "n n"], C: Float[Array, "nodes p n"]
+    maps: Any,
+    first: Float[Array, "n n"],
+    C: Float[Array, "nodes p n"],
+    units: Float[Array, " n"],
 ) -> Float[Array, "nodes n p"]:
-    """`P Cᵀ` at the nodes. `P` goes from cell to cell as a square-root factor."""
-    L, seen = _factors(*frozen((maps, first))), frozen(C)
+    """`P Cᵀ` at the nodes. `P` goes from cell to cell as a square-root factor.
+
+    The errors of the maps are alike in size once the states are multiplied by `units`.
+    """
+    L, seen = _factors(*frozen((maps, first, units))), frozen(C)
     return with_derivative(L @ (seen @ L).mT, _by_covariances, maps, first, C)
 
 
-def _factors(maps: Map, first: Array) -> Float[Array, "nodes n n"]:
-    def step(L: Array, cell: tuple[Array, Array, Array]) -> Array:
-        return square_root_step(L, *cell, xp.eye(len(L)))[0]
+def _in_factors(maps: Map, units: Array) -> tuple[Array, Array, Array]:
+    def both(maps: Map, units: Array) -> tuple[Array, Array]:
+        return factor_of(maps.M, 1 / units), factor_of(maps.N, units)
 
-    return march(step, factor_of(first), (maps.F, factor_of(maps.M), factor_of(maps.N)))
+    return maps.F, *each(both, maps, 16 * len(units) ** 2, units)
+
+
+def _factors_in_turn(maps: Map, first: Array, units: Array) -> Array:
+    cells = _in_factors(maps, units)
+    return march(lambda L, cell: next_factor(L, *cell), factor_of(first), cells)
+
+
+def _factors_by_pairs(maps: Map, first: Array, units: Array) -> Array:
+    """Neighbours are joined, and the nodes between filled in, many at a time."""
+    if len(maps.F) <= _FEW_CELLS or len(first) > SMALL:
+        return _factors_in_turn(maps, first, units)
+    early, late = (at(maps, slice(k, len(maps.F) - 1 + k, 2)) for k in (0, 1))
+    even, onward = (
+        _factors_by_pairs(early.then(late), first, units),
+        at(maps, np.s_[::2]),
+    )
+    odd = next_factor(even[: len(onward.F)], *_in_factors(onward, units))
+    return interleaved(even, odd, len(maps.F) + 1)
+
+
+_factors = with_host_form(_factors_by_pairs)(_factors_in_turn)
 
 
 def _by_covariances(maps: Map, first: Array, C: Array) -> Array:

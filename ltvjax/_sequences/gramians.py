@@ -18,10 +18,10 @@ from .._base.precision import Array
 from .sequence import Sequence, Steps, march, moved, narrowed, square
 
 # Up to this size a product of transitions costs less than a turn of Python's loop.
-_SMALL = 32
+SMALL = 32
 
 
-def _interleaved(even: Array, odd: Array, count: int) -> Array:
+def interleaved(even: Array, odd: Array, count: int) -> Array:
     woven = xp.stack([even[: len(odd)], odd], axis=1).reshape(-1, *odd.shape[1:])
     return xp.concatenate([woven, even[len(odd) :]])[:count]
 
@@ -48,7 +48,7 @@ def _factors_by_pairs(
 
     even = shorter(Sequence(*each(join, (first, second), size), *sequence[3:]))
     odd = each(fill, (first, even[:-1]), size)
-    return _interleaved(widened(even, odd.shape[-1]), odd, len(sequence.F) + 1)
+    return interleaved(widened(even, odd.shape[-1]), odd, len(sequence.F) + 1)
 
 
 def _factors_in_parallel(sequence: Sequence) -> Inexact[Array, "nodes n n"]:
@@ -110,11 +110,11 @@ def _sums_in_parallel(F: Array, other: Array, added: Array, first: Array) -> Arr
 
     even = _sums_in_parallel(*each(join, (early, late), first.size), first)
     cells = F[::2], other[::2], added[::2], even[: len(F[::2])]
-    return _interleaved(even, each(fill, cells, first.size), len(F) + 1)
+    return interleaved(even, each(fill, cells, first.size), len(F) + 1)
 
 
 def _sums_on_host(F: Array, other: Array, added: Array, first: Array) -> Array:
-    small = max(F.shape[-1], other.shape[-1]) <= _SMALL
+    small = max(F.shape[-1], other.shape[-1]) <= SMALL
     return (_sums_in_parallel if small else _sums_in_turn)(F, other, added, first)
 
 
