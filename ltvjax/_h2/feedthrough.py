@@ -12,6 +12,11 @@ from .._sampling.steps import stack_of
 from .._systems.coefficients import tables_in
 from .._systems.discrete import DiscreteSystem
 
+# The share of an entry by which it may differ, and that between a linear table's knots.
+_SAME, _BETWEEN_KNOTS = 1e-4, 2e-3
+# Knots closer than this share of the horizon stand for a jump, and are not compared.
+_RAMP = 2e-6
+
 OTHER_FEEDTHROUGH = (
     "The feedthrough D of the two systems differs, so their H2 distance is "
     "infinite. Give the reduced model the D of the full one."
@@ -22,12 +27,25 @@ def feedthrough_differs(system: Any, rom: Any) -> bool | Array:
     if system.D is rom.D or 0 in (system.num_inputs, system.num_outputs):
         return False
     times = system.t0 + (system.t1 - system.t0) * (np.arange(91) + 0.381966) / 91
-    known = [x.ts for x in tables_in((system.D, rom.D)) if not has_tracer(x.ts)]
+    tables = [x for x in tables_in((system.D, rom.D)) if not has_tracer(x.ts)]
+    known = [x.ts for x in tables]
     edges = np.unique(
         np.clip(np.concatenate([[system.t0], *known]), system.t0, system.t1)
     )
     times = np.append(times, edges[:-1] + 0.381966 * np.diff(edges))
-    return differ(feedthrough_at(system, times), feedthrough_at(rom, times))
+    lines = [x.ts for x in tables if x.interpolation == "linear"]
+    if not lines:
+        return differ(feedthrough_at(system, times), feedthrough_at(rom, times))
+    # A table for linear lookup is true on its knots, and only close between them.
+    knots = np.clip(max(lines, key=len), system.t0, system.t1)
+    knots = knots[
+        np.minimum(np.diff(knots, prepend=-np.inf), np.diff(knots, append=np.inf))
+        > _RAMP * (system.t1 - system.t0)
+    ][1:-1]
+    rtol = np.repeat([_BETWEEN_KNOTS, _SAME], [len(times), len(knots)])[:, None, None]
+    return differ(
+        *(feedthrough_at(x, np.append(times, knots)) for x in (system, rom)), rtol
+    )
 
 
 def feedthrough_at(system: Any, times: Any) -> Inexact[Array, "times p m"]:
@@ -37,9 +55,11 @@ def feedthrough_at(system: Any, times: Any) -> Inexact[Array, "times p m"]:
     return values_at(frozen(system.D), times, "D")
 
 
-def differ(a: Inexact[Array, "times p m"], b: Inexact[Array, "times p m"]) -> Array:
+def differ(
+    a: Inexact[Array, "times p m"], b: Inexact[Array, "times p m"], rtol: Any = _SAME
+) -> Array:
     """Each entry has its own units. A D may have been tabulated for a file."""
     sizes = xp.maximum(xp.abs(a), xp.abs(b)).max(axis=0)
     largest = sizes.max(initial=0.0)
-    allowed = max(1e-4, 1e3 * epsilon()) * sizes + 10 * epsilon() * largest
+    allowed = np.maximum(rtol, 1e3 * epsilon()) * sizes + 10 * epsilon() * largest
     return (xp.abs(a - b) > allowed).any()

@@ -4,6 +4,7 @@ Functions are read by `_sampling`, as for a norm. A file holds only samples, for
 or linear interpolation, so what was read is sampled again here.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -11,9 +12,10 @@ import scipy.linalg
 from scipy.interpolate import CubicSpline
 
 from .._base.engine import HOST, running_on
+from .._base.linalg import ratio, squares
 from .._base.precision import epsilon, single_precision
 from .._base.reporting import checked
-from .._cells.grid import beside_jumps, subdivide
+from .._cells.grid import split, subdivide
 from .._h2.norms import h2_norm, norm_and_error
 from .._sampling.dynamics import edges_of
 from .._sampling.reading import Reading, evaluator
@@ -39,6 +41,20 @@ _PER_PIECE = 4
 _APART = 1e-6
 # A larger matrix is tried as an `Affine`, from a sketch of this size squared.
 _LARGE, _SKETCH = 10_000, 8
+# Times are this many rounding errors of float32 apart, for tools that read them so.
+_ULPS = 2
+# The least share of the horizon that a ramp takes, however small the tolerance.
+_STEEPEST = 1e-10
+# Knots are spread to this share of their tolerance, so that few need splitting after.
+_AIM = 0.85
+# The bounds on the tolerance of `D`, which no norm weighs. `h2_error` allows either.
+_FEEDTHROUGH = 5e-5, 1e-3
+
+
+def _sides(ts: np.ndarray, held: bool = False) -> np.ndarray:
+    """-1 for the first copy of a repeated time, and 1 for the second."""
+    repeated = np.diff(ts) == 0
+    return np.append(0, repeated) - np.append(repeated, held)
 
 
 class _Read:
@@ -69,16 +85,17 @@ class _Read:
             own = np.append(own, subdivide(np.union1d(seams, corners), _PER_PIECE))
         ts = np.unique(np.clip(np.append(own, corners), t0, t1))
         self.knots = np.sort(np.append(ts, corners[1:-1]))
+        # A linear table is exact on its own knots, and on no others.
+        self.is_smooth = all(x.interpolation == "cubic" for x in tables)
 
     def values(self, name: str, ts: np.ndarray) -> np.ndarray:
         """Samples that take each copy of a repeated time from its own side."""
-        coefficient, repeated = self.coefficients[name], np.diff(ts) == 0
+        coefficient = self.coefficients[name]
         require_within_limit("The table to write", [len(ts), *shape_of(coefficient)])
         # A held table jumps to its last sample at its very end.
         held = any(x.interpolation == "hold" for x in tables_in(coefficient))
-        sides = np.append(0, repeated) - np.append(repeated, held)
         with running_on(HOST):
-            values = np.asarray(self.tables[name](ts + self.slack * sides))
+            values = np.asarray(self.tables[name](ts + self.slack * _sides(ts, held)))
         for t in ts[~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))][:1]:
             raise ValueError(f"{name}(t) is NaN or infinite at t={t:g}.")
         return values
@@ -178,16 +195,67 @@ def _as_table(coefficient: Coefficient, name: str, system: LTVSystem) -> Sampled
     return Sampled(ts, read.values(name, ts))
 
 
-def _with_ramps(ts: np.ndarray, slack: float) -> np.ndarray:
+def _shortest(ts: np.ndarray, slack: float, share: float) -> float:
+    """An interval that float32 can tell, unless that is over `share` of the horizon."""
+    single = _ULPS * np.finfo(np.float32).eps * np.abs(ts).max()
+    return max(min(single, share * np.ptp(ts)), 4 * slack)
+
+
+def _with_ramps(ts: np.ndarray, gap: float) -> np.ndarray:
     """Strictly increasing times: the first copy of a repeated one comes just before."""
-    gap = max(1e-10 * np.ptp(ts), 4 * slack)
-    return ts - gap * np.append(np.diff(ts) == 0, 0)
+    room = np.diff(ts, prepend=ts[0]) / 2
+    return ts - np.minimum(gap, room) * np.append(np.diff(ts) == 0, 0)
 
 
 def _error_of(copy: LTVSystem, system: LTVSystem) -> float:
     """To three digits, which is enough to tell whether a table will do."""
     _, error, status = norm_and_error(system, copy)
     return checked(error, status)
+
+
+@running_on(HOST)
+def _chord_errors(
+    values_on: Callable[[np.ndarray], np.ndarray], ts: np.ndarray, whole: bool
+) -> np.ndarray:
+    """How far each interval's line misses its middle, as a share of the entries' sizes.
+
+    That is the worst entry's share, or the root mean square of the `whole` matrix's.
+    """
+    values, middles = values_on(ts), (ts[:-1] + ts[1:]) / 2
+    gaps = np.abs((values[:-1] + values[1:]) / 2 - values_on(middles))
+    gaps, values = (x.reshape(len(x), -1) for x in (gaps, np.abs(values)))
+    sizes = np.gradient(ts) @ values / np.ptp(ts)
+    shares = ratio(gaps, np.maximum(sizes, 1e-9 * sizes.max(initial=0)))
+    varying = max(shares.any(axis=0).sum(), 1)
+    errors = (
+        np.sqrt(squares(shares, 1) / varying) if whole else shares.max(1, initial=0)
+    )
+    return errors * (np.diff(ts) > 0)
+
+
+def _resolved(
+    ts: np.ndarray, excess: Callable[[np.ndarray], np.ndarray], shortest: float
+) -> np.ndarray:
+    """Split each interval as far as its `excess` asks. That falls as `width²`."""
+    for _ in range(_ROUNDS):
+        parts = np.minimum(np.ceil(np.sqrt(excess(ts))), np.diff(ts) // shortest)
+        if not (parts > 1).any():
+            break
+        require_within_limit("The table to write", [int(parts.clip(1).sum())])
+        ts = split(ts, parts.clip(1).astype(int))
+    return ts
+
+
+def _spread(
+    ts: np.ndarray, excess: Callable[[np.ndarray], np.ndarray], shortest: float
+) -> np.ndarray:
+    """The fewest knots whose intervals have no `excess`: `∫ √excess` between jumps."""
+    ts = _resolved(ts, excess, shortest)
+    shares = np.minimum(np.sqrt(excess(ts) / _AIM), np.diff(ts) / (2 * shortest))
+    needed = np.append(0, np.cumsum(shares + 1e-9))
+    ends = needed[np.r_[0, 1 + np.flatnonzero(_sides(ts)[1:-1]), -1]]
+    ts = np.interp(split(ends, np.ceil(np.diff(ends)).astype(int)), needed, ts)
+    return _resolved(ts, excess, shortest)
 
 
 def for_linear_lookup(
@@ -200,36 +268,36 @@ def for_linear_lookup(
     """
     parts = named_coefficients(system)
     read = _Read(system, parts)
-    ts, slack = read.knots, read.slack
-    allowed, pointwise = (
-        max(rtol, 1e-4 * single_precision()) * h2_norm(system),
-        100 * min(rtol, 1e-3),
-    )
+    allowed = max(rtol, 1e-4 * single_precision()) * float(h2_norm(system))
+    # A ramp adds about the root of its share of the horizon.
+    shortest = _shortest(read.knots, read.slack, max(rtol**2, _STEEPEST))
+    pointwise = dict.fromkeys(parts, 8 * min(rtol, 1e-3))
+    for_D = min(max(rtol, _FEEDTHROUGH[0]), _FEEDTHROUGH[1])
 
-    def residuals(ts: np.ndarray, middles: np.ndarray) -> np.ndarray:
-        right = np.searchsorted(ts, middles)
-        found = np.zeros(len(middles), bool)
-        for name in parts:
-            values = read.values(name, ts)
-            residual = (values[right - 1] + values[right]) / 2 - read.values(
-                name, middles
-            )
-            found |= _exceeds(
-                residual, values, min(pointwise, 5e-5) if name == "D" else pointwise
-            )
-        return found
+    def excess(ts: np.ndarray) -> np.ndarray:
+        return np.max(
+            [
+                _chord_errors(functools.partial(read.values, name), ts, name != "D")
+                / (for_D if name == "D" else pointwise[name])
+                for name in parts
+            ],
+            axis=0,
+        )
 
     for _ in range(6):
-        ts = _bisected(ts, residuals)
+        ts = (_spread if read.is_smooth else _resolved)(read.knots, excess, shortest)
         tables = {name: read.values(name, ts) for name in parts}
         linear = {
             name: Sampled(ts, values, "linear") for name, values in tables.items()
         }
         A, B, C, E = map(linear.get, "ABCE")
         copy = rebuilt(system, A=A, B=B, C=C, E=E, breakpoints=())
-        if (error := _error_of(copy, system)) <= allowed:
-            return _with_ramps(ts, slack), tables
-        pointwise *= max(0.6 * float(allowed / error), 1e-3)
+        error = _error_of(copy, system)
+        if error <= allowed:
+            return _with_ramps(ts, shortest), tables
+        pointwise = {
+            k: x * max(0.8 * allowed / error, 1e-3) for k, x in pointwise.items()
+        }
     raise ValueError(
         f"No table for linear interpolation came within rtol={rtol:g} of the system. "
         "Save to .npz, which is exact, or allow a larger rtol."
@@ -240,16 +308,18 @@ def for_linear_gain(gain: Sampled, rtol: float) -> tuple[np.ndarray, np.ndarray]
     """Strictly increasing times and values, each entry within `rtol` of its size."""
     ts = np.asarray(gain.ts, float)
     slack = rounding_slack(ts[0], ts[-1])
+    shortest = _shortest(ts, slack, _APART)
     with running_on(HOST):
         table = Reading(ts[0], ts[-1]).table(gain, "The gain")
 
         def values_on(ts: np.ndarray) -> np.ndarray:
-            return np.asarray(table(beside_jumps(ts, np.asarray(slack))))
+            return np.asarray(table(ts + slack * _sides(ts)))
 
-        def residuals(ts: np.ndarray, middles: np.ndarray) -> np.ndarray:
-            right, values = np.searchsorted(ts, middles), values_on(ts)
-            guess = (values[right - 1] + values[right]) / 2
-            return _exceeds(guess - table(middles), values, rtol)
+        def excess(ts: np.ndarray) -> np.ndarray:
+            return _chord_errors(values_on, ts, False) / rtol
 
-        values = values_on(ts := _bisected(ts, residuals))
-    return _with_ramps(ts, slack), values
+        ts = (_spread if gain.interpolation == "cubic" else _resolved)(
+            ts, excess, shortest
+        )
+        values = values_on(ts)
+    return _with_ramps(ts, shortest), values
