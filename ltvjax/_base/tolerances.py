@@ -11,6 +11,8 @@ GRAMIAN = 3e-8
 # `h2_norm` and `h2_error`, for six digits. A norm that only stands beside an error
 # needs fewer.
 NORM, ERROR, NORM_BESIDE_ERROR = 3e-6, 1e-5, 1e-4
+# Frozen cells converge slowly. Where more of them are dear, this gives four digits.
+LARGE_RINGING = 2e-4
 # In each step of a gradient, which comes out some 100 times better.
 GRADIENT_STEP = 1e-5
 
@@ -30,3 +32,5 @@ PROJECTION, PROJECTION_TO_DIFFERENTIATE, PROJECTION_TO_REDUCE = 1e-7, 1e-6, 1e-4
 # How closely a richer projection must give the same error. Its own figure is the one
 # reported, and is some ten times closer still.
 CONFIRMED = 1e-2
+# A model that missed its aim is noisy to measure, and no projection would improve it.
+CONFIRMED_IF_INACCURATE = 5e-2

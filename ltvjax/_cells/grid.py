@@ -38,7 +38,9 @@ def beside_jumps(ts: Float[Array, " knots"], margin: Scalar) -> Float[Array, " k
     return xp.clip(shifted, ts[0] + margin, ts[-1] - margin)
 
 
-def minded_times(parts: tuple[Dynamics, ...]) -> Float[np.ndarray, " nodes"]:
+def minded_times(
+    parts: tuple[Dynamics, ...], fewest: int = FEWEST_STEPS
+) -> Float[np.ndarray, " nodes"]:
     """The coarsest nodes on which known systems can be integrated."""
     first = parts[0]
     stops = np.concatenate([[first.t0, first.t1], *(part.stops for part in parts)])
@@ -47,7 +49,7 @@ def minded_times(parts: tuple[Dynamics, ...]) -> Float[np.ndarray, " nodes"]:
     # A node right beside another would only cost a step.
     for more in [
         *sorted(others, key=len)[::-1],
-        np.linspace(first.t0, first.t1, FEWEST_STEPS + 1),
+        np.linspace(first.t0, first.t1, fewest + 1),
     ]:
         more = np.unique(np.clip(more, first.t0, first.t1))
         if len(more) > 2:
@@ -65,11 +67,16 @@ def first_size(edges: np.ndarray, cells: int) -> int:
     return cells
 
 
-def graded_grid(edges: np.ndarray, cells: int) -> np.ndarray:
-    """Nodes that crowd toward the ends and the jumps, where Gramians move fastest."""
+def graded_grid(edges: np.ndarray, cells: int, thin: bool = False) -> np.ndarray:
+    """Nodes that crowd toward the ends and the jumps, where Gramians move fastest.
+
+    Where they settle within `thin` layers, the nodes crowd further.
+    """
 
     def place(k: int, s: np.ndarray) -> np.ndarray:
-        graded = 0.1 * s + 0.45 * (1 - np.cos(np.pi * s))
+        eased = (1 - np.cos(np.pi * s)) / 2
+        further = (1 - np.cos(np.pi * eased)) / 2 - eased
+        graded = 0.1 * s + 0.9 * eased + 0.6 * thin * further
         return edges[k] + (edges[k + 1] - edges[k]) * graded
 
     return _assemble(edges, np.sqrt(np.diff(edges)), cells, place)

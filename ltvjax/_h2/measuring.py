@@ -23,7 +23,7 @@ from .._base.precision import Array, Integer
 from .._base.progress import advance
 from .._base.results import Status, worst
 from .._cells.cells import work_of
-from .._cells.grid import FEWEST_STEPS, minded_times, subdivide
+from .._cells.grid import FEWEST_STEPS, minded_times, split, subdivide
 from .._cells.interior import cross_together
 from .._cells.rules import DEEP, Rule, depth_for
 from .._integration.equations import Energies
@@ -35,9 +35,9 @@ from .ringing import by_frozen_cells
 
 # Splitting every cell further than this is dearer than finding the few that need it.
 _MOST_PARTS = 8
-# Cells this many times shorter than usual get only the doublings that make their
+# Cells this many times as numerous as usual get only the doublings that make their
 # shortest step the second share of the fastest time scale.
-_MANY_KNOTS, _SHORT = 8, 0.25
+_MANY_KNOTS, _SHORT = 8, 0.5
 
 
 class Measurement(NamedTuple):
@@ -141,13 +141,29 @@ def adaptively(
     parts: tuple[Dynamics, ...], rule: Rule, rtol: np.ndarray
 ) -> Measurement:
     """To `rtol`, with no grid to start from."""
-    first = Grid(minded_times(parts))
-    # Where knots force short cells, fewer doublings reach the same shortest step.
-    widest = np.diff(first.nodes).max()
-    if widest * FEWEST_STEPS * _MANY_KNOTS < parts[0].length:
-        turns = max(float(part.scales.rate) for part in parts) * widest
-        rule = Rule.of(min(depth_for(turns, _SHORT), rule.depth), *rule[1:])
-    return to_tolerance(parts, rule, rtol, (first, first.halved()))
+    nodes = minded_times(parts)
+    if len(nodes) > _MANY_KNOTS * FEWEST_STEPS:
+        nodes, rule = _shallowest(parts, nodes, rule)
+    return to_tolerance(parts, rule, rtol, (Grid(nodes), Grid(nodes).halved()))
+
+
+def _shallowest(
+    parts: tuple[Dynamics, ...], nodes: np.ndarray, rule: Rule
+) -> tuple[np.ndarray, Rule]:
+    """Where knots force short cells, fewer doublings reach the same shortest step.
+
+    The few cells that are wide are split, if that is cheaper than doubling them all.
+    """
+    turns = np.diff(nodes) * max(float(part.scales.rate) for part in parts)
+    plans = [(np.ones(len(turns)), rule)] + [
+        (np.ceil(turns / (_SHORT * 2**depth)).clip(1), Rule.of(depth, *rule[1:]))
+        for depth in range(rule.depth)
+    ]
+    # A step's six stages take about as many products as three doublings.
+    counts, rule = min(
+        plans, key=lambda x: x[0].sum() * x[1].samples * (3 + x[1].depth)
+    )
+    return split(nodes, counts.astype(int)), rule
 
 
 def to_tolerance(
@@ -165,7 +181,7 @@ def to_tolerance(
     grid, so there the first one can tell.
     """
     if (found := by_frozen_cells(parts, rtol)) is not None:
-        return Measurement.of(found[0], gaps=found[1])
+        return Measurement.of(found[0], Status.successful, *found[1:])
     check, grid = grids
     # Models whose errors have settled drop out, and keep what they have.
     best = Measurement.of(xp.zeros(len(parts)), gaps=np.inf)

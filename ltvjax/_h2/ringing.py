@@ -9,12 +9,13 @@ Freezing errs at second order in the width, and the cells are halved until that 
 import numpy as np
 from jaxtyping import Float
 
+from .._base import tolerances
 from .._base.engine import each, rounding, with_compiled_form
 from .._base.linalg import block_diagonal, stacked
 from .._base.precision import Array
 from .._base.progress import advance
 from .._cells.doubling import first_interval, levels_for
-from .._cells.grid import minded_times, split
+from .._cells.grid import minded_times, subdivide
 from .._cells.interior import signs_of
 from .._cells.rules import LASTING
 from .._sampling.dynamics import Dynamics
@@ -25,6 +26,13 @@ _RADIANS = 2000.0
 _CELLS_PER_RADIAN = 0.25
 # The cells that are crossed at once, in numbers of their matrices' entries.
 _ROOM = 2**22
+_FEWEST_CELLS = 4
+# The first gap has no other to confirm it, and counts this many times.
+_UNCONFIRMED = 8
+# Past this many cells times the states cubed, a grid takes tens of seconds.
+_DEAR = 2**32
+# The trace formula errs by about this many rounding errors of the squared norm.
+_CANCELLATION = 1e4
 
 
 def radians_of(dynamics: Dynamics) -> float:
@@ -40,57 +48,61 @@ def radians_of(dynamics: Dynamics) -> float:
 @with_compiled_form(lambda parts, rtol: None)
 def by_frozen_cells(
     parts: tuple[Dynamics, ...], rtol: Float[np.ndarray, " parts"]
-) -> tuple[Float[Array, " parts"], Float[Array, " parts"]] | None:
-    """The squared norm and errors with their last gaps, if those can meet `rtol`."""
+) -> tuple[Float[Array, " parts"], ...] | None:
+    """The squared norm and errors, their last gaps, and the shares inside the cells.
+
+    It gives `None` if the gaps would not meet `rtol` on few enough cells.
+    """
     most = _CELLS_PER_RADIAN * radians_of(parts[0])
-    if not most or 4 * len(nodes := minded_times(parts)) > most:
+    if not most or 4 * len(nodes := minded_times(parts, _FEWEST_CELLS)) > most:
         return None
-    found, last = _energies(parts, nodes), np.full(len(parts), np.inf)
+    affordable = _DEAR / sum(part.order for part in parts) ** 3
+    (found, _), last = _energies(parts, nodes), None
     while 2 * len(nodes) <= most:
-        nodes = split(nodes, np.full(len(nodes) - 1, 2))
+        nodes = subdivide(nodes, 2)
         advance(f"measuring on {len(nodes) - 1:,} frozen cells", 0)
-        coarse, found = found, _energies(parts, nodes)
-        # The trace formula leaves a small error no digits.
-        if not (found * rtol > 1e4 * rounding() * found[0]).all():
+        coarse, (found, inside) = found, _energies(parts, nodes)
+        if not (found * rtol > _CANCELLATION * rounding() * found[0]).all():
             return None
         # One gap may be small by chance, so a quarter of the one before counts too.
-        gaps = np.abs(coarse / found - 1)
-        gaps, last = np.maximum(gaps, last / 4), gaps
-        if (gaps <= rtol).all():
-            return found + (found - coarse) / 3, gaps
-        if (
-            np.isfinite(gaps).all()
-            and len(nodes) * np.max(gaps / rtol) ** 0.5 > 2 * most
-        ):
+        gap = np.abs(coarse / found - 1)
+        gaps, last = (
+            np.maximum(gap, _UNCONFIRMED * gap if last is None else last / 4),
+            gap,
+        )
+        least = tolerances.LARGE_RINGING * (2 * len(nodes) > affordable)
+        if (gaps <= np.maximum(rtol, least)).all():
+            return found + (found - coarse) / 3, gaps, inside / found
+        needed = len(nodes) * np.max(gap / rtol) ** 0.5
+        if needed > 2 * most and affordable > most:
             return None
     return None
 
 
 def _energies(parts: tuple[Dynamics, ...], nodes: np.ndarray) -> Array:
-    """`J = Σ inside + ⟨P, ΔQ⟩`, with `P₊ = F P Fᵀ + ΔP` from cell to cell."""
+    """`J = Σ inside + ⟨P, ΔQ⟩` with `P₊ = F P Fᵀ + ΔP`, and the first sum alone."""
     signs = signs_of([part.order for part in parts])
     start, end = (stacked(*(getattr(x, k) for x in parts)) for k in ("start", "end"))
     rate = max(float(part.scales.rate) for part in parts)
 
     def cross(cells: tuple[Array, Array]) -> tuple[Array, ...]:
-        (first, last), own = (
-            cells,
-            (part.at((cells[0] + cells[1]) / 2) for part in parts),
-        )
-        A, B, C = zip(*own, strict=True)
+        first, last = cells
+        A, B, C = zip(*(part.at((first + last) / 2) for part in parts), strict=True)
         widths = (last - first)[:, None, None]
         matrices = block_diagonal(*A), stacked(*B), stacked(*(x.mT for x in C))
         return _frozen(
             *matrices, widths=widths, levels=levels_for(rate * float(widths.max()) / 4)
         )
 
-    P, products, count = start @ start.T, 0.0, max(_ROOM // len(start) ** 2, 2)
+    P, between, within = start @ start.T, 0.0, 0.0
+    count = max(_ROOM // len(start) ** 2, 2)
     for k in range(0, len(nodes) - 1, count):
         some = nodes[k : k + count + 1]
         cells = each(cross, (some[:-1], some[1:]), 16 * len(start) ** 2)
         for F, to_P, to_Q, inside in zip(*cells, strict=True):
-            products, P = products + inside + P * to_Q, F @ P @ F.T + to_P
-    return ((signs @ (products + P * (end @ end.T))) * signs).sum(axis=-1)
+            within, between, P = within + inside, between + P * to_Q, F @ P @ F.T + to_P
+    products = np.stack([within + between + P * (end @ end.T), within])
+    return ((signs @ products) * signs).sum(axis=-1)
 
 
 def _frozen(
@@ -102,12 +114,8 @@ def _frozen(
     """
     short = widths / 2.0**levels
     (X, L, M), R = first_interval(A, B, short), first_interval(A.mT, H, short, False).L
-    F, P, Q, inside = (
-        X + np.eye(A.shape[-1]),
-        L @ L.mT,
-        R @ R.mT,
-        (M @ M.mT) * (H @ H.mT),
-    )
+    F, P, Q = X + np.eye(A.shape[-1]), L @ L.mT, R @ R.mT
+    inside = (M @ M.mT) * (H @ H.mT)
     for _ in range(levels):
         F, P, Q, inside = F @ F, F @ P @ F.mT + P, F.mT @ Q @ F + Q, 2 * inside + P * Q
     return F, P, Q, inside

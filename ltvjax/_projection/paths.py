@@ -17,6 +17,7 @@ from .._base.results import Status, worst
 from .._cells.rules import LASTING
 from .._sampling.dynamics import Dense, to_dense
 from .._systems.system import LTVSystem, is_constant, is_sparse
+from .ringing import RingingSubspaces
 from .subspace import Projection, Subspaces
 
 _Value = TypeVar("_Value")
@@ -30,34 +31,46 @@ _STIFF = 3000.0
 
 
 def _itself(
-    system: LTVSystem, rtol: float, order: int = 0, stiffness: float | None = None
+    system: LTVSystem,
+    rtol: float,
+    order: int = 0,
+    stiffness: float | None = None,
+    for_bases: bool = False,
 ) -> Iterator[Projection]:
     yield Projection(to_dense(system, stiffness))
 
 
 @with_traced_form(_itself)
 def projections_of(
-    system: LTVSystem, rtol: float, order: int = 0, stiffness: float | None = None
+    system: LTVSystem,
+    rtol: float,
+    order: int = 0,
+    stiffness: float | None = None,
+    for_bases: bool = False,
 ) -> Iterator[Projection]:
     """Ever better projections, ending with the system itself if that is affordable.
 
-    Large systems get them, and stiff ones: most of their modes die unseen.
+    Large systems get them, and stiff ones: most of their modes die unseen. One that
+    is constant or rings has a quick norm as it is, and gets them only `for_bases` that
+    vary in time.
     """
-    n, own = system.order, None
+    n, own, kind = system.order, None, Subspaces
     if n <= MODERATE:
         own = to_dense(system, stiffness)
-        mild = is_constant(system) or (own.stiffness or 0) <= _STIFF
-        if n <= SMALL or mild:
+        closed_form = is_constant(system) and not for_bases
+        if n <= SMALL or closed_form or (own.stiffness or 0) <= _STIFF:
             yield Projection(own)
             return
     affordable = n <= _LARGEST_DENSE and fits(STEP_MATRICES * n**2)
     if affordable and not is_sparse(system):
         own = own or to_dense(system, stiffness)
         if _mostly_rings(own):
-            yield Projection(own)
-            return
+            if not for_bases:
+                yield Projection(own)
+                return
+            kind = RingingSubspaces
     rtol = max(rtol, 1e-4) if single_precision() else rtol
-    subspaces, found = Subspaces(system, own, rtol, order), False
+    subspaces, found = kind(system, own, rtol, order), False
     for level in range(_LEVELS):
         advance(f"looking for subspace {level + 1}", 0)
         if (candidate := subspaces.projection(level)) is None:
@@ -71,7 +84,7 @@ def projections_of(
 
 
 def _mostly_rings(own: Dense) -> bool:
-    """Modes that hardly decay all stay in sight, so no small subspace holds them."""
+    """Modes that hardly decay stay in sight, so no small subspace has six digits."""
     poles: np.ndarray = own.dynamics.poles()
     lasting = np.abs(np.imag(poles)) > LASTING * np.abs(np.real(poles))
     return bool(lasting.mean() > 0.5) and (own.stiffness or 0) > _STIFF

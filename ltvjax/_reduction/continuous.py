@@ -54,10 +54,11 @@ def reduce_projections(
             ), candidate
         if not is_failure(outcome.status):
             norm, error = np.sqrt(reducer.measure(outcome, better.dense).energies)
-            slack = (
-                tolerances.CONFIRMED * outcome.error
-                + 0.03 * error_floor() * outcome.norm
+            missed = outcome.status == Status.inaccurate
+            share = (
+                tolerances.CONFIRMED_IF_INACCURATE if missed else tolerances.CONFIRMED
             )
+            slack = share * outcome.error + 0.03 * error_floor() * outcome.norm
             if (
                 abs(error - outcome.error) <= slack
                 and error <= (rtol or math.inf) * norm

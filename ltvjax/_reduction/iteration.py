@@ -71,6 +71,10 @@ class Iteration(eqx.Module):
             state.record.cost > 0
         )
 
+    def is_hopeless(self, state: Any) -> Array | bool:
+        """Whether to stop at once, however much the last step gained."""
+        return False
+
 
 class _Loop(NamedTuple):
     state: Any
@@ -139,11 +143,16 @@ def _advance(iteration: Iteration, problem: Any, loop: _Loop) -> _Loop:
     state = iteration.step(problem, loop.state)
     cost = frozen(state.record.cost)
     finite, going = xp.isfinite(cost), iteration.worth_going_on(state, loop.milestone)
+    stalled = xp.where(going, 0, loop.stalled + 1)
     return _Loop(
         select(finite, state, loop.state),
         select(cost < loop.best.record.cost, state, loop.best),
         xp.where(going, cost, loop.milestone),
-        xp.where(finite, xp.where(going, 0, loop.stalled + 1), iteration.patience),
+        xp.where(
+            finite & xp.logical_not(iteration.is_hopeless(state)),
+            stalled,
+            iteration.patience,
+        ),
     )
 
 

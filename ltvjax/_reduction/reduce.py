@@ -395,6 +395,7 @@ def _reduced(
         tolerances.PROJECTION_TO_REDUCE * (rtol or 1),
         order or 0,
         request.stiffness,
+        for_bases=not constant,
     )
     return reduce_projections(candidates, request, constant, order, rtol)
 

@@ -84,17 +84,21 @@ def _by_pairs(
         wide = blocks[0].shape[-1] > sum(sizes)
         return split_rows(compress(stacked(*blocks)), sizes) if wide else blocks
 
+    def narrow(steps: list[Steps]) -> list[Steps]:
+        F, G, H = zip(*steps, strict=True)
+        G, H = (narrowed_together(factor) for factor in (G, H))
+        return [Steps(*step) for step in zip(F, G, H, strict=True)]
+
     def join(both: list[tuple[Steps, Steps]]) -> tuple[list[Steps], Array]:
         flow = between([b.H for _, b in both], [a.G for a, _ in both], (-2, -1))
-        F, G, H = zip(*(a.then(b) for a, b in both), strict=True)
-        G, H = (narrowed_together(factor) for factor in (G, H))
-        return [Steps(*step) for step in zip(F, G, H, strict=True)], flow
+        return narrow([a.then(b) for a, b in both]), flow
 
     steps, total = [part.steps for part in parts], 0.0
+    if while_narrow and sum(sizes) <= _NARROW:
+        steps = each(narrow, steps, sum(sizes) ** 2)
     while len(steps[0].F) > 1:
-        if while_narrow and 2 * max(x.shape[-1] for x in steps[0][1:]) > max(
-            sum(sizes), 2 * _NARROW
-        ):
+        columns = min(max(x.shape[-1] for x in steps[0][1:]), sum(sizes))
+        if while_narrow and 2 * columns > max(sum(sizes), 2 * _NARROW):
             pairs = zip(steps, parts, strict=True)
             return total + _in_turn(tuple(Sequence(*x, *part[3:]) for x, part in pairs))
         steps, flow = each(join, [one.in_pairs() for one in steps], sum(sizes) ** 2)

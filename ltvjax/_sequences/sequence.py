@@ -17,6 +17,9 @@ from .._base.linalg import (
 )
 from .._base.precision import Array, Scalar
 
+# Ports with this many columns for each state, of at least so many, repay a QR.
+_WIDE, _FEW = 4, 32
+
 
 def moved(F: Inexact[Array, "... n _"], block: Inexact[Array, "... n k"]) -> Array:
     """`F @ block`. A transition with a single column stands for a diagonal one."""
@@ -113,6 +116,15 @@ class Sequence(NamedTuple):
 
         steps = each(project, (self.steps, V[:-1], W[1:]), V[0].size)
         return steps.between(adjoint(W[0]) @ self.start, adjoint(V[-1]) @ self.end)
+
+    def thinned(self) -> "Sequence":
+        """The same Gramians from narrower ports, which no other sequence shares."""
+        if max(self.G.shape[-1], self.H.shape[-1]) <= _WIDE * max(self.order, _FEW):
+            return self
+        G, H = each(
+            lambda ports: tuple(map(narrowed, ports)), self[1:3], self.H[0].size
+        )
+        return self._replace(G=G, H=H)
 
     def merged(self) -> tuple["Sequence", Scalar]:
         """The steps joined in pairs, and the energy that then lies inside a step."""

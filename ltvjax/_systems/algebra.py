@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
-from .._base.engine import HOST, JAX, running_on, xp
+from .._base.engine import HOST, JAX, running_on, with_host_form
 from .._base.linalg import inverse
 from .._base.precision import has_tracer
 from .arrays import as_matrix, as_sparse, dense, on_host
@@ -33,8 +33,7 @@ class Blocks(Composite):
     places: tuple[tuple[int, int, float], ...] = eqx.field(static=True)
 
     def combine(self, *values: Any) -> Any:
-        placed = list(zip(values, self.places, strict=True))
-        rows, columns = shape = self.layout.shape
+        placed, shape = list(zip(values, self.places, strict=True)), self.layout.shape
         if any(isinstance(value, BCOO) for value in values):
             parts = [(as_sparse(value), place) for value, place in placed]
             data = jnp.concatenate([part.data * at[2] for part, at in parts])
@@ -47,13 +46,28 @@ class Blocks(Composite):
                 where = part.row + row, part.col + column
                 total = total + scipy.sparse.csc_array((gain * part.data, where), shape)
             return total
+        return _summed(placed, shape)
 
-        def padded(value: Any, row: int, column: int, gain: float) -> Any:
-            *batch, height, width = value.shape
-            margins = (row, rows - row - height), (column, columns - column - width)
-            return xp.pad(gain * value, [*[(0, 0)] * len(batch), *margins])
 
-        return sum(padded(value, *place) for value, place in placed)
+def _summed_in_place(placed: list[tuple[Any, tuple]], shape: tuple[int, ...]) -> Any:
+    values = [value for value, _ in placed]
+    batch = np.broadcast_shapes(*(value.shape[:-2] for value in values))
+    total = np.zeros((*batch, *shape), np.result_type(float, *values))
+    for value, (row, column, gain) in placed:
+        height, width = value.shape[-2:]
+        block = total[..., row : row + height, column : column + width]
+        block += value if gain == 1 else gain * value
+    return total
+
+
+@with_host_form(_summed_in_place)
+def _summed(placed: list[tuple[Any, tuple]], shape: tuple[int, ...]) -> Any:
+    def padded(value: Any, row: int, column: int, gain: float) -> Any:
+        *batch, height, width = value.shape
+        margins = (row, shape[0] - row - height), (column, shape[1] - column - width)
+        return jnp.pad(gain * value, [*[(0, 0)] * len(batch), *margins])
+
+    return sum(padded(value, *place) for value, place in placed)
 
 
 class Product(Composite):

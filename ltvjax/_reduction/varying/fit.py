@@ -41,6 +41,19 @@ _MOSTLY_FAST = 1.2
 _DAMPINGS = 4, 16, 64
 # Such a start goes on if a few steps bring its squared error within this factor.
 _PROMISING = 1.25
+# It is given up at once if its first step leaves it further off than this factor.
+_HOPELESS = 12.0
+# Damping that leaves this share of the energy meets no slow mode, and changes no start.
+_UNTOUCHED = 0.75
+
+
+class _TrialTSIA(MomentumTSIA):
+    """It stops after one step if its cost is above `ceiling`."""
+
+    ceiling: Scalar
+
+    def is_hopeless(self, state: Any) -> Array:
+        return state.record.cost > self.ceiling
 
 
 class Measuring(NamedTuple):
@@ -123,7 +136,7 @@ def polished(
     progress.restart("Fitting the fast modes", iteration.max_steps)
     final, records = iterate(iteration, problem, last.model, progress)
     if records.cost.min() > (_MOSTLY_FAST * last.limit) ** 2:
-        promise, start = _damped_start(problem, final)
+        promise, start = _damped_start(problem, final, records.cost.min())
         if promise < _PROMISING * records.cost.min():
             other = iterate(iteration, problem, start, progress)
             final, records = min((final, records), other, key=lambda x: x[1].cost.min())
@@ -143,18 +156,21 @@ def polished(
     return last, len(records.cost) <= iteration.max_steps
 
 
-def _damped_start(problem: Problem, like: Model) -> tuple[float, Model]:
+def _damped_start(problem: Problem, like: Model, least: Scalar) -> tuple[float, Model]:
     """A start that gives fast modes their due, from the system `A − α I`.
 
     A mode `b c / (s + λ)` has the Hankel value `bc / 2λ` but the norm `bc / √(2λ)`, so
     balancing underrates the fast ones, and sweeps can't see them. Damping takes that
     advantage from the slow ones. A few steps from each `α` show the most promising.
     """
-    order, widths, found = like.A.shape[-1], np.diff(problem.nodes), []
+    order, widths = like.A.shape[-1], np.diff(problem.nodes)
+    undamped, found = problem.sequence.thinned(), [(np.inf, like)]
     for damping in _DAMPINGS:
         decay = np.exp(-damping * widths / widths.sum())[:, None, None]
-        sequence = problem.sequence._replace(F=problem.sequence.F * decay)
+        sequence = undamped._replace(F=undamped.F * decay)
         directions, energy, _ = balance(sequence, order)
+        if energy > _UNTOUCHED * problem.energy:
+            continue
         damped = replace(
             problem,
             sequence=sequence,
@@ -164,9 +180,8 @@ def _damped_start(problem: Problem, like: Model) -> tuple[float, Model]:
         )
         start = Start(*truncated(sequence, directions, order))
         bases, _ = iterate(Sweeps(2, 1, 1e-2), damped, start, SILENT)
-        model, records = iterate(
-            MomentumTSIA(6, 3, 0.0), problem, damped.realised(bases)[0], SILENT
-        )
+        trial = _TrialTSIA(6, 3, 0.0, _HOPELESS * least)
+        model, records = iterate(trial, problem, damped.realised(bases)[0], SILENT)
         found.append((records.cost.min() if records.cost.min() >= 0 else np.inf, model))
     return min(found, key=lambda x: x[0])
 
@@ -253,7 +268,7 @@ def _limit(sequence: Sequence, bases: Bases, energy: Scalar) -> tuple[Scalar, Sc
     how fast that slope saturates.
     """
     sequence, bases, energy = frozen((sequence, bases, energy))
-    (V, W), errors = bases.biorthogonal(), []
+    (V, W), sequence, errors = bases.biorthogonal(), sequence.thinned(), []
     for stride in (1, 2, 4):
         if stride > 1:
             sequence, inside = sequence.merged()

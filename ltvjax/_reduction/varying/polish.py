@@ -41,12 +41,14 @@ class _Trial(NamedTuple):
     """A model, the changes of `V` and `W` that led to it, and its cells' roughness."""
 
     model: Model
+    dynamics: Dynamics
     changes: tuple[Array, Array] | None
     roughness: Float[np.ndarray, " cells"]
 
     @classmethod
     def of(cls, problem: Problem, model: Model, changes: Any = None) -> "_Trial":
-        return cls(model, changes, roughness(problem.reduced(model), problem.nodes))
+        dynamics = problem.reduced(model)
+        return cls(model, dynamics, changes, roughness(dynamics, problem.nodes))
 
 
 class Traces(NamedTuple):
@@ -93,14 +95,15 @@ class MomentumTSIA(Iteration):
         widths = xp.diff(problem.nodes)
         weights = (xp.append(widths, 0) + xp.append(0, widths)) / 2
         traces = Traces.of(problem.dynamics, problem.sequence, problem.nodes, weights)
-        gramians, record = _assessed(problem, traces, start)
-        first = _Trial.of(problem, start)
+        gramians, record = _assessed(
+            problem, traces, first := _Trial.of(problem, start)
+        )
         return _State(first, gramians, record, traces, 1.0, np.ones(len(weights)))
 
     def step(self, problem: Problem, state: _State) -> _State:
         trial, brakes = _smooth_trial(problem, state)
         if trial is not None:
-            gramians, record = _assessed(problem, state.traces, trial.model)
+            gramians, record = _assessed(problem, state.traces, trial)
             if 0 <= record.cost < state.record.cost:
                 pace = min(_RECOVERY * state.pace, 1.0)
                 return _State(trial, gramians, record, state.traces, pace, brakes)
@@ -114,9 +117,9 @@ class MomentumTSIA(Iteration):
 
 
 def _assessed(
-    problem: Problem, traces: Traces, model: Model
+    problem: Problem, traces: Traces, trial: _Trial
 ) -> tuple[Gramians, Record]:
-    gramians = problem.gramians(model)
+    gramians, model = problem.gramians_against(trial.dynamics), trial.model
     cost = traces.error(gramians, model.C[::KNOTS_PER_CELL], model.end)
     return gramians, Record(cost, {})
 

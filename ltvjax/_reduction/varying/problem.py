@@ -51,9 +51,10 @@ class Problem(SampledProblem):
         return dynamics_of(model, self.nodes, self.dynamics, scaled=False)
 
     def gramians(self, model: Any) -> Gramians:
-        return Gramians.between(
-            self.sequence, sample(self.reduced(model), self.nodes, self.rule)
-        )
+        return self.gramians_against(self.reduced(model))
+
+    def gramians_against(self, reduced: Dynamics) -> Gramians:
+        return Gramians.between(self.sequence, sample(reduced, self.nodes, self.rule))
 
 
 def dynamics_of(

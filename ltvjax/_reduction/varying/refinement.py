@@ -35,6 +35,9 @@ _UNEXPLAINED, _HIDDEN = 1.2, 0.25
 # Under transport a held direction goes stale, and leaves an error this many times its
 # limit on every grid. Finer grids then hold only those that are weaker by the second.
 _FAR_OFF, _HOLDING_LESS = 3.0, 0.1
+# Past this many cells times the states cubed, a grid takes tens of seconds. That is not
+# spent on an error that is small already.
+_DEAR = 2**30
 
 
 class Move(enum.Enum):
@@ -75,13 +78,20 @@ def next_move(last: Fit, before: Fit | None, rtol: float | None) -> Move:
 class RefiningReducer(GridReducer):
     def __init__(self, system: Dense, request: Request, last: Outcome | None = None):
         """It starts on the grid of the `last` outcome, if that has the same corners."""
-        nodes = graded_grid(system.edges, first_size(system.edges, _FIRST_CELLS))
+        self.system, self.request, self.dynamics = system, request, system.dynamics
+        cells = first_size(system.edges, _FIRST_CELLS)
+        nodes = graded_grid(system.edges, cells, self._forgets_within(cells))
         if last is not None and (known := last.nodes) is not None:
             corners = known[1:][np.diff(known) == 0]
             nodes = known if np.array_equal(corners, system.edges[1:-1]) else nodes
-        self.system, self.request, self.dynamics = system, request, system.dynamics
         self._sample(nodes)
         self.grows = is_dominated_by_growth(self.sequence)
+
+    def _forgets_within(self, cells: int) -> bool:
+        """Whether even the slowest mode dies within about one of so many cells."""
+        if (self.system.stiffness or 0) <= 2 * cells:
+            return False
+        return bool(-np.real(self.poles).max() * self.dynamics.length > cells / 2)
 
     def reduce(self, order: int, rtol: float | None = None) -> Outcome:
         first, bound = self._fit(order)
@@ -127,13 +137,14 @@ class RefiningReducer(GridReducer):
             holding = holding if near else _HOLDING_LESS
             gentle = near or self.rule.depth >= DEEP
             cells = (len(self.cells) - 1) * (2 if gentle else 4)
-            room = (STEP_MATRICES + MATRICES_PER_CELL * cells) * self.dynamics.order**2
-            if cells > _MOST_CELLS or not fits(room):
+            if not self._is_worth(cells, best):
                 break
             turning = np.asarray(_turning(last.model))
-            self._sample(
-                refined_grid(self.system.edges, np.asarray(self.cells), turning, cells)
+            nodes = refined_grid(
+                self.system.edges, np.asarray(self.cells), turning, cells
             )
+            # One explicit step a cell would be cruder than the last grid's doublings.
+            self._sample(nodes, least_depth=int(self.rule.depth > 1))
             before, last = last, self._fit(order, holding)[0]
             best = best if best.error < last.error else last
         if move != Move.polish:
@@ -143,6 +154,13 @@ class RefiningReducer(GridReducer):
             how = self._thoroughly(best.problem.nodes, self.system.stiffness)
             best, settled = polished(best, how, request.progress, rtol)
         return best, Status.inaccurate.unless(settled and best.error < 0.99 * best.norm)
+
+    def _is_worth(self, cells: int, best: Fit) -> bool:
+        n = self.dynamics.order
+        if cells * n**3 > _DEAR and best.error < _SMALL_ERROR * best.norm:
+            return False
+        room = (STEP_MATRICES + MATRICES_PER_CELL * cells) * n**2
+        return cells <= _MOST_CELLS and fits(room)
 
     def _fails_alone(self) -> bool:
         """Unless the system does, it was a coarse grid that spoilt the model."""
