@@ -13,6 +13,7 @@ SECTIONS = (
     "accuracy",
     "campaign",
     "scale",
+    "field",
     "gradients",
     "loss",
     "training",

@@ -1,10 +1,11 @@
 """Errors against the best known ones, and against an independent quadrature."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import ltvjax as ltv
 
-from . import models, reference
+from . import frozen, lasting, models, reference
 from .harness import HAVE_DATA, write_table
 
 # For each order, the limits of balanced truncation and of 40 sweeps on fine grids.
@@ -25,12 +26,16 @@ KNOWN = {
         12: (0.014959, 0.010003),
     },
     "rail": {10: (0.05059, 0.03088), 20: (2.073e-3, 1.816e-3)},
+    "rotor": {12: (0.2264, 0.2143)},
 }
 REAL = {
     "building": lambda: models.slicot("building", 1.0),
     "turbine": models.turbine,
     "rail": lambda: models.sprayed_rail(109),
+    "rotor": lasting.run_up,
 }
+# No quadrature of an impulse response resolves the rotor's ringing.
+JUDGES = {"rotor": partial(frozen.h2_error, cells=4000)}
 
 
 def rows() -> Iterator[list[str]]:
@@ -38,10 +43,11 @@ def rows() -> Iterator[list[str]]:
         if name in REAL and not HAVE_DATA:
             continue
         system = (REAL.get(name) or getattr(ltv.examples, name))()
+        judge = JUDGES.get(name, partial(reference.h2_error, panels=80))
         for order, (truncation, best) in orders.items():
             result = ltv.reduce(system, order)
             start, error = result.history.error[0] / result.norm, result.relative_error
-            true = reference.h2_error(system, result.rom, panels=80)
+            true = judge(system, result.rom)
             yield [
                 f"{name}, {order}",
                 f"{start:.4g} ({start / truncation:.3f})",

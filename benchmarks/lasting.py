@@ -11,8 +11,13 @@ import ltvjax as ltv
 from .models import DATA
 
 
-def kinked(depth: float = 0.5, periods: int | None = None) -> ltv.LTVSystem:
-    """Zhou and Hagiwara's example (2002): periodic, or on so many `periods`."""
+def kinked(
+    depth: float = 0.5, periods: int | None = None, marked: bool = False
+) -> ltv.LTVSystem:
+    """Zhou and Hagiwara's example (2002): periodic, or on so many `periods`.
+
+    The kinks of `B` may be `marked` as breakpoints.
+    """
 
     def A(t: Any) -> Any:
         way = jnp.array([jnp.sin(2 * t), jnp.cos(2 * t)])
@@ -22,7 +27,10 @@ def kinked(depth: float = 0.5, periods: int | None = None) -> ltv.LTVSystem:
         return jnp.array([0, 1 - 2 * depth * jnp.maximum(jnp.sin(2 * t), 0)])
 
     end = np.pi * (periods or 1)
-    return ltv.LTVSystem(A, B, [1, 1], t0=0, t1=end, periodic=periods is None)
+    kinks = np.arange(np.pi / 2, end - 1, np.pi / 2) if marked else ()
+    return ltv.LTVSystem(
+        A, B, [1, 1], t0=0, t1=end, periodic=periods is None, breakpoints=kinks
+    )
 
 
 def half_turn() -> ltv.LTVSystem:
@@ -75,3 +83,9 @@ def run_up(modes: int = 22, t1: float = 1.0) -> ltv.LTVSystem:
         np.kron([1, 0], file["probes"] @ V / rates),
     )
     return ltv.LTVSystem(ltv.Sampled(np.linspace(0, t1, len(K)), A), B, C, t0=0, t1=t1)
+
+
+def one_speed() -> ltv.LTVSystem:
+    """The rotor with all its modes, held at the fifth of its eight speeds."""
+    rotor = run_up(224, 0.1)
+    return ltv.LTVSystem(rotor.A.values[4], rotor.B, rotor.C, t0=0, t1=rotor.t1)
