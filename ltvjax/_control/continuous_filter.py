@@ -2,7 +2,7 @@
 
 import collections
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -20,6 +20,7 @@ from .._sampling.dynamics import edges_of, to_dense
 from .._sampling.reading import Reading, values_at
 from .._sampling.scales import scales_of
 from .._sampling.tables import Adjoint
+from .._sequences.filtering import factor_of
 from .._systems.algebra import Product, Transpose
 from .._systems.arrays import require_real
 from .._systems.checks import known_grid
@@ -27,7 +28,14 @@ from .._systems.coefficients import Coefficient, Layout, replace
 from .._systems.sampled import Sampled, unchecked_table
 from .._systems.spline import through
 from .._systems.system import LTVSystem, rounding_slack
-from .hamiltonian import Hamiltonian, Map, maps_of, solve_riccati, steady_covariance
+from .hamiltonian import (
+    Hamiltonian,
+    Map,
+    factors_from,
+    maps_of,
+    solve_riccati,
+    steady_covariance,
+)
 from .weights import Grown, grown, positive
 
 _CELLS, _TRACED_CELLS, _MOST_CELLS, _ROUNDS = 32, 256, 2**16, 8
@@ -42,7 +50,11 @@ _ASSUMED_STIFFNESS = 1e6
 
 
 class _Filter(NamedTuple):
-    """`P' = A P + P Aᵀ + N − P M P` from `first`, with the times that grids mind."""
+    """`P' = A P + P Aᵀ + N − P M P` from `first`, with the times that grids mind.
+
+    The host keeps the maps of the cells that it has `crossed`, and the nodes and
+    factors of the last grids that it has `solved` on.
+    """
 
     hamiltonian: Hamiltonian
     first: Float[Array, "n n"]
@@ -51,6 +63,7 @@ class _Filter(NamedTuple):
     stiffness: float | None
     periodic: bool
     crossed: dict[tuple[float, float], np.ndarray]
+    solved: collections.deque[tuple[np.ndarray, Array]]
 
     @property
     def resolution(self) -> float:
@@ -108,7 +121,16 @@ def continuous_gain(
     P = P + 0 * sum(proof.sum() for proof in proofs)
     hamiltonian = Hamiltonian(dynamics, N, V)
     stiffness = _closed_loop_stiffness(hamiltonian, probes, stiffness)
-    problem = _Filter(hamiltonian, P, edges, knots, stiffness, system.periodic, {})
+    problem = _Filter(
+        hamiltonian,
+        P,
+        edges,
+        knots,
+        stiffness,
+        system.periodic,
+        {},
+        collections.deque(maxlen=2),
+    )
     nodes, L, status = _refined(problem) if nodes is None else _fixed(problem, nodes)
     nodes, L = (-nodes[::-1], L[::-1].mT) if dual else (nodes, L)
     keep = (np.diff(nodes, prepend=nodes[0]) > 0) | (
@@ -172,6 +194,9 @@ def _refined(problem: _Filter) -> _Solution:
         if abs(excess.max() / last - 1) < _STALLED:
             # The residual was made in earlier cells, and has only grown where it shows.
             parts[: in_cells.argmax()] = np.maximum(parts[: in_cells.argmax()], 2)
+        else:
+            # What has passed so far stays as it is, and need not be solved again.
+            parts[: np.argmax(in_cells > 1)] = 1
         last = excess.max()
         nodes = split(nodes, np.where(np.diff(nodes) > 0, parts, 1).astype(int))
         room = _MATRICES_PER_CELL * len(nodes) * problem.first.size
@@ -212,9 +237,7 @@ def _gains_on(problem: _Filter, nodes: np.ndarray) -> Float[Array, "nodes n p"]:
     hamiltonian, dynamics = problem.hamiltonian, problem.hamiltonian.dynamics
     moving = following_jumps((dynamics,), xp.asarray(nodes))
     times = beside_jumps(moving, dynamics.resolution)
-    maps = _maps(problem, nodes, moving)
-    first = steady_covariance(maps) if problem.periodic else problem.first
-    seen = solve_riccati(maps, first, dynamics.C(times), dynamics.scales.weights)
+    seen = _seen(problem, nodes, moving, dynamics.C(times))
     return seen @ inverse(hamiltonian.V(times))
 
 
@@ -224,7 +247,7 @@ def _rule(problem: _Filter, width: float) -> Rule:
     return Rule.of(depth_for(problem.stiffness, steps / 8), samples=3, moments=0)
 
 
-def _new_maps(problem: _Filter, nodes: np.ndarray, moving: Array) -> Any:
+def _new_maps(problem: _Filter, nodes: np.ndarray) -> Map:
     """Only cells that no earlier grid had, each by the rule that its width needs."""
     cells = list(zip(nodes[:-1].tolist(), nodes[1:].tolist(), strict=True))
     groups = collections.defaultdict(list)
@@ -237,7 +260,29 @@ def _new_maps(problem: _Filter, nodes: np.ndarray, moving: Array) -> Any:
     return Map(*np.stack([problem.crossed[cell] for cell in cells], axis=1))
 
 
-@with_host_form(_new_maps)
-def _maps(problem: _Filter, nodes: np.ndarray, moving: Array) -> Any:
-    rule = _rule(problem, np.diff(nodes).max())
-    return maps_of(problem.hamiltonian, moving[:-1], moving[1:], rule)
+def _first_of(problem: _Filter, maps: Map) -> Float[Array, "n n"]:
+    return steady_covariance(maps) if problem.periodic else problem.first
+
+
+def _seen_anew(problem: _Filter, nodes: np.ndarray, moving: Array, C: Array) -> Array:
+    """Only from the node at which this grid parts from the last ones."""
+    kept = np.zeros((0, *problem.first.shape))
+    for old, L in () if problem.periodic else problem.solved:
+        count = min(len(old), len(nodes) - 1)
+        shared = np.argmin(np.append(old[:count] == nodes[:count], False))
+        kept = max(kept, L[:shared], key=len)
+    maps = _new_maps(problem, nodes[max(len(kept) - 1, 0) :])
+    first = kept[-1] if len(kept) else factor_of(_first_of(problem, maps))
+    units = problem.hamiltonian.dynamics.scales.weights
+    L = np.concatenate([kept[:-1], factors_from(maps, first, units)])
+    problem.solved.append((nodes, L))
+    return L @ (C @ L).mT
+
+
+@with_host_form(_seen_anew)
+def _seen(problem: _Filter, nodes: np.ndarray, moving: Array, C: Array) -> Array:
+    """`P Cᵀ` at the `nodes`, whose `moving` copy has the derivatives of the jumps."""
+    hamiltonian, rule = problem.hamiltonian, _rule(problem, np.diff(nodes).max())
+    maps = maps_of(hamiltonian, moving[:-1], moving[1:], rule)
+    units = hamiltonian.dynamics.scales.weights
+    return solve_riccati(maps, _first_of(problem, maps), C, units)

@@ -131,7 +131,7 @@ def solve_riccati(
 
     The errors of the maps are alike in size once the states are multiplied by `units`.
     """
-    L, seen = _factors(*frozen((maps, first, units))), frozen(C)
+    L, seen = factors_from(*frozen((maps, factor_of(frozen(first)), units))), frozen(C)
     return with_derivative(L @ (seen @ L).mT, _by_covariances, maps, first, C)
 
 
@@ -144,7 +144,7 @@ def _in_factors(maps: Map, units: Array) -> tuple[Array, Array, Array]:
 
 def _factors_in_turn(maps: Map, first: Array, units: Array) -> Array:
     cells = _in_factors(maps, units)
-    return march(lambda L, cell: next_factor(L, *cell), factor_of(first), cells)
+    return march(lambda L, cell: next_factor(L, *cell), first, cells)
 
 
 def _factors_by_pairs(maps: Map, first: Array, units: Array) -> Array:
@@ -160,7 +160,8 @@ def _factors_by_pairs(maps: Map, first: Array, units: Array) -> Array:
     return interleaved(even, odd, len(maps.F) + 1)
 
 
-_factors = with_host_form(_factors_by_pairs)(_factors_in_turn)
+# From the factor `first` of the first covariance, that at every node.
+factors_from = with_host_form(_factors_by_pairs)(_factors_in_turn)
 
 
 def _by_covariances(maps: Map, first: Array, C: Array) -> Array:
