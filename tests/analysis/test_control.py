@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
 
 import ltvjax as ltv
-from benchmarks import reference
+from benchmarks import field, reference
 from benchmarks.reference import matrix_of
 from tests.helpers import (
     approx,
@@ -285,3 +285,14 @@ def test_a_structure_is_its_first_order_form():
     E = block_diag(np.eye(2), M.toarray())
     by_hand = ltv.LTVSystem(A, [0, 0, 0, 1], [1, 0, 0, 2], E=E, t0=0.5, t1=3)
     assert ltv.h2_norm(system) == approx(reference.h2_error(by_hand))
+
+
+def test_a_long_chain_of_lags_keeps_the_digits_of_its_filter():
+    """A short cell passes almost no noise to the last lags, and gets that wrong."""
+    A, B, C = np.eye(12, k=-1) - np.eye(12), np.eye(12, 1), np.ones((1, 12))
+    gain = ltv.kalman(ltv.LTVSystem(A, B, C, t0=0, t1=1), 1.0, 1.0)
+    right = field.riccati(lambda t: A, B @ B.T, C.T @ C, 1.0, 1e-12)
+    for t in 0.1, 0.5, 1.0:
+        expected = right(t).reshape(12, 12) @ C.T
+        np.testing.assert_allclose(gain(t), expected, atol=1e-7 * abs(expected).max())
+    assert len(gain.ts) < 400

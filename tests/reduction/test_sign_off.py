@@ -11,10 +11,9 @@ import pytest
 import scipy.linalg
 
 import ltvjax as ltv
-from benchmarks import lasting
 from ltvjax._base import progress
 from ltvjax._cli.entry import main
-from tests.helpers import approx, matrices, needs_data, random_system, stacks, stepped
+from tests.helpers import approx, matrices, random_system, stacks, stepped
 
 close = np.testing.assert_allclose
 KINDS = {
@@ -180,20 +179,3 @@ def test_long_work_shows_itself_only_in_a_terminal(monkeypatch, terminal, asked,
     monkeypatch.setattr(progress, "PATIENCE", 0.0)
     ltv.h2_norm(ltv.LTVSystem(rate, 1.0, 1.0, t0=0, t1=1), progress=asked)
     assert ("Measuring the norm" in screen.getvalue()) == shows
-
-
-def test_a_mode_that_rings_for_thousands_of_radians():
-    """Its rate drifts, and so leaves the energy of the state alone."""
-    system = ltv.LTVSystem(
-        lambda t: jnp.array([[-1, 3e4 + 1e3 * t], [-3e4 - 1e3 * t, -1]]),
-        [1, 0],
-        np.eye(2),
-        t0=0,
-        t1=1,
-    )
-    assert ltv.h2_norm(system) ** 2 == approx(0.25 + np.exp(-2) / 4)
-
-
-@needs_data
-def test_the_compressors_run_up():
-    assert ltv.h2_norm(lasting.run_up()) == approx(1.077723e-7)

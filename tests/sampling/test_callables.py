@@ -11,6 +11,8 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline, interp1d
 
 import ltvjax as ltv
+from ltvjax._base.engine import working_on
+from ltvjax._sampling.tabulation import tabulate
 from tests.helpers import approx
 
 KNOTS = np.linspace(0, 1, 40)
@@ -183,3 +185,13 @@ def test_a_function_that_catches_exceptions_keeps_its_meaning():
 
     for function in B, lambda t: 1.0 * B(t):
         assert ltv.LTVSystem(-1.0, function, 1.0, t0=0, t1=1).B(0.7).item() == 2
+
+
+def test_every_kink_of_a_long_horizon_is_found():
+    def rectified(ts):
+        return np.maximum(np.sin(2 * ts), 0)[:, None] - 1
+
+    with working_on():
+        found = tabulate(rectified, "B", 0, 400 * np.pi)
+    assert not found.jumps
+    np.testing.assert_allclose(found.kinks, np.arange(1, 800) * np.pi / 2, atol=1e-4)

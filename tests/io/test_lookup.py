@@ -1,0 +1,70 @@
+"""Tables for linear lookup: few knots, none too close, and the error that was asked."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ltvjax as ltv
+from benchmarks import models
+from tests.helpers import approx, needs_data
+
+
+def reloaded(folder, model, **options):
+    ltv.save(folder / "table.mat", model, **options)
+    return ltv.load(folder / "table.mat")
+
+
+def is_told_apart_by_float32(ts):
+    return (np.diff(np.asarray(ts, np.float32)) > 0).all()
+
+
+def lag(D):
+    return ltv.LTVSystem(-1.0, 1.0, 1.0, D, t0=0, t1=3)
+
+
+@needs_data
+def test_the_turbines_model_keeps_its_error_on_few_knots(tmp_path):
+    turbine = models.turbine()
+    table = reloaded(tmp_path, result := ltv.reduce(turbine, 12))
+    assert len(table.A.ts) <= 1000 and is_told_apart_by_float32(table.A.ts)
+    assert ltv.h2_error(turbine, table) == approx(result.error, 2e-3)
+
+
+def test_knots_go_where_a_table_bends(tmp_path):
+    ts = np.linspace(0, 1, 5001)
+    B = ltv.Sampled(ts, 1 + np.exp(-(((ts - 0.3) / 0.01) ** 2)))
+    system = ltv.LTVSystem(-1.0, B, 1.0, t0=0, t1=1)
+    table = reloaded(tmp_path, system, rtol=1e-4)
+    assert ltv.h2_error(system, table) <= 1e-4 * ltv.h2_norm(system)
+    assert len(table.B.ts) < 200 and np.quantile(abs(table.B.ts - 0.3), 0.8) < 0.03
+
+
+def test_a_jump_is_a_ramp_that_float32_can_read(tmp_path):
+    system = ltv.LTVSystem(lambda t: -1.0 - (t > 1.3) - t * t, 1.0, 1.0, t0=0, t1=3)
+    table = reloaded(tmp_path, system, rtol=1e-3)
+    assert is_told_apart_by_float32(table.A.ts)
+    assert ltv.h2_error(system, table) <= 1e-3 * ltv.h2_norm(system)
+
+
+def test_a_gain_with_a_thin_layer_can_be_read_in_float32(tmp_path):
+    """`K = 10⁸ tanh(10⁸ (1 − t))` falls to zero within the last step of float32."""
+    gain = ltv.lqr(ltv.LTVSystem(0.0, 1.0, 1.0, t0=0, t1=1), 1e16, 1.0)
+    table = reloaded(tmp_path, gain)
+    assert is_told_apart_by_float32(table.ts) and not is_told_apart_by_float32(gain.ts)
+    assert jax.vmap(table)(np.linspace(0, 1 - 1e-5, 50)).ravel() == approx(
+        np.full(50, 1e8), 1e-4
+    )
+
+
+def test_a_linear_feedthrough_must_be_true_on_its_knots_and_close_between():
+    system = lag(lambda t: jnp.sin(t))
+
+    def table(knots, gain=1.0):
+        ts = np.linspace(0, 3, knots)
+        return lag(ltv.Sampled(ts, gain * np.sin(ts), "linear"))
+
+    assert ltv.h2_error(system, table(40)) < 1e-12
+    for wrong in table(10), table(400, 1.0005):
+        with pytest.raises(ValueError, match="feedthrough"):
+            ltv.h2_error(system, wrong)

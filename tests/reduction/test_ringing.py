@@ -1,0 +1,63 @@
+"""Systems that ring for thousands of radians."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ltvjax as ltv
+from benchmarks import frozen, lasting
+from ltvjax._h2 import ringing
+from tests.helpers import approx, needs_data
+
+
+def structure(modes, drift=0.05, mass=None):
+    """Modes up to 20,000 rad/s with 1 % of damping, whose rates drift apart."""
+    random, rates = np.random.default_rng(0), np.geomspace(1e3, 2e4, modes)
+    A = np.kron(np.diag(rates), [[-0.01, 1], [-1, -0.01]])
+    change = np.repeat(drift * random.uniform(-1, 1, modes), 2)[:, None] * A
+    B = random.standard_normal((2 * modes, 1)) / np.arange(1, 2 * modes + 1)[:, None]
+    C, E = random.standard_normal((1, 2 * modes)), np.eye(2 * modes)
+    E = E if mass is None else mass
+    table = ltv.Sampled([0, 0.3], np.array([E @ A, E @ (A + change)]), "linear")
+    return ltv.LTVSystem(table if drift else E @ A, E @ B, C, E=mass, t0=0, t1=0.3)
+
+
+def test_a_mode_that_rings_for_thousands_of_radians():
+    """Its rate drifts, and so leaves the energy of the state alone."""
+    system = ltv.LTVSystem(
+        lambda t: jnp.array([[-1, 3e4 + 1e3 * t], [-3e4 - 1e3 * t, -1]]),
+        [1, 0],
+        np.eye(2),
+        t0=0,
+        t1=1,
+    )
+    assert ltv.h2_norm(system) ** 2 == approx(0.25 + np.exp(-2) / 4)
+
+
+@needs_data
+def test_the_compressors_run_up():
+    assert ltv.h2_norm(lasting.run_up()) == approx(1.077723e-7)
+
+
+@needs_data
+def test_the_compressor_at_order_12():
+    assert ltv.reduce(lasting.run_up(), 12).relative_error < 0.21455
+
+
+def test_where_cells_are_dear_a_norm_keeps_four_digits(monkeypatch):
+    system = structure(4, drift=0.5)
+    monkeypatch.setattr(ringing, "_DEAR", 1)
+    assert ltv.h2_norm(system) == approx(frozen.h2_error(system, cells=600), 1e-4)
+
+
+@pytest.mark.parametrize("drift", [0.0, 0.05])
+def test_a_large_structure_is_reduced_through_a_projection(drift):
+    """A mass matrix that is not symmetric tells the left basis from the right."""
+    mass = np.eye(70) + 0.3 * np.eye(70, k=1)
+    result = ltv.reduce(structure(35, drift, mass), 2)
+    plain = structure(35, drift)
+    assert result.V.own(0.1).shape[0] < 50
+    assert result.error == approx(frozen.h2_error(plain, result.rom, cells=400), 5e-3)
+    assert result.W(0.1).T @ mass @ result.V(0.1) == pytest.approx(np.eye(2), abs=1e-8)
+    truncated = ltv.reduce(structure(35, 0.0), 2, method=ltv.TimeLimitedBT()).rom
+    assert result.error < ltv.h2_error(structure(35, 0.0), truncated) * (1 + drift)
