@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._base import tolerances
 from .._base.calls import public
 from .._base.engine import working_on
 from .._base.linalg import squares
@@ -14,6 +15,7 @@ from .._base.reporting import checked
 from .._base.results import Status, all_finite
 from .._cells.grid import subdivide
 from .._cells.rules import Rule, depth_for, moments_for
+from .._projection.paths import projections_of
 from .._sampling.dynamics import stiffest
 from .._sampling.reading import evaluator
 from .._sampling.samples import Samples
@@ -29,13 +31,16 @@ from .._systems.discrete import DiscreteSystem
 from .._systems.lpv import LPVSystem, scheduled
 from .._systems.periods import aligned
 from .._systems.ports import Weights, checked_weights
-from .loss_grid import MOST_CELLS
+from .loss_grid import MOST_CELLS, Pair
 from .preparing import Request, pair_of
 from .reference import Cells, Crossed, Reference
+from .ringing import by_frozen_cells, radians_of
 
 # The gap allowed in each squared figure, to cells twice as long; the result is some 30
 # times better. One that is this small beside its norm, or the largest, needs no digits.
 _RTOL, _NEGLIGIBLE = 2e-2, 1e-8
+# The same gap for frozen cells, whose result is only a few times better.
+_FROZEN = 5e-3
 # Cells of this order keep every pair of bands, and so each channel's share.
 _ALL_BANDS = 10**6
 _SCALINGS, _EVEN = 2000, 1e-6
@@ -130,6 +135,8 @@ def _of_models(system: Any, rom: Any) -> Energies:
         full, reduced = (cells.cross(Samples.stepped(x)) for x in (system, rom))
         return _energies(cells, full, reduced, *ports)
     pair = pair_of(system, rom, Request(_RTOL, None, None))._replace(knots=np.zeros(0))
+    if (found := _if_ringing(system, pair)) is not None:
+        return found
     nodes, sides, last = pair.fewest_nodes(), (pair.full, pair.like), None
     poles = np.concatenate([side.dynamics.poles() for side in sides])
     while True:
@@ -139,14 +146,37 @@ def _of_models(system: Any, rom: Any) -> Energies:
         cells = Cells(np.diff(nodes), rule, _ALL_BANDS, system.periodic)
         full, reduced = map(cells.cross_in_batches, pair.samples(nodes))
         found = _energies(cells, full, reduced, *ports)
-        slack = _RTOL * (
-            found + _NEGLIGIBLE * (found[0] + _NEGLIGIBLE * found[0].max())
-        )
-        if last is not None and (np.abs(found - last) <= slack).all():
+        if last is not None and _agree(last, found):
             return found
         if 2 * len(nodes) > MOST_CELLS:
             return checked(found, Status.unsettled)
         nodes, last = np.asarray(subdivide(nodes, 2)), found
+
+
+def _agree(last: Energies, found: Energies) -> bool:
+    floor = _NEGLIGIBLE * (found[0] + _NEGLIGIBLE * found[0].max())
+    return bool((np.abs(found - last) <= _RTOL * (found + floor)).all())
+
+
+def _if_ringing(system: Any, pair: Pair) -> Energies | None:
+    """On frozen cells, and on a large system's projections until two agree."""
+    if system.periodic or not radians_of(pair.full.dynamics):
+        return None
+    rom, sides, last = pair.like.dynamics, [pair.full], None
+    if pair.full.dynamics.order == system.order:
+        rtol = tolerances.PROJECTION_TO_REDUCE
+        sides = (x.dense for x in projections_of(system, rtol, rom.order, None, True))
+    for full in sides:
+        found = by_frozen_cells((full.dynamics, rom), np.full(2, _FROZEN), apart=True)
+        if found is None:
+            return None
+        energies = np.asarray(found[0])
+        if full.dynamics.order == pair.full.dynamics.order or (
+            last is not None and _agree(last, energies)
+        ):
+            return energies
+        last = energies
+    return None
 
 
 def _energies(cells: Cells, full: Crossed, rom: Crossed, m: int, p: int) -> Energies:

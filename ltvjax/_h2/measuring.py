@@ -181,7 +181,8 @@ def to_tolerance(
     grid, so there the first one can tell.
     """
     if (found := by_frozen_cells(parts, rtol)) is not None:
-        return Measurement.of(found[0], Status.successful, *found[1:])
+        energies, gaps, inside = (x[:, 0, 0] for x in found)
+        return Measurement.of(energies, gaps=gaps, inside=inside)
     check, grid = grids
     # Models whose errors have settled drop out, and keep what they have.
     best = Measurement.of(xp.zeros(len(parts)), gaps=np.inf)

@@ -6,6 +6,8 @@ closed form of a constant system, at a cost that grows with the logarithm of the
 Freezing errs at second order in the width, and the cells are halved until that is gone.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Float
 
@@ -33,6 +35,8 @@ _UNCONFIRMED = 8
 _DEAR = 2**32
 # The trace formula errs by about this many rounding errors of the squared norm.
 _CANCELLATION = 1e4
+# A channel with this share of the largest one's energy is zero but for rounding.
+_NEGLIGIBLE = 1e-14
 
 
 def radians_of(dynamics: Dynamics) -> float:
@@ -45,77 +49,89 @@ def radians_of(dynamics: Dynamics) -> float:
     return float(radians) * bool(radians > _RADIANS)
 
 
-@with_compiled_form(lambda parts, rtol: None)
+@with_compiled_form(lambda parts, rtol, apart=False: None)
 def by_frozen_cells(
-    parts: tuple[Dynamics, ...], rtol: Float[np.ndarray, " parts"]
-) -> tuple[Float[Array, " parts"], ...] | None:
+    parts: tuple[Dynamics, ...], rtol: Float[np.ndarray, " parts"], apart: bool = False
+) -> tuple[Float[Array, "parts p m"], ...] | None:
     """The squared norm and errors, their last gaps, and the shares inside the cells.
 
+    They are those of each channel if the ports are kept `apart`, and else `p = m = 1`.
     It gives `None` if the gaps would not meet `rtol` on few enough cells.
     """
     most = _CELLS_PER_RADIAN * radians_of(parts[0])
     if not most or 4 * len(nodes := minded_times(parts, _FEWEST_CELLS)) > most:
         return None
     affordable = _DEAR / sum(part.order for part in parts) ** 3
-    (found, _), last = _energies(parts, nodes), None
+    (found, _), last, rtol = _energies(parts, nodes, apart), None, rtol[:, None, None]
     while 2 * len(nodes) <= most:
         nodes = subdivide(nodes, 2)
         advance(f"measuring on {len(nodes) - 1:,} frozen cells", 0)
-        coarse, (found, inside) = found, _energies(parts, nodes)
-        if not (found * rtol > _CANCELLATION * rounding() * found[0]).all():
+        coarse, (found, inside) = found, _energies(parts, nodes, apart)
+        sizes = found + _NEGLIGIBLE * found[0].max()
+        if not (sizes * rtol > _CANCELLATION * rounding() * found[0]).all():
             return None
         # One gap may be small by chance, so a quarter of the one before counts too.
-        gap = np.abs(coarse / found - 1)
-        gaps, last = (
-            np.maximum(gap, _UNCONFIRMED * gap if last is None else last / 4),
-            gap,
-        )
+        gap = np.abs(coarse - found) / sizes
+        gaps = _UNCONFIRMED * gap if last is None else np.maximum(gap, last / 4)
         least = tolerances.LARGE_RINGING * (2 * len(nodes) > affordable)
         if (gaps <= np.maximum(rtol, least)).all():
-            return found + (found - coarse) / 3, gaps, inside / found
-        needed = len(nodes) * np.max(gap / rtol) ** 0.5
+            return found + (found - coarse) / 3, gaps, inside / sizes
+        needed, last = len(nodes) * np.max(gap / rtol) ** 0.5, gap
         if needed > 2 * most and affordable > most:
             return None
     return None
 
 
-def _energies(parts: tuple[Dynamics, ...], nodes: np.ndarray) -> Array:
+def _energies(
+    parts: tuple[Dynamics, ...], nodes: np.ndarray, apart: bool
+) -> tuple[Float[Array, "parts p m"], Float[Array, "parts p m"]]:
     """`J = Σ inside + ⟨P, ΔQ⟩` with `P₊ = F P Fᵀ + ΔP`, and the first sum alone."""
     signs = signs_of([part.order for part in parts])
     start, end = (stacked(*(getattr(x, k) for x in parts)) for k in ("start", "end"))
     rate = max(float(part.scales.rate) for part in parts)
+    pattern = signs[:, :, None] * signs[:, None, :]
+
+    def flow(P: Float[Array, "... m n n"], Q: Float[Array, "... p n n"]) -> Array:
+        """`⟨P, Q⟩` for each part's signs, and each pair of ports."""
+        signed = Q[..., None, :, :, :] * pattern[:, None]
+        P, signed = (x.reshape(*x.shape[:-2], -1) for x in (P, signed))
+        return signed @ P[..., None, :, :].mT
+
+    def grouped(ports: Float[Array, "cells n k"]) -> Float[Array, "cells groups n _"]:
+        return ports.mT[..., None] if apart else ports[:, None]
 
     def cross(cells: tuple[Array, Array]) -> tuple[Array, ...]:
         first, last = cells
         A, B, C = zip(*(part.at((first + last) / 2) for part in parts), strict=True)
-        widths = (last - first)[:, None, None]
-        matrices = block_diagonal(*A), stacked(*B), stacked(*(x.mT for x in C))
-        return _frozen(
-            *matrices, widths=widths, levels=levels_for(rate * float(widths.max()) / 4)
-        )
+        B, H = grouped(stacked(*B)), grouped(stacked(*(x.mT for x in C)))
+        levels = levels_for(rate * float((last - first).max()) / 4)
+        short = (last - first)[:, None, None, None] / 2.0**levels
+        return _frozen(block_diagonal(*A)[:, None], B, H, short, levels, flow)
 
-    P, between, within = start @ start.T, 0.0, 0.0
-    count = max(_ROOM // len(start) ** 2, 2)
+    P, between, within = (start @ start.T)[None], 0.0, 0.0
+    ports = sum(x.size for x in parts[0].at(nodes[:1])[1:]) // parts[0].order
+    size = len(start) ** 2 * (ports if apart else 1)
+    count = max(_ROOM // size, 2)
     for k in range(0, len(nodes) - 1, count):
         some = nodes[k : k + count + 1]
-        cells = each(cross, (some[:-1], some[1:]), 16 * len(start) ** 2)
+        cells = each(cross, (some[:-1], some[1:]), 16 * size)
         for F, to_P, to_Q, inside in zip(*cells, strict=True):
-            within, between, P = within + inside, between + P * to_Q, F @ P @ F.T + to_P
-    products = np.stack([within + between + P * (end @ end.T), within])
-    return ((signs @ products) * signs).sum(axis=-1)
+            within, between = within + inside, between + flow(P, to_Q)
+            P = F @ P @ F.mT + to_P
+    return within + between + flow(P, (end @ end.T)[None]), within
 
 
 def _frozen(
-    A: Array, B: Array, H: Array, widths: Array, levels: int
+    A: Array, B: Array, H: Array, short: Array, levels: int, flow: Callable
 ) -> tuple[Array, ...]:
-    """`F`, `ΔP`, `ΔQ`, and the energy inside as entries that the parts' signs will sum.
+    """`F`, `ΔP`, `ΔQ` and the energy inside, for a `short` step doubled `levels` times.
 
-    A doubled cell holds that of its halves, and what flows from one into the other.
+    A doubled cell holds the energy of its halves, and the `flow` from one to the other.
     """
-    short = widths / 2.0**levels
     (X, L, M), R = first_interval(A, B, short), first_interval(A.mT, H, short, False).L
     F, P, Q = X + np.eye(A.shape[-1]), L @ L.mT, R @ R.mT
-    inside = (M @ M.mT) * (H @ H.mT)
+    inside = flow(M @ M.mT, H @ H.mT)
     for _ in range(levels):
-        F, P, Q, inside = F @ F, F @ P @ F.mT + P, F.mT @ Q @ F + Q, 2 * inside + P * Q
+        inside = 2 * inside + flow(P, Q)
+        F, P, Q = F @ F, F @ P @ F.mT + P, F.mT @ Q @ F + Q
     return F, P, Q, inside

@@ -61,3 +61,19 @@ def test_a_large_structure_is_reduced_through_a_projection(drift):
     assert result.W(0.1).T @ mass @ result.V(0.1) == pytest.approx(np.eye(2), abs=1e-8)
     truncated = ltv.reduce(structure(35, 0.0), 2, method=ltv.TimeLimitedBT()).rom
     assert result.error < ltv.h2_error(structure(35, 0.0), truncated) * (1 + drift)
+
+
+@pytest.mark.parametrize("modes", [4, 35])
+def test_the_channels_of_a_structure(modes):
+    """The last output sees nothing."""
+    one, random = structure(modes), np.random.default_rng(1)
+    B = one.B(0.0) * random.standard_normal((2 * modes, 2))
+    C = one.C(0.0) * random.standard_normal((3, 2 * modes)) * np.c_[[1, 1e-4, 0]]
+    system = ltv.LTVSystem(one.A, B, C, t0=0, t1=0.3)
+    rom = ltv.LTVSystem(one.A(0.15)[:4, :4], B[:4], C[:, :4], t0=0, t1=0.3)
+    errors = ltv.channel_errors(system, rom)
+    assert not errors[2].any()
+    for i, j in (0, 1), (1, 0):
+        pair = system[i, j], rom[i, j]
+        norm, error = (frozen.h2_error(*pair[:k], cells=200) for k in (1, 2))
+        assert errors[i, j] == approx(error / norm, 3e-3)
