@@ -16,7 +16,7 @@ from .._base.linalg import ratio, squares
 from .._base.precision import epsilon, single_precision
 from .._base.reporting import checked
 from .._cells.grid import split, subdivide
-from .._h2.norms import h2_norm, norm_and_error
+from .._h2.norms import norm_and_error
 from .._sampling.dynamics import edges_of
 from .._sampling.reading import Reading, evaluator
 from .._sampling.tabulation import scattered
@@ -47,6 +47,10 @@ _ULPS = 2
 _STEEPEST = 1e-10
 # Knots are spread to this share of their tolerance, so that few need splitting after.
 _AIM = 0.85
+# What an empty or a straight interval counts for, so that the knots keep their order.
+_TRACE = 1e-6
+# Growing a table this much at a time lets it be refused before it fills the memory.
+_MOST_PARTS = 32
 # The bounds on the tolerance of `D`, which no norm weighs. `h2_error` allows either.
 _FEEDTHROUGH = 5e-5, 1e-3
 
@@ -207,10 +211,10 @@ def _with_ramps(ts: np.ndarray, gap: float) -> np.ndarray:
     return ts - np.minimum(gap, room) * np.append(np.diff(ts) == 0, 0)
 
 
-def _error_of(copy: LTVSystem, system: LTVSystem) -> float:
+def _relative_error(copy: LTVSystem, system: LTVSystem) -> float:
     """To three digits, which is enough to tell whether a table will do."""
-    _, error, status = norm_and_error(system, copy)
-    return checked(error, status)
+    norm, error, status = norm_and_error(system, copy)
+    return checked(error, status) and error / (norm or error)
 
 
 @running_on(HOST)
@@ -238,10 +242,9 @@ def _resolved(
 ) -> np.ndarray:
     """Split each interval as far as its `excess` asks. That falls as `width²`."""
     for _ in range(_ROUNDS):
-        parts = np.minimum(np.ceil(np.sqrt(excess(ts))), np.diff(ts) // shortest)
-        if not (parts > 1).any():
+        room = np.minimum(np.diff(ts) // shortest, _MOST_PARTS)
+        if not ((parts := np.minimum(np.ceil(np.sqrt(excess(ts))), room)) > 1).any():
             break
-        require_within_limit("The table to write", [int(parts.clip(1).sum())])
         ts = split(ts, parts.clip(1).astype(int))
     return ts
 
@@ -252,7 +255,7 @@ def _spread(
     """The fewest knots whose intervals have no `excess`: `∫ √excess` between jumps."""
     ts = _resolved(ts, excess, shortest)
     shares = np.minimum(np.sqrt(excess(ts) / _AIM), np.diff(ts) / (2 * shortest))
-    needed = np.append(0, np.cumsum(shares + 1e-9))
+    needed = np.append(0, np.cumsum(shares + _TRACE))
     ends = needed[np.r_[0, 1 + np.flatnonzero(_sides(ts)[1:-1]), -1]]
     ts = np.interp(split(ends, np.ceil(np.diff(ends)).astype(int)), needed, ts)
     return _resolved(ts, excess, shortest)
@@ -268,7 +271,7 @@ def for_linear_lookup(
     """
     parts = named_coefficients(system)
     read = _Read(system, parts)
-    allowed = max(rtol, 1e-4 * single_precision()) * float(h2_norm(system))
+    allowed = max(rtol, 1e-4 * single_precision())
     # A ramp adds about the root of its share of the horizon.
     shortest = _shortest(read.knots, read.slack, max(rtol**2, _STEEPEST))
     pointwise = dict.fromkeys(parts, 8 * min(rtol, 1e-3))
@@ -292,7 +295,7 @@ def for_linear_lookup(
         }
         A, B, C, E = map(linear.get, "ABCE")
         copy = rebuilt(system, A=A, B=B, C=C, E=E, breakpoints=())
-        error = _error_of(copy, system)
+        error = _relative_error(copy, system)
         if error <= allowed:
             return _with_ramps(ts, shortest), tables
         pointwise = {
