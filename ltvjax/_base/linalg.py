@@ -265,6 +265,11 @@ def mix(weights: Any, family: Any) -> Array:
     return (weights @ flat).reshape(*weights.shape[:-1], *family.shape[1:])
 
 
+def trapezoid_weights(widths: Float[Array, " cells"]) -> Float[Array, " nodes"]:
+    """`(hₖ₋₁ + hₖ) / 2` at each node of known cells."""
+    return (np.append(widths, 0) + np.append(0, widths)) / 2
+
+
 def twice(X: Inexact[Array, "... n n"]) -> Inexact[Array, "... n n"]:
     """A step taken twice: `(I + X)² − I`. Leaving `I` out keeps short steps exact."""
     return 2 * X + X @ X

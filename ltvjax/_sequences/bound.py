@@ -13,6 +13,7 @@ from jaxtyping import Float
 from scipy.optimize import linprog
 
 from .._base.engine import at
+from .._base.linalg import trapezoid_weights
 from .balancing import leading_directions, singular_values, tail_norms
 from .gramians import both_factors
 from .periodic import steady
@@ -56,7 +57,7 @@ def _damped_cuts(
     sequence: Sequence, nodes: Float[np.ndarray, " nodes"], order: int
 ) -> float:
     widths, length = np.diff(nodes), nodes[-1] - nodes[0]
-    weights = (np.append(widths, 0) + np.append(0, widths)) / 2
+    weights = trapezoid_weights(widths)
     if np.ptp(widths) <= 1e-9 * widths[0]:
         weights[:] = widths[0]
     fastest = 1.5 * len(widths) / length

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._base.engine import at, length
-from ..._base.linalg import squares
+from ..._base.linalg import squares, trapezoid_weights
 from ..._base.precision import Array, Scalar
 from ..._h2.reference import Cells
 from ..._sequences.gramians import cross_gramian
@@ -31,7 +31,7 @@ def pooled_gramians(
     for cells, own in zip(grids, sequences, strict=True):
         shares = np.ones(len(cells.widths) + 1)
         if cells.rule is not None:
-            shares = (np.append(cells.widths, 0) + np.append(0, cells.widths)) / 2
+            shares = trapezoid_weights(cells.widths)
         if cells.periodic:
             (own,), shares = steady((own,)), shares / cells.widths.sum()
         P = P + np.tensordot(shares, cross_gramian(own, own), 1)

@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 
 from ..._base import tolerances
 from ..._base.engine import to_engine, working_on
-from ..._base.linalg import ratio
+from ..._base.linalg import ratio, trapezoid_weights
 from ..._base.precision import Array
 from ..._base.results import warn
 from ..._cells.grid import beside_jumps
@@ -152,7 +152,7 @@ def _change(blank: PullBack, problem: Problem, *iterates: _Iterate) -> PullBack:
         V, W = model.V.mT, model.W
         return W @ A @ V - 2 * Y @ X.mT, W @ B - 2 * Y @ Br, C @ V - 2 * Cr @ X.mT
 
-    weights = (np.append(widths, 0) + np.append(0, widths))[:, None, None] / 2
+    weights = trapezoid_weights(widths)[:, None, None]
     before, after = (integrand(*each) for each in iterates)
     sums = copy.copy(blank)
     sums.add(times, *(weights * (b - a) for a, b in zip(before, after, strict=True)))

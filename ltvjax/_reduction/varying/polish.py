@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._base.engine import xp
-from ..._base.linalg import inverse
+from ..._base.linalg import inverse, trapezoid_weights
 from ..._base.precision import Array, Scalar
 from ..._cells.grid import beside_jumps
 from ..._cells.roughness import roughness
@@ -92,8 +92,7 @@ class _State(NamedTuple):
 
 class MomentumTSIA(Iteration):
     def init(self, problem: Problem, start: Model) -> _State:
-        widths = xp.diff(problem.nodes)
-        weights = (xp.append(widths, 0) + xp.append(0, widths)) / 2
+        weights = trapezoid_weights(np.diff(problem.nodes))
         traces = Traces.of(problem.dynamics, problem.sequence, problem.nodes, weights)
         gramians, record = _assessed(
             problem, traces, first := _Trial.of(problem, start)

@@ -1,6 +1,5 @@
 """Choosing the grid of a time-varying model, and refining it while that gains."""
 
-import dataclasses
 import enum
 
 import numpy as np
@@ -15,6 +14,7 @@ from ..._cells.rules import DEEP
 from ..._h2.measuring import Grid
 from ..._sampling.dynamics import Dense
 from ..._sequences.growth import is_dominated_by_growth
+from ..._systems.coefficients import replace
 from ..reducer import Model, Outcome, Request, error_floor
 from ..sampled_problem import Sweeps
 from .fit import Fit, Measuring, fit, measure, polished
@@ -114,7 +114,7 @@ class RefiningReducer(GridReducer):
             problem, bound = self._balanced(order)
         own = Grid(self.cells, None if self.rule.depth else self.sequence.steps)
         self.how = Measuring(self._measuring_rule(0), (own.merged(), own), _UNEXPLAINED)
-        problem = dataclasses.replace(problem, holding=holding)
+        problem = replace(problem, holding=holding)
         return fit(problem, order, self.request, self.how), bound
 
     def _refit(self, rough: Fit, order: int) -> Fit:
