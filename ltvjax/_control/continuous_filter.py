@@ -43,8 +43,8 @@ _CELLS, _TRACED_CELLS, _MOST_CELLS, _ROUNDS = 32, 256, 2**16, 8
 _MOST_PARTS = 10
 # Splitting has not helped if it moves the largest residual by less than this share.
 _STALLED = 0.2
-# Both the grid and the one that checks it.
-_MATRICES_PER_CELL = 20
+# The maps and factors of the grid, of the one that checks it, and of earlier ones.
+_MATRICES_PER_CELL = 32
 # Under a trace, the grid is graded for this stiffness unless the user states another.
 _ASSUMED_STIFFNESS = 1e6
 
