@@ -17,7 +17,7 @@ from .projection import KNOTS_PER_CELL
 
 
 class TableLandscape(Landscape):
-    """The loss on the knots, with corrections that are splines on the nodes.
+    """The loss on the cells, with corrections that are splines on their nodes.
 
     `rate` is one over the time for which the state remembers a change of `Ar`.
     """
@@ -28,8 +28,10 @@ class TableLandscape(Landscape):
     @classmethod
     def around(cls, problem: Problem, centre: Arrays) -> Landscape:
         full, widths = problem.dynamics, jnp.diff(problem.knots)
-        cells = Cells(widths, problem.rule, full.order + centre[0].shape[-1])
-        crossed = cells.cross_in_batches(Samples.between(full, problem.knots))
+        cells = Cells(
+            jnp.diff(problem.nodes), problem.rule, full.order + centre[0].shape[-1]
+        )
+        crossed = cells.cross_in_batches(Samples.between(full, problem.nodes))
         reference = Reference.of(crossed, cells)
         reduced = sample(problem.reduced(centre), problem.knots, problem.rule)
         Pr, Qr = stepped_gramians(reduced, reduced)
@@ -57,7 +59,7 @@ class TableLandscape(Landscape):
         )
 
     def error(self, problem: Problem, arrays: Arrays, theorem: bool = False) -> Scalar:
-        model = Samples.between(problem.reduced(arrays), problem.knots)
+        model = Samples.between(problem.reduced(arrays), problem.nodes)
         return self.reference.squared_error(self.reference.cells.cross(model), theorem)
 
     def model(self, problem: Problem, arrays: Arrays) -> Model:
