@@ -152,10 +152,8 @@ def _factors_by_pairs(maps: Map, first: Array, units: Array) -> Array:
     if len(maps.F) <= _FEW_CELLS or len(first) > SMALL:
         return _factors_in_turn(maps, first, units)
     early, late = (at(maps, slice(k, len(maps.F) - 1 + k, 2)) for k in (0, 1))
-    even, onward = (
-        _factors_by_pairs(early.then(late), first, units),
-        at(maps, np.s_[::2]),
-    )
+    even = _factors_by_pairs(early.then(late), first, units)
+    onward = at(maps, slice(None, None, 2))
     odd = next_factor(even[: len(onward.F)], *_in_factors(onward, units))
     return interleaved(even, odd, len(maps.F) + 1)
 

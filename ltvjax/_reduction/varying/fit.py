@@ -43,8 +43,8 @@ _DAMPINGS = 4, 16, 64
 _PROMISING = 1.25
 # It is given up at once if its first step leaves it further off than this factor.
 _HOPELESS = 12.0
-# Damping that leaves this share of the energy meets no slow mode, and changes no start.
-_UNTOUCHED = 0.75
+# Damping below this share of the slowest mode's own changes no start.
+_UNFELT = 0.5
 
 
 class _TrialTSIA(MomentumTSIA):
@@ -165,12 +165,11 @@ def _damped_start(problem: Problem, like: Model, least: Scalar) -> tuple[float, 
     """
     order, widths = like.A.shape[-1], np.diff(problem.nodes)
     undamped, found = problem.sequence.thinned(), [(np.inf, like)]
-    for damping in _DAMPINGS:
+    slowest = -np.real(problem.dynamics.poles()).max() * widths.sum()
+    for damping in (x for x in _DAMPINGS if x > _UNFELT * slowest):
         decay = np.exp(-damping * widths / widths.sum())[:, None, None]
         sequence = undamped._replace(F=undamped.F * decay)
         directions, energy, _ = balance(sequence, order)
-        if energy > _UNTOUCHED * problem.energy:
-            continue
         damped = replace(
             problem,
             sequence=sequence,
