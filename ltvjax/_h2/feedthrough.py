@@ -16,6 +16,8 @@ from .._systems.discrete import DiscreteSystem
 _SAME, _BETWEEN_KNOTS = 1e-4, 2e-3
 # Knots closer than this share of the horizon stand for a jump, and are not compared.
 _RAMP = 2e-6
+# Where in an interval it is looked at, so as to miss the zeros of periodic functions.
+_GOLDEN = 0.381966
 
 OTHER_FEEDTHROUGH = (
     "The feedthrough D of the two systems differs, so their H2 distance is "
@@ -26,26 +28,22 @@ OTHER_FEEDTHROUGH = (
 def feedthrough_differs(system: Any, rom: Any) -> bool | Array:
     if system.D is rom.D or 0 in (system.num_inputs, system.num_outputs):
         return False
-    times = system.t0 + (system.t1 - system.t0) * (np.arange(91) + 0.381966) / 91
-    tables = [x for x in tables_in((system.D, rom.D)) if not has_tracer(x.ts)]
-    known = [x.ts for x in tables]
-    edges = np.unique(
-        np.clip(np.concatenate([[system.t0], *known]), system.t0, system.t1)
-    )
-    times = np.append(times, edges[:-1] + 0.381966 * np.diff(edges))
-    lines = [x.ts for x in tables if x.interpolation == "linear"]
-    if not lines:
-        return differ(feedthrough_at(system, times), feedthrough_at(rom, times))
-    # A table for linear lookup is true on its knots, and only close between them.
-    knots = np.clip(max(lines, key=len), system.t0, system.t1)
-    knots = knots[
-        np.minimum(np.diff(knots, prepend=-np.inf), np.diff(knots, append=np.inf))
-        > _RAMP * (system.t1 - system.t0)
-    ][1:-1]
-    rtol = np.repeat([_BETWEEN_KNOTS, _SAME], [len(times), len(knots)])[:, None, None]
-    return differ(
-        *(feedthrough_at(x, np.append(times, knots)) for x in (system, rom)), rtol
-    )
+    t0, t1, tables = system.t0, system.t1, tables_in((system.D, rom.D))
+    tables, ramp = [x for x in tables if not has_tracer(x.ts)], _RAMP * (t1 - t0)
+    edges = np.unique(np.clip(np.concatenate([[t0], *(x.ts for x in tables)]), t0, t1))
+    between = (edges[:-1] + _GOLDEN * np.diff(edges))[np.diff(edges) > ramp]
+    times = np.append(t0 + (t1 - t0) * (np.arange(91) + _GOLDEN) / 91, between)
+    rtol: Any = _SAME
+    if lines := [np.asarray(x.ts) for x in tables if x.interpolation == "linear"]:
+        # A table for linear lookup is true on its knots, and only close between them.
+        knots = max(lines, key=len)
+        wide = np.diff(knots, prepend=-np.inf, append=np.inf) > ramp
+        knots = knots[wide[:-1] & wide[1:] & (t0 <= knots) & (knots <= t1)]
+        rtol = np.repeat([_BETWEEN_KNOTS, _SAME], [len(times), len(knots)])[
+            :, None, None
+        ]
+        times = np.append(times, knots.clip(t0 + ramp, t1 - ramp))
+    return differ(feedthrough_at(system, times), feedthrough_at(rom, times), rtol)
 
 
 def feedthrough_at(system: Any, times: Any) -> Inexact[Array, "times p m"]:

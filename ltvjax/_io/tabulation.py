@@ -47,6 +47,8 @@ _ULPS = 2
 _STEEPEST = 1e-10
 # Knots are spread to this share of their tolerance, so that few need splitting after.
 _AIM = 0.85
+# Entries may at first be off by this many times the tolerance, as their errors average.
+_FIRST_TRY = 8
 # What an empty or a straight interval counts for, so that the knots keep their order.
 _TRACE = 1e-6
 # Growing a table this much at a time lets it be refused before it fills the memory.
@@ -214,7 +216,7 @@ def _with_ramps(ts: np.ndarray, gap: float) -> np.ndarray:
 def _relative_error(copy: LTVSystem, system: LTVSystem) -> float:
     """To three digits, which is enough to tell whether a table will do."""
     norm, error, status = norm_and_error(system, copy)
-    return checked(error, status) and error / (norm or error)
+    return checked(error / (norm or 1.0), status)
 
 
 @running_on(HOST)
@@ -274,18 +276,15 @@ def for_linear_lookup(
     allowed = max(rtol, 1e-4 * single_precision())
     # A ramp adds about the root of its share of the horizon.
     shortest = _shortest(read.knots, read.slack, max(rtol**2, _STEEPEST))
-    pointwise = dict.fromkeys(parts, 8 * min(rtol, 1e-3))
+    pointwise = _FIRST_TRY * min(rtol, _FEEDTHROUGH[1])
     for_D = min(max(rtol, _FEEDTHROUGH[0]), _FEEDTHROUGH[1])
 
     def excess(ts: np.ndarray) -> np.ndarray:
-        return np.max(
-            [
-                _chord_errors(functools.partial(read.values, name), ts, name != "D")
-                / (for_D if name == "D" else pointwise[name])
-                for name in parts
-            ],
-            axis=0,
-        )
+        def errors(name: str) -> np.ndarray:
+            return _chord_errors(functools.partial(read.values, name), ts, name != "D")
+
+        shares = (errors(k) / (for_D if k == "D" else pointwise) for k in parts)
+        return functools.reduce(np.maximum, shares)
 
     for _ in range(6):
         ts = (_spread if read.is_smooth else _resolved)(read.knots, excess, shortest)
@@ -298,9 +297,7 @@ def for_linear_lookup(
         error = _relative_error(copy, system)
         if error <= allowed:
             return _with_ramps(ts, shortest), tables
-        pointwise = {
-            k: x * max(0.8 * allowed / error, 1e-3) for k, x in pointwise.items()
-        }
+        pointwise *= max(_AIM * allowed / error, 1e-3)
     raise ValueError(
         f"No table for linear interpolation came within rtol={rtol:g} of the system. "
         "Save to .npz, which is exact, or allow a larger rtol."
@@ -321,8 +318,6 @@ def for_linear_gain(gain: Sampled, rtol: float) -> tuple[np.ndarray, np.ndarray]
         def excess(ts: np.ndarray) -> np.ndarray:
             return _chord_errors(values_on, ts, False) / rtol
 
-        ts = (_spread if gain.interpolation == "cubic" else _resolved)(
-            ts, excess, shortest
-        )
-        values = values_on(ts)
+        choose = _spread if gain.interpolation == "cubic" else _resolved
+        values = values_on(ts := choose(ts, excess, shortest))
     return _with_ramps(ts, shortest), values

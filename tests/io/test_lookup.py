@@ -68,3 +68,9 @@ def test_a_linear_feedthrough_must_be_true_on_its_knots_and_close_between():
     for wrong in table(10), table(400, 1.0005):
         with pytest.raises(ValueError, match="feedthrough"):
             ltv.h2_error(system, wrong)
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-5])
+def test_a_feedthrough_that_jumps_matches_its_own_table(tmp_path, rtol):
+    system = lag(lambda t: jnp.sin(t) + (t > 1.3))
+    assert ltv.h2_error(system, reloaded(tmp_path, system, rtol=rtol)) < 1e-12
