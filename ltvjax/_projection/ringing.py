@@ -5,18 +5,20 @@ a mode that hardly decays has a large Hankel singular value but little energy, s
 size of a projection is set by the energy that it leaves out.
 """
 
-import functools
-
 import numpy as np
 
 from .._base import tolerances
 from .._base.engine import together
 from .._base.linalg import squares
 from .._cells.doubling import doubled_gramians, levels_for
+from .._cells.grid import even_grid
+from .._sampling.dynamics import Dense
 from .._sequences.balancing import balanced
 from .._sequences.filtering import factor_of
 from .._systems.arrays import dense
+from .._systems.coefficients import Constant
 from .._systems.factorisation import factorise
+from .._systems.system import LTVSystem
 from .snapshots import FINEST, Factor, Interval
 from .subspace import Projection, Subspaces
 
@@ -28,37 +30,42 @@ _TIMES = 3
 
 
 class RingingSubspaces(Subspaces):
+    def __init__(self, system: LTVSystem, own: Dense | None, rtol: float, order: int):
+        assert own is not None
+        super().__init__(system, own, rtol, order)
+        self.edges = own.edges
+
     def _constant(self, level: int) -> Projection | None:
         """Balance, and drop the states whose `Σ σᵢ ‖bᵢ‖²` is small."""
-        system = self.operators
-        count = _TIMES + level if system.turning else 1
-        tasks = (
-            functools.partial(self._averaged, dual, count) for dual in (False, True)
+        system, edges = self.operators, self._stretches(level)
+        (reach, ports), (sight, _) = together(
+            lambda: self._averaged(False, edges), lambda: self._averaged(True, edges)
         )
-        (reach, ports), (sight, _) = together(*tasks)
         mass = dense(system.E((system.t0 + system.t1) / 2))
         weighted, W, sigma = bases = balanced(mass @ reach, sight)
         if not (rank := int((sigma > bases.rounding_level).sum())):
             return self._projected(*[np.eye(len(reach), 1)] * 2)
-        V = np.linalg.solve(mass, weighted)
         tails = np.cumsum(squares(W.T @ mass @ ports, 1)[::-1])[::-1]
-        share = (
-            _LEFT_OUT * 0.1**level * (self.rtol / tolerances.PROJECTION_TO_REDUCE) ** 2
-        )
+        aim = self.rtol / tolerances.PROJECTION_TO_REDUCE
+        least = _LEFT_OUT * 0.1**level * aim**2 * tails[min(self.order, rank - 1)]
         # The two states of a mode belong together.
-        size = min(
-            int((tails > share * tails[min(self.order, rank - 1)]).sum()) + 2, rank
-        )
-        scale = np.sqrt(sigma[:size])
-        return self._tame(V[:, :size] / scale, W[:, :size] / scale)
+        size = min(int((tails > least).sum()) + 2, rank)
+        V, scale = np.linalg.solve(mass, weighted[:, :size]), np.sqrt(sigma[:size])
+        return self._tame(V / scale, W[:, :size] / scale)
 
-    def _averaged(self, dual: bool, count: int) -> tuple[Factor, Factor]:
-        """A factor of `Σ ∫ P dt` over `count` frozen systems, and all their ports."""
-        system, total, ports = self.operators, 0.0, []
-        edges, length = (
-            np.linspace(system.t0, system.t1, count + 1),
-            system.t1 - system.t0,
-        )
+    def _stretches(self, level: int) -> np.ndarray:
+        """Their edges. One between two jumps is frozen too, however brief it is."""
+        system = self.operators.system
+        if (
+            all(isinstance(x, Constant | None) for x in (system.A, system.E))
+            and len(self.edges) == 2
+        ):
+            return self.edges
+        return even_grid(self.edges, _TIMES + level)
+
+    def _averaged(self, dual: bool, edges: np.ndarray) -> tuple[Factor, Factor]:
+        """A factor of `Σ ∫ P dt` over the frozen systems, and all their ports."""
+        system, length, total, ports = self.operators, np.ptp(edges), 0.0, []
         ends = system.end if dual else system.E(system.t0) @ system.start
         for span in zip(edges[:-1], edges[1:], strict=True):
             A, E, B, _ = Interval.of(system, span, dual, 1.0, FINEST)

@@ -6,7 +6,10 @@ import pytest
 
 import ltvjax as ltv
 from benchmarks import frozen, lasting
+from ltvjax._base.engine import working_on
 from ltvjax._h2 import ringing
+from ltvjax._h2.sizes import measure
+from ltvjax._projection.paths import projections_of
 from tests.helpers import approx, needs_data
 
 
@@ -77,3 +80,19 @@ def test_the_channels_of_a_structure(modes):
         pair = system[i, j], rom[i, j]
         norm, error = (frozen.h2_error(*pair[:k], cells=200) for k in (1, 2))
         assert errors[i, j] == approx(error / norm, 3e-3)
+
+
+def test_a_projection_holds_a_mode_that_is_reached_only_briefly():
+    """For a hundredth of the horizon, the first mode drives a last one that is loud."""
+    one = structure(35, 0.0)
+    A, B, C = (np.array(x(0.0)) for x in (one.A, one.B, one.C))
+    B[-2:], C[:, -2:], coupled = 0, 300, A.copy()
+    coupled[-1, 0] = 2e3
+    table = ltv.Sampled([0, 0.21, 0.213, 0.3], np.array([A, coupled, A, A]), "hold")
+    system = ltv.LTVSystem(table, B, C, t0=0, t1=0.3)
+    with working_on():
+        first = next(projections_of(system, 1e-4, 4, for_bases=True)).dense
+        norm = np.sqrt(measure([first]).energies[0])
+    assert first.dynamics.order < 50
+    assert norm == approx(frozen.h2_error(system, cells=100), 1e-3)
+    assert norm > 1.1 * ltv.h2_norm(ltv.LTVSystem(A, B, C, t0=0, t1=0.3))
