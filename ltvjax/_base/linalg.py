@@ -265,6 +265,17 @@ def mix(weights: Any, family: Any) -> Array:
     return (weights @ flat).reshape(*weights.shape[:-1], *family.shape[1:])
 
 
+def _in_one_product(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    rows = stack.reshape(math.prod(stack.shape[:-1]), len(matrix))
+    return (rows @ matrix).reshape(*stack.shape[:-1], matrix.shape[1])
+
+
+@with_host_form(_in_one_product)
+def all_times(stack: Float[Array, "... k"], matrix: Float[Array, "k j"]) -> Array:
+    """`stack @ matrix`. NumPy would call BLAS once for each matrix of the stack."""
+    return stack @ matrix
+
+
 def trapezoid_weights(widths: Float[Array, " cells"]) -> Float[Array, " nodes"]:
     """`(hₖ₋₁ + hₖ) / 2` at each node of known cells."""
     return (np.append(widths, 0) + np.append(0, widths)) / 2

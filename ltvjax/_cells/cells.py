@@ -30,7 +30,7 @@ from .._base.engine import (
     with_host_form,
     xp,
 )
-from .._base.linalg import beside, mix, plus_at_right, plus_identity, widened
+from .._base.linalg import all_times, beside, mix, plus_at_right, plus_identity, widened
 from .._base.precision import Array, Integer
 from .._sampling.dynamics import Dynamics
 from .._sequences.sequence import Sequence, Steps
@@ -63,7 +63,7 @@ _ROWS = [
     ],
 ]
 _COUPLING = np.array([row + [0.0] * (6 - len(row)) for row in _ROWS[:6]])
-_STAGE_WEIGHTS = np.array(_ROWS[6])
+STAGE_WEIGHTS = np.array(_ROWS[6])
 
 
 class Crossing(NamedTuple):
@@ -145,7 +145,7 @@ def runge_kutta(
     slopes, aside = lean_scan(
         stage, xp.zeros((6, *shape)), (np.arange(6), _COUPLING.view(), stages)
     )
-    return mix(_STAGE_WEIGHTS.view(), slopes) * width, aside
+    return mix(STAGE_WEIGHTS.view(), slopes) * width, aside
 
 
 def doubled(
@@ -200,7 +200,8 @@ def join(early: tuple, late: tuple, moments: int) -> tuple[tuple, tuple]:
     (X1, G1, H1), (X2, G2, H2) = early, late
 
     def merged(first: Array, second: Array) -> Array:
-        return beside(first, second) @ merging(moments, first.shape[-1] // moments)
+        weights = merging(moments, first.shape[-1] // moments)
+        return all_times(beside(first, second), weights)
 
     G1, H2 = G1 + X2 @ G1, None if H1 is None else H2 + X1.mT @ H2
     H = None if H1 is None or H2 is None else merged(H1, H2)
@@ -231,7 +232,7 @@ def first_step(
     X, G = both[..., :n], widened(both[..., n:], B.shape[-1] * moments)
     if C is None:
         return X, G, None
-    H = mix(basis.T * _STAGE_WEIGHTS, sights) * xp.sqrt(width)
+    H = mix(basis.T * STAGE_WEIGHTS, sights) * xp.sqrt(width)
     H = H.transpose(1, 2, 4, 0, 3).reshape(*X.shape[:-1], -1)
     return X, G, widened(H, C.shape[-2] * moments)
 

@@ -82,7 +82,9 @@ def cross_with_interior(
         return crossing, Interior(triangles, None, G, H)
     block = np.ones((outputs // levels, inputs // levels))
     roots = np.kron(np.sqrt(_meetings(rule.depth)), block)
-    return crossing, Interior(triangles, (H.mT @ G) * roots)
+    squares = H.mT @ G
+    squares *= roots
+    return crossing, Interior(triangles, squares)
 
 
 def energies_inside(

@@ -2,12 +2,12 @@
 
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Inexact
 
 from .._base.engine import frozen, rounding, xp
 from .._base.linalg import symmetric_power
+from .._base.modules import LightModule
 from .._base.precision import Array, Scalar
 from .._sequences.balancing import Bases, balanced
 from .._sequences.error import excess
@@ -17,7 +17,7 @@ from .._sequences.sweeps import Multistart, first_starts, sweep
 from .iteration import Iteration, Record
 
 
-class SampledProblem(eqx.Module):
+class SampledProblem(LightModule):
     """A sequence, its squared norm, and its leading balanced directions."""
 
     sequence: Sequence

@@ -3,13 +3,13 @@
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.engine import HOST, at, engine, frozen, kernel, running_on, to_engine, xp
 from .._base.linalg import beside, inverse, stacked
 from .._base.memory import STEP_MATRICES, require_fit
+from .._base.modules import LightModule
 from .._base.precision import Array, Scalar, epsilon, float_type
 from .._base.results import Status, all_finite, worst
 from .._systems.algebra import Inverse, Product
@@ -33,7 +33,7 @@ from .tabulation import scattered
 _PROBES, _MOST_SEAMS = 21, 128
 
 
-class Dynamics(eqx.Module):
+class Dynamics(LightModule):
     """`x' = A(t) x + B(t) u`, `y = C(t) x`, and the times that steps must mind.
 
     `start` and `end` are factors of `P(t0)` and `Q(t1)`, often with no columns.

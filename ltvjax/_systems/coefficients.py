@@ -11,6 +11,7 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, PyTree, ScalarLike
 
+from .._base.modules import LightModule
 from .._base.precision import as_array, has_tracer
 from .arrays import (
     Matrix,
@@ -111,7 +112,7 @@ def _combine(terms: tuple[Any, ...], weights: Array) -> Matrix:
     return BCOO((jnp.concatenate(scaled), indices), shape=terms[0].shape)
 
 
-class Composite(eqx.Module):
+class Composite(LightModule):
     """A coefficient made of others, by a rule that also takes stacks and SciPy's."""
 
     sources: tuple[Coefficient, ...]

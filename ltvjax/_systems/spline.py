@@ -49,6 +49,11 @@ def locate(ts: Float[Array, " knots"], t: Array) -> Int[Array, "..."]:
     return jnp.sum(ts[1:-1] <= t[..., None], axis=-1, dtype=jnp.int32)
 
 
+def _in_row_order(array: Array) -> Array:
+    """In any other order, SciPy would copy all the pieces to evaluate a few."""
+    return np.ascontiguousarray(array) if isinstance(array, np.ndarray) else array
+
+
 class Pieces(eqx.Module):
     """A polynomial between each two `edges`, in a variable that runs from -1 to 1.
 
@@ -56,7 +61,7 @@ class Pieces(eqx.Module):
     """
 
     edges: Float[Array, " edges"]
-    coefficients: Float[Array, "pieces powers ..."]
+    coefficients: Float[Array, "pieces powers ..."] = eqx.field(converter=_in_row_order)
     by_row: bool = eqx.field(static=True, default=False)
 
     @property

@@ -8,7 +8,7 @@ from ..._base.linalg import beside, inverse, ratio
 from ..._base.precision import Array
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.sequence import all_moved
-from ..._systems.spline import through
+from ..._systems.spline import splines_through
 from ..reducer import Model
 
 KNOTS_PER_CELL = 3
@@ -50,7 +50,8 @@ def project(
             driven = inverse(overlap(V, W)) @ driven
         return driven[..., :r], driven[..., r:], C @ V
 
-    cells = nodes[:-1], nodes[1:], *(through(nodes, x).coefficients for x in (V, W))
+    splines = splines_through(nodes, (V, W))
+    cells = nodes[:-1], nodes[1:], *(x.coefficients for x in splines)
     size = count * dynamics.order * (dynamics.order + 6 * V.shape[1] * r)
     tables = each(in_cells, cells, size, dynamics)
     A, B, C = (_on_knots(table, xp.diff(nodes) > 0) for table in tables)
