@@ -116,6 +116,25 @@ def river(states: int = 2000) -> ltv.LTVSystem:
     )
 
 
+def carousel(modes: int, laps: float, width: float) -> ltv.LTVSystem:
+    """A small dense river: a plume that goes round a ring, in Fourier modes."""
+    waves = TAU * np.arange(1, modes + 1)
+    turning = np.kron(np.diag(laps * waves), [[0, -1], [1, 0]])
+
+    def spot(t, offset):
+        phases = waves * (laps * t + 2.5 * width * offset)
+        pairs = jnp.array([jnp.cos(phases), jnp.sin(phases)]) * _bell(waves, 1 / width)
+        return pairs.T.ravel()
+
+    return ltv.LTVSystem(
+        turning - np.diag(np.repeat(width * waves, 2) ** 2),
+        lambda t: spot(t, jnp.sin(5 * t)),
+        lambda t: spot(t, -jnp.cos(3 * t)),
+        t0=0,
+        t1=1,
+    )
+
+
 def tuned_rod(parameters, states: int) -> ltv.LTVSystem:
     """A rod with four dials: a weight, a term's values, the heater and the sensor."""
     conductivity, loss, heater, sensor = parameters

@@ -30,13 +30,15 @@ class Projection(NamedTuple):
     """`dense` has the state `z`, with `x = right(t) @ z`, and is tested by `left(t)`.
 
     Both are `None` when `dense` is the original itself. `mass` is `leftᵀ E right`
-    where that varies.
+    where that varies. `left_out` is the share of the norm that it omits, if that was
+    chosen with no regard to the order.
     """
 
     dense: Dense
     right: Coefficient | None = None
     left: Coefficient | None = None
     mass: Coefficient | None = None
+    left_out: float = 0.0
 
 
 class Subspaces:
@@ -109,13 +111,11 @@ class Subspaces:
         dense, edges, *bases = moving_subspace(
             self.operators, self.sizes, 1.5**level, rtol
         )
-        return Projection(
-            dense,
-            *(
-                Sampled(edges, np.array([*x, x[-1]]), "hold", fixed_knots=True)
-                for x in bases
-            ),
+        right, left = (
+            Sampled(edges, np.array([*x, x[-1]]), "hold", fixed_knots=True)
+            for x in bases
         )
+        return Projection(dense, right, left, left_out=rtol)
 
     def _tame(self, right: np.ndarray, left: np.ndarray) -> Projection | None:
         """A projection that does not grow of its own accord."""

@@ -11,9 +11,13 @@ from .._projection.subspace import Projection
 from .._systems.coefficients import replace
 from .constant.reducer import ConstantReducer
 from .order import least_order
-from .reducer import Outcome, Request, error_floor
+from .reducer import Outcome, Reducer, Request, error_floor
 from .varying.reducer import GivenGridReducer
 from .varying.refinement import RefiningReducer
+
+# Errors add in squares, and a quick bound is about a third of the error. A projection
+# that omits this share of the bound moves the error by the 1 % that can be confirmed.
+_UNNOTICED = 0.5
 
 
 def reduce_projections(
@@ -36,6 +40,11 @@ def reduce_projections(
             request if fits else request._replace(initial=None),
             outcome,
         )
+        if _is_too_crude(candidate, reducer, order) and (
+            better := next(candidates, None)
+        ):
+            candidate = better
+            continue
         if rtol:
             # A cruder projection lacks states, so what missed there will miss here.
             fewest = (
@@ -65,6 +74,15 @@ def reduce_projections(
             ):
                 return _remeasured(outcome, norm, error), candidate
         candidate = better
+
+
+def _is_too_crude(candidate: Projection, reducer: Reducer, order: int | None) -> bool:
+    """Whether it omits so much that no better one would confirm a model's error."""
+    if not (order and candidate.left_out):
+        return False
+    bounds = reducer.bounds()
+    least = max(bounds[min(order, len(bounds) - 1)], error_floor() * bounds[0])
+    return bool(candidate.left_out * bounds[0] > _UNNOTICED * least)
 
 
 def _remeasured(outcome: Outcome, norm: float, error: float) -> Outcome:

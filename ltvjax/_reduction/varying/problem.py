@@ -18,20 +18,17 @@ from ..._systems.spline import splines_through
 from ..reducer import Model
 from ..sampled_problem import Gramians, SampledProblem
 from .projection import KNOTS_PER_CELL, project
-from .smoothing import smooth_bases
+from .smoothing import MIXED, Gauge, smooth_bases
 
 
 class Problem(SampledProblem):
-    """`left_out` is the largest Hankel singular value beyond the order.
-
-    Smoothing holds the directions that are weak beside `holding` times that.
-    """
+    """`left_out` is the largest Hankel singular value beyond the order."""
 
     dynamics: Dynamics
     nodes: Float[Array, " nodes"]
     left_out: Scalar
     rule: Rule = eqx.field(static=True)
-    holding: float = eqx.field(static=True, default=1.0)
+    gauge: Gauge = eqx.field(static=True, default=MIXED)
 
     @property
     def knots(self) -> Float[Array, " knots"]:
@@ -40,7 +37,7 @@ class Problem(SampledProblem):
     def realised(self, *bases: Bases) -> list[Model]:
         """The continuous models on some bases, which are smoothed side by side."""
         together = Bases(*(xp.stack(each, axis=1) for each in zip(*bases, strict=True)))
-        V, W = smooth_bases(together, self.nodes, self.holding * self.left_out)
+        V, W = smooth_bases(together, self.nodes, self.left_out, self.gauge)
         return project(self.dynamics, self.nodes, V, W)
 
     def projected(self, V: Array, W: Array, normalise: bool = True) -> Model:

@@ -19,6 +19,7 @@ from ..reducer import Model, Outcome, Request, error_floor
 from ..sampled_problem import Sweeps
 from .fit import Fit, Measuring, fit, measure, polished
 from .reducer import MATRICES_PER_CELL, GridReducer, is_near_its_limit
+from .smoothing import GRADED, MIXED, Gauge
 
 _FIRST_CELLS, _MOST_CELLS = 128, 12288
 # A relative bound below this is smaller than what the first grid's splines would miss.
@@ -32,12 +33,9 @@ _JUMPING = 1.06
 _SMALL, _FEW_CELLS = 16, 200
 # An error this far above its limit, or this much inside cells, is one the cells miss.
 _UNEXPLAINED, _HIDDEN = 1.2, 0.25
-# Under transport a held direction goes stale, and leaves an error this many times its
-# limit on every grid. Finer grids then hold only those that are weaker by the second.
-_FAR_OFF, _HOLDING_LESS = 3.0, 0.1
-# Past this many cells times the states cubed, a grid takes tens of seconds. That is not
-# spent on an error that is small already.
-_DEAR = 2**30
+# An error this many times its limit shows bases that travel. Finer grids then carry
+# the coordinates by the other gauge.
+_FAR_OFF = 3.0
 
 
 class Move(enum.Enum):
@@ -94,7 +92,7 @@ class RefiningReducer(GridReducer):
         return bool(-np.real(self.poles).max() * self.dynamics.length > cells / 2)
 
     def reduce(self, order: int, rtol: float | None = None) -> Outcome:
-        first, bound = self._fit(order)
+        first, bound = self._fit(order, MIXED)
         if self.grows:
             # No grid would make its error say more.
             return self._outcome(
@@ -106,7 +104,7 @@ class RefiningReducer(GridReducer):
             last = self._refit(last, order)
         return self._outcome(last, status, bound, last.problem.nodes)
 
-    def _fit(self, order: int, holding: float = 1.0) -> tuple[Fit, Scalar]:
+    def _fit(self, order: int, gauge: Gauge) -> tuple[Fit, Scalar]:
         problem, bound = self._balanced(order)
         small = error_floor() * 0.1 < bound / np.sqrt(problem.energy) < _SMALL_ERROR
         if small and len(self.cells) <= _FIRST_CELLS + 1:
@@ -114,7 +112,7 @@ class RefiningReducer(GridReducer):
             problem, bound = self._balanced(order)
         own = Grid(self.cells, None if self.rule.depth else self.sequence.steps)
         self.how = Measuring(self._measuring_rule(0), (own.merged(), own), _UNEXPLAINED)
-        problem = replace(problem, holding=holding)
+        problem = replace(problem, gauge=gauge)
         return fit(problem, order, self.request, self.how), bound
 
     def _refit(self, rough: Fit, order: int) -> Fit:
@@ -126,18 +124,18 @@ class RefiningReducer(GridReducer):
         self, last: Fit, order: int, rtol: float | None
     ) -> tuple[Fit, Integer]:
         """The best fit on ever finer grids, and whether it reached its aim."""
-        best, before, request, holding = last, None, self.request, 1.0
+        best, before, request, gauge = last, None, self.request, MIXED
         sweeps = isinstance(request.iteration, Sweeps)
         # The limit describes balanced truncation or sweeps, and no other start.
         comparable = sweeps or request.initial is None
         while (move := next_move(last, before, rtol)) == Move.refine and comparable:
             if not np.isfinite(last.norm) and self._fails_alone():
                 return last, Status.successful
-            near = last.error < _FAR_OFF * last.limit
-            holding = holding if near else _HOLDING_LESS
+            near = last.error < _FAR_OFF * max(last.limit, error_floor() * last.norm)
+            gauge = gauge if near else GRADED
             gentle = near or self.rule.depth >= DEEP
             cells = (len(self.cells) - 1) * (2 if gentle else 4)
-            if not self._is_worth(cells, best):
+            if not self._affords(cells):
                 break
             turning = np.asarray(_turning(last.model))
             nodes = refined_grid(
@@ -145,7 +143,7 @@ class RefiningReducer(GridReducer):
             )
             # One explicit step a cell would be cruder than the last grid's doublings.
             self._sample(nodes, least_depth=int(self.rule.depth > 1))
-            before, last = last, self._fit(order, holding)[0]
+            before, last = last, self._fit(order, gauge)[0]
             best = best if best.error < last.error else last
         if move != Move.polish:
             return best, Status.inaccurate.unless(move == Move.accept)
@@ -155,10 +153,8 @@ class RefiningReducer(GridReducer):
             best, settled = polished(best, how, request.progress, rtol)
         return best, Status.inaccurate.unless(settled and best.error < 0.99 * best.norm)
 
-    def _is_worth(self, cells: int, best: Fit) -> bool:
+    def _affords(self, cells: int) -> bool:
         n = self.dynamics.order
-        if cells * n**3 > _DEAR and best.error < _SMALL_ERROR * best.norm:
-            return False
         room = (STEP_MATRICES + MATRICES_PER_CELL * cells) * n**2
         return cells <= _MOST_CELLS and fits(room)
 
