@@ -1,10 +1,11 @@
-"""A plume that travels, for which the sparse path moves its basis."""
+"""Plumes that travel, and take every direction of the bases with them."""
 
 import numpy as np
 import pytest
 
 import ltvjax as ltv
 from benchmarks import hard_models
+from tests.helpers import approx
 
 
 def test_a_moving_basis_keeps_the_norm_and_the_error_of_a_river():
@@ -21,3 +22,11 @@ def test_a_moving_basis_keeps_the_norm_and_the_error_of_a_river():
 def test_weak_directions_do_not_spoil_a_river():
     result = ltv.reduce(hard_models.river(), 4)
     assert result.relative_error == pytest.approx(7.34e-4, rel=5e-3)
+
+
+def test_a_travelling_plume_is_reduced_as_well_as_one_at_rest():
+    """In coordinates that go round with the plume, the two systems are the same."""
+    moving, at_rest = (ltv.reduce(hard_models.carousel(8, x, 0.05), 5) for x in (8, 0))
+    assert moving.error == approx(at_rest.error, 0.02)
+    assert moving.lower_bound == approx(at_rest.lower_bound, 0.02)
+    assert len(moving.ts) < 4000

@@ -103,6 +103,7 @@ class GridReducer(Reducer):
     def _outcome(
         self, last: Fit, status: Integer, bound: Scalar, nodes: Array
     ) -> Outcome:
+        order = last.model.A.shape[-1]
         return Outcome(
             last.model,
             last.norm,
@@ -110,7 +111,7 @@ class GridReducer(Reducer):
             worst(status, last.measured.status),
             last.history,
             (1 - SAMPLING_ALLOWANCE) * bound,
-            functools.partial(bound_on_demand, self.system, last.model.A.shape[-1]),
+            functools.partial(bound_on_demand, self.system, order, len(nodes) - 1),
             nodes,
             last.problem,
             last.start,
