@@ -7,11 +7,11 @@ from unittest.mock import patch
 import numpy as np
 
 import ltvjax as ltv
-from ltvjax._reduction.varying import fit, polish, refinement, smoothing
+from ltvjax._reduction.varying import damping, fit, polish, refinement, smoothing
 from ltvjax._sequences import balancing, sweeps
 
 from . import campaign
-from .hard_models import stiff_mixture
+from .hard_models import carousel, stiff_mixture
 from .harness import write_table
 
 # The first seeds of the campaign, and those that have shown a fault.
@@ -19,17 +19,23 @@ SEEDS = (*range(20), 74, 132, 351, 384, 512, 582, 634, 962)
 GRIDS = refinement.RefiningReducer
 
 
-def _no_transport(V, W, near_V, near_W, gauge, relaxation):
-    return gauge, gauge
+def _no_transport(stretch, frame, relaxation):
+    return frame, frame
+
+
+def _first_gauge(**changes: float) -> tuple:
+    return refinement, "MIXED", smoothing.MIXED._replace(**changes)
 
 
 # For each mechanism, the owner of a name, the name, and the value that switches it off.
 SWITCHES = {
     "more starts": (balancing, "SPARE", 0),
     "perturbed first half-sweep": (sweeps, "_PERTURBATIONS", (1e-300, 1e-300)),
-    "weak directions held": (smoothing, "_WEAK", 0.0),
+    "weak directions held": _first_gauge(weak=0.0),
     "parallel transport": (smoothing, "_transport", _no_transport),
-    "relaxed gauge": (smoothing, "_RELAXATION", 1e-300),
+    "relaxed gauge": _first_gauge(relaxation=1e-300),
+    "all directions mixed at first": _first_gauge(**smoothing.GRADED._asdict()),
+    "graded mixing on finer grids": (refinement, "GRADED", smoothing.MIXED),
     "finer first grid for small errors": (refinement, "_SMALL_ERROR", 0.0),
     "finer grid on a jumping subspace": (refinement, "_JUMPING", np.inf),
     "cells where the bases turn": (
@@ -45,7 +51,7 @@ SWITCHES = {
     "its momentum": (polish, "_MOMENTUM", 0.0),
     "its brakes": (polish, "_ROUGH", np.inf),
     "its shared steps": (polish, "_SHARED", 0.0),
-    "its damped starts": (fit, "_MOSTLY_FAST", np.inf),
+    "its damped starts": (damping, "_MOSTLY_FAST", np.inf),
     "measuring between samples": (fit, "resolving", lambda parts, nodes: nodes),
     "second fit, measured in full": (GRIDS, "_refit", lambda self, rough, order: rough),
 }
@@ -61,6 +67,7 @@ def cases() -> dict[str, tuple]:
         "handover": (examples.handover(), 1),
         "missile": (examples.missile(), 3),
         "stiff mixture": (stiff_mixture(), 4),
+        "carousel": (carousel(8, 8, 0.05), 5),
     }
     for seed in SEEDS:
         parts, order = campaign.draw(seed)

@@ -14,13 +14,15 @@ from .harness import HAVE_DATA, print_table, seconds
 from .models import DATA
 
 ROOT, RELEASE = Path(__file__).parents[1], "b9fddf1"
+# The last release that polished a stiff model from one start alone.
+SINGLE_START = "a25d02f"
 
 
 @contextmanager
-def released() -> Iterator[Path]:
+def released(commit: str = RELEASE) -> Iterator[Path]:
     """A folder that holds the release's package."""
     with tempfile.TemporaryDirectory() as folder:
-        files = subprocess.check_output(["git", "archive", RELEASE, "ltvjax"], cwd=ROOT)
+        files = subprocess.check_output(["git", "archive", commit, "ltvjax"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=files, check=True)
         yield Path(folder)
 
@@ -80,3 +82,6 @@ def rows(release: Path) -> Iterator[list[str]]:
 def main() -> None:
     with released() as release:
         print_table(["", RELEASE, "now", "ratio"], rows(release))
+    with released(SINGLE_START) as release:
+        stiff = side_by_side(probe(release, "stiff"), probe(ROOT, "stiff"))
+        print_table(["", SINGLE_START, "now", "ratio"], stiff)

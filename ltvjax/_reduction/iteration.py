@@ -22,6 +22,7 @@ from .._base.engine import (
     xp,
 )
 from .._base.linalg import ratio, root
+from .._base.modules import LightModule
 from .._base.precision import Array, Scalar
 from .progress import Progress
 from .result import History
@@ -36,7 +37,7 @@ class Record(NamedTuple):
     details: dict[str, Float[Array, "..."]]
 
 
-class Iteration(eqx.Module):
+class Iteration(LightModule):
     """Improves a start step by step.
 
     It stops when `patience` steps in a row have not been `worth_going_on` from.
@@ -71,8 +72,8 @@ class Iteration(eqx.Module):
             state.record.cost > 0
         )
 
-    def is_hopeless(self, state: Any) -> Array | bool:
-        """Whether to stop at once, however much the last step gained."""
+    def is_hopeless(self, costs: list[Scalar]) -> bool:
+        """Whether a plain call stops at once, given the cost after each step so far."""
         return False
 
 
@@ -129,7 +130,8 @@ def _steps(
         loop = _run(_advance, iteration, problem, loop)
         progress.advance(f"step {step + 1}")
         records.append(at(loop.state.record, None))
-        if int(loop.stalled) >= iteration.patience:
+        costs = [record.cost[0] for record in records]
+        if int(loop.stalled) >= iteration.patience or iteration.is_hopeless(costs):
             break
     return loop, records
 
@@ -148,11 +150,7 @@ def _advance(iteration: Iteration, problem: Any, loop: _Loop) -> _Loop:
         select(finite, state, loop.state),
         select(cost < loop.best.record.cost, state, loop.best),
         xp.where(going, cost, loop.milestone),
-        xp.where(
-            finite & xp.logical_not(iteration.is_hopeless(state)),
-            stalled,
-            iteration.patience,
-        ),
+        xp.where(finite, stalled, iteration.patience),
     )
 
 

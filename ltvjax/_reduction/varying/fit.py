@@ -23,37 +23,17 @@ from ..._cells.roughness import resolving
 from ..._cells.rules import Rule
 from ..._h2.measuring import Grid, Measurement, on_grid, to_tolerance
 from ..._sampling.dynamics import Dynamics
-from ..._sequences.balancing import Bases, balance, truncated
+from ..._sequences.balancing import Bases, truncated
 from ..._sequences.error import excess
 from ..._sequences.sequence import Sequence
-from ..._systems.coefficients import replace
 from ..iteration import Record, history_of, iterate
-from ..progress import SILENT, Progress
-from ..reducer import Model, Request
+from ..progress import Progress
+from ..reducer import Model, Request, error_floor
 from ..result import History
-from ..sampled_problem import Start, Sweeps, start_at
+from ..sampled_problem import Start, start_at
+from .damping import or_damped
 from .polish import MomentumTSIA
 from .problem import Problem, dynamics_of
-
-# An error this many times what the cells show lies in faster modes: try other starts.
-_MOSTLY_FAST = 1.2
-# Their rates of damping, times the horizon.
-_DAMPINGS = 4, 16, 64
-# Such a start goes on if a few steps bring its squared error within this factor.
-_PROMISING = 1.25
-# It is given up at once if its first step leaves it further off than this factor.
-_HOPELESS = 12.0
-# Damping below this share of the slowest mode's own changes no start.
-_UNFELT = 0.5
-
-
-class _TrialTSIA(MomentumTSIA):
-    """It stops after one step if its cost is above `ceiling`."""
-
-    ceiling: Scalar
-
-    def is_hopeless(self, state: Any) -> Array:
-        return state.record.cost > self.ceiling
 
 
 class Measuring(NamedTuple):
@@ -93,7 +73,8 @@ def fit(problem: Problem, order: int, request: Request, how: Measuring) -> Fit:
     request.progress.advance("measuring the error")
     sampled, limit = _limit(problem.sequence, bases, problem.energy)
     models = _continuous(problem, models)
-    model, measured, first = _better(problem, models, how, limit)
+    aim = xp.maximum(limit, error_floor() * root(frozen(problem.energy)))
+    model, measured, first = _better(problem, models, how, aim)
     history = history_of(first, root(measured.energies[1]), records)
     return Fit(problem, model, measured, sampled, limit, history, models[0])
 
@@ -134,12 +115,8 @@ def polished(
     patience, tolerance = (3, 5e-2) if rtol else (6, 5e-3)
     iteration, problem = MomentumTSIA(120, patience, tolerance), last.problem
     progress.restart("Fitting the fast modes", iteration.max_steps)
-    final, records = iterate(iteration, problem, last.model, progress)
-    if records.cost.min() > (_MOSTLY_FAST * last.limit) ** 2:
-        promise, start = _damped_start(problem, final, records.cost.min())
-        if promise < _PROMISING * records.cost.min():
-            other = iterate(iteration, problem, start, progress)
-            final, records = min((final, records), other, key=lambda x: x[1].cost.min())
+    run = iterate(iteration, problem, last.model, progress)
+    final, records = or_damped(run, iteration, problem, last.limit, progress)
     rough, cost = last.measured.status == Status.unsettled, records.cost.min()
     if rtol and cost > (rtol * last.norm) ** 2:
         energies = xp.append(last.measured.energies[0], cost)
@@ -154,35 +131,6 @@ def polished(
         history = History(xp.append(last.history.error, added[1:]))
         last = last._replace(model=model, measured=measured, history=history)
     return last, len(records.cost) <= iteration.max_steps
-
-
-def _damped_start(problem: Problem, like: Model, least: Scalar) -> tuple[float, Model]:
-    """A start that gives fast modes their due, from the system `A − α I`.
-
-    A mode `b c / (s + λ)` has the Hankel value `bc / 2λ` but the norm `bc / √(2λ)`, so
-    balancing underrates the fast ones, and sweeps can't see them. Damping takes that
-    advantage from the slow ones. A few steps from each `α` show the most promising.
-    """
-    order, widths = like.A.shape[-1], np.diff(problem.nodes)
-    undamped, found = problem.sequence.thinned(), [(np.inf, like)]
-    slowest = -np.real(problem.dynamics.poles()).max() * widths.sum()
-    for damping in (x for x in _DAMPINGS if x > _UNFELT * slowest):
-        decay = np.exp(-damping * widths / widths.sum())[:, None, None]
-        sequence = undamped._replace(F=undamped.F * decay)
-        directions, energy, _ = balance(sequence, order)
-        damped = replace(
-            problem,
-            sequence=sequence,
-            energy=energy,
-            directions=directions,
-            left_out=directions.sigma[:, order:].max(initial=0.0),
-        )
-        start = Start(*truncated(sequence, directions, order))
-        bases, _ = iterate(Sweeps(2, 1, 1e-2), damped, start, SILENT)
-        trial = _TrialTSIA(6, 3, 0.0, _HOPELESS * least)
-        model, records = iterate(trial, problem, damped.realised(bases)[0], SILENT)
-        found.append((records.cost.min() if records.cost.min() >= 0 else np.inf, model))
-    return min(found, key=lambda x: x[0])
 
 
 _realised = kernel(Problem.realised)
