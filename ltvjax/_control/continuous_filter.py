@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
+from scipy.ndimage import maximum_filter1d
 
 from .._base import tolerances
 from .._base.engine import frozen, to_engine, with_host_form, with_traced_form, xp
 from .._base.linalg import inverse, ratio
 from .._base.memory import fits, require_fit
 from .._base.precision import Array, Integer, epsilon
+from .._base.progress import advance
 from .._base.results import Status, worst
 from .._cells.grid import beside_jumps, given_grid, layered_grid, split
 from .._cells.rules import Rule, depth_for
@@ -38,9 +40,11 @@ from .hamiltonian import (
 )
 from .weights import Grown, grown, positive
 
-_CELLS, _TRACED_CELLS, _MOST_CELLS, _ROUNDS = 32, 256, 2**16, 8
+_CELLS, _TRACED_CELLS, _MOST_CELLS, _ROUNDS = 32, 256, 2**16, 12
 # A larger residual is that of a cell that resolves nothing, and says little.
-_MOST_PARTS = 10
+_MOST_PARTS = 20
+# A gain that rings can pass in one cell by chance, so this many are judged together.
+_NEIGHBOURS = 5
 # Splitting has not helped if it moves the largest residual by less than this share.
 _STALLED = 0.2
 # The maps and factors of the grid, of the one that checks it, and of earlier ones.
@@ -183,29 +187,42 @@ def _on_default_grid(problem: _Filter) -> _Solution:
 def _refined(problem: _Filter) -> _Solution:
     """Split each cell by its residual, which falls as the fourth power of its width."""
     fastest = max(problem.stiffness or _ASSUMED_STIFFNESS, _forgetting(problem))
-    nodes, rounds, last = _first_grid(problem, _CELLS, fastest, 3), 0, np.inf
+    nodes, last, maps_hold = _first_grid(problem, _CELLS, fastest, 3), np.inf, False
+    rounds = 0
     while True:
-        finer, L, residuals = _compared(problem, nodes)
+        advance(f"solving on {2 * (len(nodes) - 1):,} cells", 0)
+        finer, L, residuals = _compared(problem, nodes, maps_hold)
         excess = residuals / max(tolerances.RICCATI, 100 * epsilon())
         if not excess.max() > 1:
             return _Solution(finer, L, Status.successful)
+        shared = np.append(0, np.cumsum(_halves(nodes)))
         in_cells = np.maximum.reduceat(excess, np.searchsorted(finer, nodes[:-1]))
-        parts = np.clip(np.ceil((2 * in_cells) ** 0.25), 1, _MOST_PARTS)
-        if abs(excess.max() / last - 1) < _STALLED:
+        parts, maps_hold = _parts(nodes, in_cells), bool(excess[shared].max() <= 1)
+        if not maps_hold and abs(excess.max() / last - 1) < _STALLED:
             # The residual was made in earlier cells, and has only grown where it shows.
             parts[: in_cells.argmax()] = np.maximum(parts[: in_cells.argmax()], 2)
-        else:
-            # What has passed so far stays as it is, and need not be solved again.
-            parts[: np.argmax(in_cells > 1)] = 1
-        last = excess.max()
-        nodes = split(nodes, np.where(np.diff(nodes) > 0, parts, 1).astype(int))
+        nodes, last = split(nodes, np.where(np.diff(nodes) > 0, parts, 1)), excess.max()
         room = _MATRICES_PER_CELL * len(nodes) * problem.first.size
-        if (
-            (rounds := rounds + 1) == _ROUNDS
-            or len(nodes) > _MOST_CELLS
-            or not fits(room)
-        ):
+        rounds += 1
+        if rounds == _ROUNDS or len(nodes) > _MOST_CELLS or not fits(room):
             return _Solution(finer, L, Status.unsettled)
+
+
+def _parts(nodes: np.ndarray, excess: Float[np.ndarray, " cells"]) -> np.ndarray:
+    """`⌈(2 excess)^¼⌉` for each cell, and about as many nodes as its neighbours get.
+
+    What has passed stays as it is, and need not be crossed again.
+    """
+    widths, wanted = np.diff(nodes), (2 * excess) ** 0.25
+    density = maximum_filter1d(ratio(wanted, widths), _NEIGHBOURS)
+    wanted = np.minimum(density * widths, maximum_filter1d(wanted, _NEIGHBOURS))
+    failed = maximum_filter1d(excess, _NEIGHBOURS) > 1
+    return np.ceil(wanted * failed).clip(1, _MOST_PARTS).astype(int)
+
+
+def _halves(nodes: np.ndarray) -> np.ndarray:
+    """The parts that halve each cell but those of the jumps."""
+    return np.where(np.diff(nodes) > 0, 2, 1)
 
 
 def _forgetting(problem: _Filter) -> float:
@@ -216,13 +233,19 @@ def _forgetting(problem: _Filter) -> float:
     return rate * np.ptp(problem.edges)
 
 
-def _compared(problem: _Filter, nodes: np.ndarray) -> tuple[np.ndarray, Array, Array]:
-    """Cells half as long, the gains on them, and how far those have changed."""
+def _compared(
+    problem: _Filter, nodes: np.ndarray, maps_hold: bool = False
+) -> tuple[np.ndarray, Array, Array]:
+    """Cells half as long, the gains on them, and how far those have changed.
+
+    Once the `maps_hold` on longer cells, only the spline between the nodes can be off.
+    """
     require_fit(len(problem.first), _MATRICES_PER_CELL * len(nodes))
-    finer = split(nodes, np.where(np.diff(nodes) > 0, 2, 1))
+    finer = split(nodes, parts := _halves(nodes))
     hamiltonian, first = frozen((problem.hamiltonian, problem.first))
     still = problem._replace(hamiltonian=hamiltonian, first=first)
-    L, coarse = _gains_on(problem, finer), _gains_on(still, nodes)
+    L = _gains_on(problem, finer)
+    coarse = L[np.append(0, np.cumsum(parts))] if maps_hold else _gains_on(still, nodes)
     times = beside_jumps(xp.asarray(finer), problem.hamiltonian.dynamics.resolution)
     gaps = xp.abs(through(xp.asarray(nodes), coarse)(times) - frozen(L))
     sizes = xp.abs(frozen(L)).max(axis=(1, 2))

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 from scipy.integrate import solve_ivp
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, expm
 
 import ltvjax as ltv
-from benchmarks import field, reference
+from benchmarks import field, lasting, reference
 from benchmarks.reference import matrix_of
 from tests.helpers import (
     approx,
@@ -296,3 +296,19 @@ def test_a_long_chain_of_lags_keeps_the_digits_of_its_filter():
         expected = right(t).reshape(12, 12) @ C.T
         np.testing.assert_allclose(gain(t), expected, atol=1e-7 * abs(expected).max())
     assert len(gain.ts) < 400
+
+
+def test_a_regulator_that_rings_settles_between_its_knots_too():
+    """The judge takes Magnus steps of fourth order with the Hamiltonian matrix."""
+    rocket, ts, h = lasting.launcher(), np.linspace(60, 0, 6001), 0.01
+    B, P, right = np.asarray(rocket.B(0.0)), np.zeros((16, 16)), []
+    gauss = ts[:-1, None] - h * (0.5 + np.array([-1, 1]) / 12**0.5)
+    for pair in np.asarray(jax.vmap(jax.vmap(rocket.A))(gauss)):
+        X, Y = (h * np.block([[-A, B @ B.T], [np.eye(16), A.T]]) for A in pair)
+        flow = expm((X + Y) / 2 + (Y @ X - X @ Y) / 48**0.5) @ np.r_[np.eye(16), P]
+        P = np.linalg.solve(flow[:16].T, flow[16:].T)
+        right.append(B.T @ P)
+    gain = ltv.lqr(rocket, 1.0, 1.0)
+    found = jax.vmap(gain)(ts[1:])
+    np.testing.assert_allclose(found, right, rtol=0, atol=3e-6 * np.abs(right).max())
+    assert len(gain.ts) < 3500
