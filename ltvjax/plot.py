@@ -1,4 +1,7 @@
-"""Figures. Each function draws on the axes `ax`, or on new ones, and returns them."""
+"""Figures. Each function draws on the axes `ax`, or on new ones, and returns them.
+
+Those that compute what they draw take `progress`, as `reduce` does.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -9,10 +12,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
-from ._analysis import derivatives, hankel, transition
-from ._analysis.hankel import lower_bounds
+from ._analysis import derivatives, transition
+from ._analysis.hankel import lower_bounds, rough_singular_values
 from ._analysis.simulation import simulate
 from ._analysis.transition import impulse_responses
+from ._base.calls import public
 from ._base.precision import Times
 from ._control.gain import Gain, l2_gain
 from ._reduction.result import Reduction
@@ -85,6 +89,7 @@ def _finish(ax: Axes, **labels: str) -> Axes:
     return ax
 
 
+@public("Drawing the Hankel singular values")
 def hankel_singular_values(
     system: System,
     ts: Times | None = None,
@@ -92,13 +97,14 @@ def hankel_singular_values(
     count: int = 8,
     order: int | None = None,
     ax: Axes | None = None,
+    progress: bool | None = None,
 ) -> Axes:
     """The `count` largest Hankel singular values over time, on a log scale.
 
     The first that a model of this `order` discards is labelled.
     """
     ts, axes = _times(system, ts, 21 if is_constant(system) else 101), _axes(ax)
-    sigma = np.asarray(hankel.hankel_singular_values(system, ts))[:, :count]
+    sigma = rough_singular_values(system, ts)[:, :count]
     # All vanish at both ends, which would stretch the scale without limit.
     floor = max(1e-2 * sigma[:, -1].max(), 1e-12 * sigma.max())
     for k, values in enumerate(np.where(sigma > 0, sigma, np.nan).T, 1):
@@ -117,8 +123,13 @@ def hankel_singular_values(
     return _finish(axes, xlabel=_time_label(system), ylabel="Hankel singular value")
 
 
+@public("Drawing the errors and bounds")
 def error_by_order(
-    system: System, reductions: Iterable[Reduction], *, ax: Axes | None = None
+    system: System,
+    reductions: Iterable[Reduction],
+    *,
+    ax: Axes | None = None,
+    progress: bool | None = None,
 ) -> Axes:
     """The relative errors of some reductions, above the bound that no model beats."""
     axes, results = _axes(ax), sorted(reductions, key=lambda each: each.rom.order)
@@ -172,6 +183,7 @@ def schedule_errors(reduction: Reduction, *, ax: Axes | None = None) -> Axes:
     return _finish(axes, xlabel="schedule", ylabel="relative $H_2$ error")
 
 
+@public("Drawing the responses")
 def responses(
     system: System,
     rom: System,
@@ -181,6 +193,7 @@ def responses(
     ax: Any = None,
     inputs: Sequence[str] | None = None,
     outputs: Sequence[str] | None = None,
+    progress: bool | None = None,
 ) -> Any:
     """Each output of both models on axes of its own, and their differences on the last.
 
@@ -233,12 +246,14 @@ def _names(given: Sequence[str] | None, count: int, letter: str) -> list[str]:
     return list(given)
 
 
+@public("Drawing the channels' errors")
 def channel_errors(
     reduction: Reduction,
     *,
     ax: Axes | None = None,
     inputs: Sequence[str] | None = None,
     outputs: Sequence[str] | None = None,
+    progress: bool | None = None,
 ) -> Axes:
     """A map of the relative error from each input to each output."""
     axes, errors = _axes(ax), np.asarray(reduction.channel_errors)
@@ -254,8 +269,9 @@ def channel_errors(
     return axes
 
 
+@public("Drawing the impulse responses")
 def impulse_response_error(
-    system: System, rom: System, *, ax: Axes | None = None
+    system: System, rom: System, *, ax: Axes | None = None, progress: bool | None = None
 ) -> Axes:
     """`‖h(t, τ) − hr(t, τ)‖` over the times of the response and of the impulse."""
     system, rom = aligned(system, rom)
@@ -273,8 +289,14 @@ def impulse_response_error(
     return axes
 
 
+@public("Drawing the derivatives")
 def functional_derivatives(
-    system: System, rom: System, ts: Any = None, *, ax: Any = None
+    system: System,
+    rom: System,
+    ts: Any = None,
+    *,
+    ax: Any = None,
+    progress: bool | None = None,
 ) -> Any:
     """The entries of `∂J/∂Ar`, `∂J/∂Br` and `∂J/∂Cr` over time, on three axes."""
     ts, axes = _times(system, ts, 201), _axes(ax, 3)
@@ -291,8 +313,13 @@ def functional_derivatives(
     return axes
 
 
+@public("Drawing the multipliers")
 def floquet_multipliers(
-    system: System, rom: System | None = None, *, ax: Axes | None = None
+    system: System,
+    rom: System | None = None,
+    *,
+    ax: Axes | None = None,
+    progress: bool | None = None,
 ) -> Axes:
     """A system's multipliers beside its model's, and the unit circle."""
     axes = _axes(ax)
@@ -309,7 +336,14 @@ def floquet_multipliers(
     return _finish(axes, xlabel="real part", ylabel="imaginary part")
 
 
-def worst_input(system: System, gain: Gain | None = None, *, ax: Any = None) -> Any:
+@public("Drawing the worst input")
+def worst_input(
+    system: System,
+    gain: Gain | None = None,
+    *,
+    ax: Any = None,
+    progress: bool | None = None,
+) -> Any:
     """The input that `l2_gain` finds on one axes, and the response to it on a second.
 
     Pass `system - rom` for the worst-case error, and `gain` if you have it already.
@@ -332,6 +366,7 @@ def worst_input(system: System, gain: Gain | None = None, *, ax: Any = None) -> 
     return axes
 
 
+@public("Drawing the overview")
 def overview(
     system: System,
     reduction: Reduction,
@@ -339,6 +374,7 @@ def overview(
     ax: Any = None,
     inputs: Sequence[str] | None = None,
     outputs: Sequence[str] | None = None,
+    progress: bool | None = None,
 ) -> Any:
     """One page on a reduction, on a 3×2 array of axes.
 
@@ -349,7 +385,8 @@ def overview(
     if ax is None:
         page = plt.subplots(4, 2, figsize=(11, 13), layout="constrained")[1]
         ax = page[:3]
-    rom, names = reduction.rom, dict(inputs=inputs, outputs=outputs)
+    rom = reduction.rom
+    names: dict[str, Any] = dict(inputs=inputs, outputs=outputs)
     hankel_singular_values(system, count=rom.order + 2, order=rom.order, ax=ax[0, 0])
     error_by_order(system, [reduction], ax=ax[0, 1])
     responses(system, rom, ax=ax[1:3, 0], **names)

@@ -52,7 +52,7 @@ def test_the_stated_limits_are_those_of_the_code():
         f"adaptive solve | {equations.Equation.most_steps:,}",
         f"{equations.ExplicitStates.most_steps:,} in a simulation",
         f"{snapshots.WIDEST_FACTOR} dimensions, or {2 * snapshots.WIDEST_FACTOR}",
-        f"dense path up to {paths._LARGEST_DENSE:,} states",
+        f"dense path up to {paths.LARGEST_DENSE:,} states",
         f"one variable in a file | {variables.MAX_ENTRIES:,}",
         f"sparse matrix in a file | {variables.MAX_SPARSE_AXIS:,}",
         f"a CSV file | {numbers.MAX_BYTES // 2**30} GiB",

@@ -14,16 +14,18 @@ from .._base.memory import STEP_MATRICES, require_fit
 from .._base.precision import Array, Times, as_array, has_tracer
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
+from .._h2.ringing import frozen_singular_values
 from .._h2.steady import in_steady_state, one_period
-from .._projection.paths import close, projections_of, settled
+from .._projection.paths import LARGEST_DENSE, close, projections_of, settled
 from .._projection.subspace import Projection
+from .._sampling.dynamics import to_dense
 from .._sampling.steps import to_sequence
 from .._sequences.balancing import singular_values, tail_norms
 from .._sequences.gramians import both_factors
 from .._systems.base import System
 from .._systems.checks import check_system, steps_within, times_within
 from .._systems.discrete import DiscreteSystem, steps_of
-from .._systems.system import is_constant
+from .._systems.system import LTVSystem, is_constant, is_sparse
 from .gramians import joint_factors
 from .periodic_bounds import periodic_bounds
 
@@ -76,6 +78,19 @@ def _singular_values(system: Any, ts: Times | None) -> tuple[Array, Any]:
     return settled(projections_of(system, tolerances.PROJECTION), evaluate, agree)
 
 
+def rough_singular_values(system: Any, ts: Times) -> Float[np.ndarray, "times n"]:
+    """For pictures and bounds, which need not resolve the oscillations of a rotor."""
+    check_system(system)
+    dense = isinstance(system, LTVSystem) and not (system.periodic or is_sparse(system))
+    if dense and system.order <= LARGEST_DENSE and not has_tracer(system):
+        with working_on():
+            read, times = to_dense(system), np.asarray(times_within(system, ts), float)
+            sigma = frozen_singular_values(read.dynamics, times)
+            if sigma is not None and read.status == Status.successful:
+                return np.asarray(sigma)
+    return np.asarray(hankel_singular_values(system, ts))
+
+
 def some_times(system: System, count: int) -> np.ndarray:
     """About `count` even times for `gramians` and its siblings, or even steps."""
     if isinstance(system, DiscreteSystem):
@@ -87,8 +102,8 @@ def lower_bounds(system: System) -> Float[np.ndarray, " n+1"]:
     """For each order from zero, an error that no model of that order beats."""
     if system.periodic:
         return periodic_bounds(system)
-    sigma = hankel_singular_values(
+    sigma = rough_singular_values(
         system, some_times(system, 9 if is_constant(system) else 101)
     )
     with running_on(HOST):
-        return np.max(tail_norms(np.asarray(sigma)), axis=0)
+        return np.max(tail_norms(sigma), axis=0)

@@ -13,6 +13,8 @@ GRAMIAN = 3e-8
 NORM, ERROR, NORM_BESIDE_ERROR = 3e-6, 1e-5, 1e-4
 # Frozen cells converge slowly. Where more of them are dear, this gives four digits.
 LARGE_RINGING = 2e-4
+# The trace formula errs by about this many rounding errors of its largest term.
+CANCELLATION = 1e4
 # In each step of a gradient, which comes out some 100 times better.
 GRADIENT_STEP = 1e-5
 

@@ -6,14 +6,15 @@ closed form of a constant system, at a cost that grows with the logarithm of the
 Freezing errs at second order in the width, and the cells are halved until that is gone.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from jaxtyping import Float
 
 from .._base import tolerances
-from .._base.engine import each, rounding, with_compiled_form
+from .._base.engine import each, joined, rounding, with_compiled_form
 from .._base.linalg import block_diagonal, stacked
+from .._base.memory import fits
 from .._base.precision import Array
 from .._base.progress import advance
 from .._cells.doubling import first_interval, levels_for
@@ -21,6 +22,10 @@ from .._cells.grid import minded_times, subdivide
 from .._cells.interior import signs_of
 from .._cells.rules import LASTING
 from .._sampling.dynamics import Dynamics
+from .._sequences.balancing import singular_values
+from .._sequences.filtering import factor_of
+from .._sequences.gramians import both_factors
+from .._sequences.sequence import Steps
 
 # Freezing is tried if a mode that rings turns by this many radians on the horizon.
 _RADIANS = 2000.0
@@ -33,10 +38,13 @@ _FEWEST_CELLS = 4
 _UNCONFIRMED = 8
 # Past this many cells times the states cubed, a grid takes tens of seconds.
 _DEAR = 2**32
-# The trace formula errs by about this many rounding errors of the squared norm.
-_CANCELLATION = 1e4
 # A channel with this share of the largest one's energy is zero but for rounding.
 _NEGLIGIBLE = 1e-14
+# A singular value for a picture may be off by this share of its peak, unless it is so
+# far below the largest as the second share.
+_SKETCH, _UNSEEN = 1e-2, 1e-4
+# A cell's transition and Gramians, their factors, and those of the whole.
+_MATRICES = 10
 
 
 def radians_of(dynamics: Dynamics) -> float:
@@ -68,7 +76,7 @@ def by_frozen_cells(
         advance(f"measuring on {len(nodes) - 1:,} frozen cells", 0)
         coarse, (found, inside) = found, _energies(parts, nodes, apart)
         sizes = found + _NEGLIGIBLE * found[0].max()
-        if not (sizes * rtol > _CANCELLATION * rounding() * found[0]).all():
+        if not (sizes * rtol > tolerances.CANCELLATION * rounding() * found[0]).all():
             return None
         # One gap may be small by chance, so a quarter of the one before counts too.
         gap = np.abs(coarse - found) / sizes
@@ -82,20 +90,62 @@ def by_frozen_cells(
     return None
 
 
+def frozen_singular_values(
+    dynamics: Dynamics, ts: Float[np.ndarray, " times"]
+) -> Float[Array, "times n"] | None:
+    """Hankel singular values to two digits, and rather too small than too large.
+
+    It gives `None` for a system that does not ring, or changes too fast to be frozen.
+    """
+    most, last = _CELLS_PER_RADIAN * radians_of(dynamics), np.inf
+    nodes = np.union1d(minded_times((dynamics,), _FEWEST_CELLS), ts)
+    while len(nodes) <= most and fits(_MATRICES * len(nodes) * dynamics.order**2):
+        advance(f"balancing on {len(nodes) - 1:,} frozen cells", 0)
+        F, P, Q, _ = joined(list(_crossed((dynamics,), nodes, apart=False)))
+        steps = Steps(F[:, 0], factor_of(P[:, 0]), factor_of(Q[:, 0]))
+        L, R = both_factors(steps.between(dynamics.start, dynamics.end))
+        wanted = np.searchsorted(nodes, ts)
+        sigma = singular_values(L[wanted], R[wanted])
+        gaps, peaks = np.abs(sigma - last), sigma.max(axis=0)
+        if (gaps <= _SKETCH * (peaks + _UNSEEN * peaks[0])).all():
+            return np.maximum(sigma - gaps, 0.0)
+        nodes, last = subdivide(nodes, 2), sigma
+    return None
+
+
 def _energies(
-    parts: tuple[Dynamics, ...], nodes: np.ndarray, apart: bool
+    parts: tuple[Dynamics, ...], nodes: Array, apart: bool
 ) -> tuple[Float[Array, "parts p m"], Float[Array, "parts p m"]]:
     """`J = Σ inside + ⟨P, ΔQ⟩` with `P₊ = F P Fᵀ + ΔP`, and the first sum alone."""
-    signs = signs_of([part.order for part in parts])
     start, end = (stacked(*(getattr(x, k) for x in parts)) for k in ("start", "end"))
-    rate = max(float(part.scales.rate) for part in parts)
+    P, flow, between, within = (start @ start.T)[None], _flow(parts), [], []
+    for cells in _crossed(parts, nodes, apart):
+        within.append(cells[-1].sum(axis=0))
+        for F, to_P, to_Q in zip(*cells[:-1], strict=True):
+            between.append(flow(P, to_Q))
+            P = F @ P @ F.mT + to_P
+    inside = np.sum(within, axis=0)
+    return inside + sum(between) + flow(P, (end @ end.T)[None]), inside
+
+
+def _flow(parts: tuple[Dynamics, ...]) -> Callable[[Array, Array], Array]:
+    """`⟨P, Q⟩` for each part's signs, and each pair of ports."""
+    signs = signs_of([part.order for part in parts])
     pattern = signs[:, :, None] * signs[:, None, :]
 
     def flow(P: Float[Array, "... m n n"], Q: Float[Array, "... p n n"]) -> Array:
-        """`⟨P, Q⟩` for each part's signs, and each pair of ports."""
         signed = Q[..., None, :, :, :] * pattern[:, None]
         P, signed = (x.reshape(*x.shape[:-2], -1) for x in (P, signed))
         return signed @ P[..., None, :, :].mT
+
+    return flow
+
+
+def _crossed(
+    parts: tuple[Dynamics, ...], nodes: Array, apart: bool
+) -> Iterator[tuple[Array, ...]]:
+    """The `_frozen` cells of the joined systems, as many at a time as fit."""
+    rate, flow = max(float(part.scales.rate) for part in parts), _flow(parts)
 
     def grouped(ports: Float[Array, "cells n k"]) -> Float[Array, "cells groups n _"]:
         return ports.mT[..., None] if apart else ports[:, None]
@@ -108,17 +158,12 @@ def _energies(
         short = (last - first)[:, None, None, None] / 2.0**levels
         return _frozen(block_diagonal(*A)[:, None], B, H, short, levels, flow)
 
-    P, between, within = (start @ start.T)[None], 0.0, 0.0
     ports = sum(x.size for x in parts[0].at(nodes[:1])[1:]) // parts[0].order
-    size = len(start) ** 2 * (ports if apart else 1)
+    size = sum(part.order for part in parts) ** 2 * (ports if apart else 1)
     count = max(_ROOM // size, 2)
     for k in range(0, len(nodes) - 1, count):
         some = nodes[k : k + count + 1]
-        cells = each(cross, (some[:-1], some[1:]), 16 * size)
-        for F, to_P, to_Q, inside in zip(*cells, strict=True):
-            within, between = within + inside, between + flow(P, to_Q)
-            P = F @ P @ F.mT + to_P
-    return within + between + flow(P, (end @ end.T)[None]), within
+        yield each(cross, (some[:-1], some[1:]), 16 * size)
 
 
 def _frozen(

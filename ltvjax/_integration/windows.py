@@ -42,7 +42,7 @@ def in_windows(
         wanted = np.searchsorted(edges, ts[(edges[0] < ts) & (ts <= edges[kept])])
         saved.append(equation.read(at(states, wanted)))
         y, budget = at(states, kept), budget - kept
-        advance(f"integrating, at t={edges[kept]:.4g} of {ts[-1]:.4g}", 0)
+        advance(f"integrating, {(edges[kept] - begin) / (ts[-1] - begin):.0%} done", 0)
         if route is not None and kept:
             route.append(at((edges, states), slice(kept + 1)))
         nodes = np.append(

@@ -236,7 +236,7 @@ def _chord_errors(
     errors = (
         np.sqrt(squares(shares, 1) / varying) if whole else shares.max(1, initial=0)
     )
-    return errors * (np.diff(ts) > 0)
+    return np.multiply(errors, np.diff(ts) > 0)
 
 
 def _resolved(

@@ -26,7 +26,7 @@ _LEVELS = 5
 SMALL = 64
 # Up to this size the dense path is affordable, and the last resort.
 MODERATE = 400
-_LARGEST_DENSE = 1000
+LARGEST_DENSE = 1000
 _STIFF = 3000.0
 
 
@@ -61,7 +61,7 @@ def projections_of(
         if n <= SMALL or closed_form or (own.stiffness or 0) <= _STIFF:
             yield Projection(own)
             return
-    affordable = n <= _LARGEST_DENSE and fits(STEP_MATRICES * n**2)
+    affordable = n <= LARGEST_DENSE and fits(STEP_MATRICES * n**2)
     if affordable and not is_sparse(system):
         own = own or to_dense(system, stiffness)
         if _mostly_rings(own):

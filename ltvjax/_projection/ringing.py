@@ -51,7 +51,7 @@ class RingingSubspaces(Subspaces):
         # The two states of a mode belong together.
         size = min(int((tails > least).sum()) + 2, rank)
         V, scale = np.linalg.solve(mass, weighted[:, :size]), np.sqrt(sigma[:size])
-        return self._tame(V / scale, W[:, :size] / scale)
+        return self._tame(V / scale, np.divide(W[:, :size], scale))
 
     def _stretches(self, level: int) -> np.ndarray:
         """Their edges. One between two jumps is frozen too, however brief it is."""
@@ -76,4 +76,4 @@ class RingingSubspaces(Subspaces):
             ports.append(B)
         if not np.isfinite(total).all():
             raise FloatingPointError("The Gramians overflowed.")
-        return factor_of(total), np.hstack(ports)
+        return np.asarray(factor_of(np.asarray(total))), np.hstack(ports)

@@ -30,7 +30,7 @@ def factor_of(
     by `units`. What is left when no pivot is sound is those errors, so they never reach
     the large entries. By default every diagonal entry counts as one.
     """
-    n, left = weight.shape[-1], weight.diagonal(0, -2, -1).real
+    n, left = weight.shape[-1], xp.real(weight.diagonal(0, -2, -1))
     scales = ratio(1.0, root(xp.abs(left))) if units is None else units
     noise = n * rounding() * left
 

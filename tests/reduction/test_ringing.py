@@ -96,3 +96,18 @@ def test_a_projection_holds_a_mode_that_is_reached_only_briefly():
     assert first.dynamics.order < 50
     assert norm == approx(frozen.h2_error(system, cells=100), 1e-3)
     assert norm > 1.1 * ltv.h2_norm(ltv.LTVSystem(A, B, C, t0=0, t1=0.3))
+
+
+def test_the_singular_values_of_a_mode_that_rings_are_drawn_to_two_digits():
+    """Both Gramians are multiples of the identity, however the mode turns."""
+    system = ltv.LTVSystem(
+        lambda t: jnp.array([[-1, 3e5 * (1 + t)], [-3e5 * (1 + t), -1]]),
+        lambda t: jnp.exp(t) * jnp.eye(2),
+        np.eye(2),
+        t0=0,
+        t1=1,
+    )
+    ts, drawn = ltv.plot.hankel_singular_values(system).lines[1].get_data()
+    right = np.sqrt(np.sinh(2 * ts) * (1 - np.exp(2 * ts - 2)) / 4)
+    np.testing.assert_allclose(drawn[1:-1], right[1:-1], atol=1e-2 * right.max())
+    assert (drawn[1:-1] <= right[1:-1]).all()

@@ -179,3 +179,14 @@ def test_long_work_shows_itself_only_in_a_terminal(monkeypatch, terminal, asked,
     monkeypatch.setattr(progress, "PATIENCE", 0.0)
     ltv.h2_norm(ltv.LTVSystem(rate, 1.0, 1.0, t0=0, t1=1), progress=asked)
     assert ("Measuring the norm" in screen.getvalue()) == shows
+
+
+@pytest.mark.parametrize("asked", [None, False])
+def test_a_figure_has_one_bar_for_all_that_it_computes(monkeypatch, asked):
+    screen, system = io.StringIO(), random_system(0)
+    screen.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", screen)
+    monkeypatch.setattr(progress, "PATIENCE", 0.0)
+    ltv.plot.responses(system, system, progress=asked)
+    assert ("Drawing the responses" in screen.getvalue()) == (asked is None)
+    assert "Simulating" not in screen.getvalue()

@@ -6,6 +6,7 @@ from jax.scipy.linalg import expm
 from jaxtyping import Float
 
 from ..._analysis.gramians import cross_gramians, gramians
+from ..._base.calls import public
 from ..._base.engine import working_on
 from ..._base.precision import Array, as_array, epsilon, has_tracer
 from ..._h2.norms import lti_h2_error
@@ -18,8 +19,9 @@ from .problem import Matrices
 _CANCELLATION = 1e4
 
 
+@public("Finding the residuals")
 def optimality_residuals(
-    system: LTVSystem, rom: LTVSystem
+    system: LTVSystem, rom: LTVSystem, *, progress: bool | None = None
 ) -> tuple[Float[Array, "r r"], Float[Array, "r m"], Float[Array, "p r"]]:
     """The left-hand sides of the paper's Proposition 1, for two constant systems.
 
