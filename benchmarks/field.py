@@ -2,7 +2,6 @@
 
 import tempfile
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -95,10 +94,10 @@ def gain_rows() -> Iterator[list[str]]:
         yield row(f"`{name}` of the launcher", own, "DOP853 at 1e-8", unit, gap)
 
 
-def lqg_loop(plant: Any, rom: Any) -> tuple[Any, int]:
+def lqg_loop(plant: Any, rom: Any, noise: float) -> tuple[Any, int]:
     """The loop with an LQG controller designed on `rom`, and its filter's knots."""
-    K = ltv.lqr(rom, lambda t: rom.C(t).T @ rom.C(t), 100.0)
-    L = ltv.kalman(rom, 1.0, 1.0)
+    K = ltv.lqr(rom, lambda t: rom.C(t).T @ rom.C(t), 1.0)
+    L = ltv.kalman(rom, 1.0, noise)
 
     def observer(t: Any) -> Any:
         return rom.A(t) - rom.B(t) @ K(t) - L(t) @ (rom.C(t) - rom.D(t) @ K(t))
@@ -119,10 +118,12 @@ def knot_rows() -> Iterator[list[str]]:
     linear, own = spent(ltv.h2_error, turbine, table)
     found = f"{linear / cubic - 1:+.3%}"
     yield row("`h2_error` of that linear table", own, "the cubic model's", unit, found)
-    loop, knots = lqg_loop(turbine, result.rom)
-    unit, own = (spent(ltv.h2_norm, x)[1] for x in (turbine, loop))
-    found = f"a gain of {knots:,} knots"
-    yield row("norm of the turbine in an LQG loop", own, "open loop", unit, found)
+    unit = spent(ltv.h2_norm, turbine)[1]
+    for noise in 1.0, 0.01:
+        loop, knots = lqg_loop(turbine, result.rom, noise)
+        case = f"norm of the turbine in an LQG loop, sensor noise {noise:g}"
+        own, found = spent(ltv.h2_norm, loop)[1], f"a gain of {knots:,} knots"
+        yield row(case, own, "open loop", unit, found)
 
 
 def long_rows() -> Iterator[list[str]]:
@@ -138,8 +139,7 @@ def long_rows() -> Iterator[list[str]]:
 def river_rows() -> Iterator[list[str]]:
     river = hard_models.river()
     unit = spent(ltv.reduce, river, 4)[1]
-    with warnings.catch_warnings(action="ignore", category=ltv.AccuracyWarning):
-        result, own = spent(ltv.reduce, river, 6)
+    result, own = spent(ltv.reduce, river, 6)
     yield row("the river to order 6", own, "order 4", unit, _error(result))
 
 

@@ -29,8 +29,11 @@ from .._cells.rules import DEEP, Rule, depth_for
 from .._integration.equations import Energies
 from .._integration.stepping import integrate
 from .._sampling.dynamics import Dynamics
+from .._sampling.scales import fastest_rates
 from .._sequences.error import energies
+from .._sequences.gramians import SMALL
 from .._sequences.sequence import Steps
+from .lyapunov import LONGEST_STEP, by_lyapunov_steps
 from .ringing import by_frozen_cells
 
 # Splitting every cell further than this is dearer than finding the few that need it.
@@ -38,6 +41,8 @@ _MOST_PARTS = 8
 # Cells this many times as numerous as usual get only the doublings that make their
 # shortest step the second share of the fastest time scale.
 _MANY_KNOTS, _SHORT = 8, 0.5
+# Halving the cells divides their defects by at least this.
+_CONVERGENCE = 16
 
 
 class Measurement(NamedTuple):
@@ -143,7 +148,14 @@ def adaptively(
     """To `rtol`, with no grid to start from."""
     nodes = minded_times(parts)
     if len(nodes) > _MANY_KNOTS * FEWEST_STEPS:
-        nodes, rule = _shallowest(parts, nodes, rule)
+        turns = np.diff(nodes) * np.max([_rates_in(nodes, x) for x in parts], axis=0)
+        steps = np.ceil(turns / LONGEST_STEP).clip(1)
+        counts, rule = _shallowest(parts, nodes, rule)
+        if parts[0].order > SMALL and steps.sum() <= _cost(counts, rule):
+            found = by_lyapunov_steps(parts, split(nodes, steps.astype(int)), rtol)
+            if found is not None:
+                return Measurement.of(found[0], gaps=found[1])
+        nodes = split(nodes, counts.astype(int))
     return to_tolerance(parts, rule, rtol, (Grid(nodes), Grid(nodes).halved()))
 
 
@@ -153,17 +165,29 @@ def _shallowest(
     """Where knots force short cells, fewer doublings reach the same shortest step.
 
     The few cells that are wide are split, if that is cheaper than doubling them all.
+    It returns the parts of each cell, and the rule for them.
     """
     turns = np.diff(nodes) * max(float(part.scales.rate) for part in parts)
     plans = [(np.ones(len(turns)), rule)] + [
         (np.ceil(turns / (_SHORT * 2**depth)).clip(1), Rule.of(depth, *rule[1:]))
         for depth in range(rule.depth)
     ]
-    # A step's six stages take about as many products as three doublings.
-    counts, rule = min(
-        plans, key=lambda x: x[0].sum() * x[1].samples * (3 + x[1].depth)
-    )
-    return split(nodes, counts.astype(int)), rule
+    return min(plans, key=lambda plan: _cost(*plan))
+
+
+def _cost(counts: np.ndarray, rule: Rule) -> float:
+    """In explicit steps, whose six stages take as many products as three doublings."""
+    return counts.sum() * rule.samples * (1 + rule.depth / 3)
+
+
+def _rates_in(nodes: np.ndarray, part: Dynamics) -> Float[Array, " cells"]:
+    """The fastest rate at the middle of each cell, up to that of the whole horizon."""
+
+    def at_middles(times: Array, part: Dynamics) -> Array:
+        return fastest_rates(part.A(times), part.scales.weights, part.scales.rate)
+
+    middles = (nodes[:-1] + nodes[1:]) / 2
+    return np.fmin(each(at_middles, middles, 2 * part.order**2, part), part.scales.rate)
 
 
 def to_tolerance(
@@ -202,7 +226,7 @@ def to_tolerance(
         if (best.gaps <= rtol).all():
             return best
         last_is_open = open_[-1] == len(parts) - 1
-        if last_is_open and min(coarse[-1], found.energies[-1]) > ceiling:
+        if last_is_open and _at_least(coarse[-1], found.energies[-1]) > ceiling:
             return best._replace(status=worst(best.status, Status.unsettled))
         if not np.isfinite(found.energies).all():
             break
@@ -225,6 +249,11 @@ def to_tolerance(
     return _updated(
         best, open_, by_steps(some, rule, rtol[open_] / 10, expected, inside)
     )
+
+
+def _at_least(coarse: Array, fine: Array) -> Array:
+    """A floor under an error that two grids give. Their own defects add to it."""
+    return min(coarse, max(fine - (coarse - fine) / _CONVERGENCE, fine / _CONVERGENCE))
 
 
 def _remainder(

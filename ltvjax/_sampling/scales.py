@@ -40,7 +40,7 @@ def scales_of(
     sizes, reach, sight = xp.abs(A).max(0), xp.abs(B).max((0, 2)), xp.abs(C).max((0, 1))
     weights = _balancing(length * sizes * (1 - np.eye(len(sizes))), reach, sight)
     bound = xp.max(weights * (sizes @ (1 / weights)))
-    rate = xp.minimum(_RATE_MARGIN * _spectral_radius(A, weights, bound), bound)
+    rate = xp.minimum(fastest_rates(A, weights, bound).max(), bound)
     return Scales(weights, rate, (reach * weights).max(), (sight / weights).max())
 
 
@@ -65,8 +65,10 @@ def _balancing(coupling: Array, reach: Array, sight: Array) -> Float[Array, " n"
     return xp.maximum(weights / weights.max(), np.finfo(weights.dtype).tiny ** 0.4)
 
 
-def _spectral_radius(A: Array, weights: Array, bound: Scalar) -> Scalar:
-    """`‖A⁴ x‖^¼` at several times at once. Unlike the sparse one, it can be traced."""
+def fastest_rates(
+    A: Float[Array, "times n n"], weights: Array, bound: Scalar
+) -> Float[Array, " times"]:
+    """`‖A⁴ x‖^¼` at each time. A rough `bound` keeps the powers from overflowing."""
 
     def product(x: Array) -> Array:
         return ratio(weights[:, None] * (A @ (x / weights[:, None])), bound)
@@ -79,4 +81,4 @@ def _spectral_radius(A: Array, weights: Array, bound: Scalar) -> Scalar:
         4, product, xp.broadcast_to(xp.asarray(start), (len(A), *start.shape))
     )
     early = ratio(early, xp.sqrt(size(early))[:, None, None])
-    return bound * size(repeat(4, product, early)).max() ** (1 / 8)
+    return _RATE_MARGIN * bound * size(repeat(4, product, early)) ** (1 / 8)
