@@ -55,8 +55,12 @@ def explicit(system):
     )
 
 
-def h2_error(system, rom=None, panels=40, method="DOP853", rtol=1e-9):
-    """Gauss quadrature over the time of the impulse; an ODE solve over the response."""
+def h2_error(system, rom=None, panels=40, method="DOP853", rtol=1e-9, stops=()):
+    """Gauss quadrature over the time of the impulse; an ODE solve over the response.
+
+    DOP853 misjudges a step across a spline's knot. For relative errors near 1e-7 that
+    costs per cents, unless the knots are given as `stops`.
+    """
     parts = [explicit(each) for each in (system, rom) if each is not None]
     corners = [system.t0, *(rom or system).breakpoints, *system.breakpoints, system.t1]
     graded = (1 - np.cos(np.linspace(0, np.pi, panels + 1))) / 2
@@ -79,7 +83,8 @@ def h2_error(system, rom=None, panels=40, method="DOP853", rtol=1e-9):
     X, energy = np.zeros((n, 0)), 0.0
     if system.initial_states is not None:
         X = np.vstack([each.initial_states for each in (system, rom) if each])
-    for start, end in itertools.pairwise(np.union1d(taus, corners[X.size == 0 :])):
+    times = np.union1d(taus, [*corners[X.size == 0 :], *stops])
+    for start, end in itertools.pairwise(times):
         if start in impulses:
             kick = np.vstack([part[1](start) for part in parts])
             X = np.hstack([X, np.sqrt(impulses[start]) * kick])
@@ -88,7 +93,9 @@ def h2_error(system, rom=None, panels=40, method="DOP853", rtol=1e-9):
         size = np.abs(X).max(axis=1, keepdims=True) + 1e-6 * np.abs(X).max() + 1e-100
         atol = np.append(rtol * size * np.ones_like(X), 1e-6 * energy or 1e100)
         span = start + 1e-14 * (end - start), end - 1e-12 * (end - start)
-        y = solve_ivp(field, span, np.append(X, 0), method, rtol=rtol, atol=atol).y
+        first = span[1] - span[0] if len(stops) else None
+        options = dict(rtol=rtol, atol=atol, first_step=first)
+        y = solve_ivp(field, span, np.append(X, 0), method, **options).y
         X, energy = y[:-1, -1].reshape(n, -1), energy + y[-1, -1]
     if system.final_outputs is not None:
         F = np.hstack([system.final_outputs, *([-rom.final_outputs] if rom else [])])

@@ -55,9 +55,8 @@ def test_a_chain_released_with_no_input(order):
     released = ltv.LTVSystem(chain.A, None, chain.C, t0=0, t1=10, initial_states=shapes)
     result = ltv.reduce(released, order)
     assert result.rom.num_inputs == 0 and result.lower_bound <= result.error
-    assert result.error == approx(
-        reference.h2_error(released, result.rom, rtol=1e-12), rel=0.01
-    )
+    true = reference.h2_error(released, result.rom, stops=np.asarray(result.ts))
+    assert result.error == approx(true, rel=0.01)
     if order == 8:
         found = ltv.simulate(result.rom, None, ts, result.rom.initial_states[:, 0])
         wanted = reference.simulate(released, lambda t: np.zeros(0), ts, shapes[:, 0])

@@ -132,9 +132,7 @@ class RefiningReducer(GridReducer):
             if not np.isfinite(last.norm) and self._fails_alone():
                 return last, Status.successful
             near = last.error < _FAR_OFF * max(last.limit, error_floor() * last.norm)
-            # A limit below the floor is lost to rounding, and is no guide to the gauge.
-            if not near and last.limit > error_floor() * last.norm:
-                gauge = GRADED
+            gauge = gauge if near else GRADED
             gentle = near or self.rule.depth >= DEEP
             cells = (len(self.cells) - 1) * (2 if gentle else 4)
             if not self._affords(cells):
