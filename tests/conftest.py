@@ -35,6 +35,19 @@ def shared_compilation_cache(tmp_path_factory):
         yield
 
 
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Trace the accelerator's form, whichever device then runs it."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
+@pytest.fixture(params=["cpu", "gpu"])
+def form(request, monkeypatch):
+    """Trace each platform's form in turn. A `jit` must not be shared between them."""
+    monkeypatch.setattr(jax, "default_backend", lambda: request.param)
+    return request.param
+
+
 @pytest.fixture(autouse=True)
 def spare_the_collector():
     """JAX's caches hold millions of objects, which no later collection need visit."""

@@ -39,14 +39,18 @@ class _Decorator(Protocol):
 _LONG = 4000
 # From this many states, an accelerator's products repay compiling.
 _WIDE = 128
-# The numbers that a batch may hold: few for the cache, but many for each NumPy call.
-_BATCH, _HOST_BATCH = 2**18, 2**20
+# The numbers that a batch may hold: few for a CPU's cache, more for each NumPy call,
+# and for an accelerator as many as its memory is sure to have.
+_BATCH, _HOST_BATCH, _ACCELERATOR_BATCH = 2**18, 2**20, 2**27
 
 
 class Engine(NamedTuple):
+    """A host that `offloads` has its kernels compiled, and takes their results back."""
+
     on_host: bool = False
     traced: bool = True
     mesh: Mesh | None = None
+    offloads: bool = False
 
 
 HOST, JAX = Engine(on_host=True, traced=False), Engine()
@@ -92,7 +96,7 @@ def working_on(
     """Run a public function: on the host, unless compiling is needed or would pay.
 
     `states` are given only by a call that is a few programs, and so may take an
-    accelerator. One that refines its grid would compile anew for each shape.
+    accelerator as a whole. A reduction decides for each grid, by `offloading`.
     LAPACK's threads slow small factorisations, and spin against XLA's and ours.
     """
     traced = is_traced(inputs)
@@ -188,7 +192,7 @@ def to_engine(tree: _Value) -> _Value:
 def compiled(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
     """Run `function` under `jit` on either engine: it needs autodiff, or diffrax."""
 
-    def traceable(mesh: Mesh | None, *args: Any, **kwargs: Any) -> _Value:
+    def traceable(mesh: Mesh | None, _: str, *args: Any, **kwargs: Any) -> _Value:
         with running_on(Engine(mesh=mesh)):
             return function(*args, **kwargs)
 
@@ -203,14 +207,17 @@ def compiled(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Va
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> _Value:
         jitted = nested if is_traced((args, kwargs)) else outermost()
-        return to_engine(jax.block_until_ready(jitted(engine().mesh, *args, **kwargs)))
+        # The form depends on the platform, so that is part of the program's key.
+        found = jitted(engine().mesh, platform(), *args, **kwargs)
+        return to_engine(jax.block_until_ready(found))
 
     return cast(Callable[_Arguments, _Value], call)
 
 
 def kernel(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
     """A pure function of arrays: one program under JAX, and plain calls on the host."""
-    return with_host_form(function)(compiled(function))
+    at_once = _instead(lambda chosen: chosen.on_host and not chosen.offloads, function)
+    return at_once(compiled(function))
 
 
 @functools.cache
@@ -228,10 +235,11 @@ def frozen(tree: _Value) -> _Value:
     return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
-@with_host_form(lambda condition, chosen, other: chosen if condition else other)
 def select(condition: ArrayLike, chosen: _Value, other: _Value) -> _Value:
-    """One of two trees of the same structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+    """One of two trees of the same structure, or for each entry one of the two."""
+    if engine().on_host and np.size(condition) == 1:
+        return chosen if condition else other
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, other)
 
 
 def at(tree: _Value, index: Index) -> _Value:
@@ -334,12 +342,19 @@ def unless_done(done: Any, step: Callable[[_Value], _Value], state: _Value) -> _
     )
 
 
-def by_depth(
-    sequential: Callable[..., _Value], parallel: Callable[..., _Value], *arrays: Any
-) -> _Value:
-    """Compiled for one CPU, the form with least work; else that with fewest steps."""
-    one_cpu = engine().mesh is None and platform() == "cpu"
-    return (sequential if one_cpu else parallel)(*arrays)
+def _on_threads(function: Callable[..., _Value], *calls: tuple) -> list[_Value]:
+    return together(*(functools.partial(function, *arguments) for arguments in calls))
+
+
+@with_host_form(_on_threads)
+def side_by_side(function: Callable[..., _Value], *calls: tuple) -> list[_Value]:
+    """`function` on several sets of arguments, of the same shapes, compiled once."""
+    stack = jax.tree.map(lambda *each: jnp.stack(each), *calls)
+    if platform() != "cpu":
+        done = jax.vmap(function)(*stack)
+    else:
+        done = jax.lax.map(lambda arguments: function(*arguments), stack)
+    return [at(done, k) for k in range(len(calls))]
 
 
 def _each_on_threads(
@@ -362,7 +377,8 @@ def each(
     The items are shared among the cores of the host, or the devices of the mesh. The
     function closes over no array: what all items need is passed after them, `whole`.
     """
-    count, batch = length(items), max(_BATCH // size, 1)
+    room = _BATCH if platform() == "cpu" else _ACCELERATOR_BATCH
+    count, batch = length(items), max(room // size, 1)
     if (mesh := engine().mesh) is None:
         return _in_batches(lambda some: function(some, *whole), items, batch)
 
@@ -389,13 +405,9 @@ def _in_batches(function: Callable[[Any], _Value], items: Any, batch: int) -> _V
         return function(items)
     batches = -(-count // batch)
     rows = np.minimum(np.arange(batches * -(-count // batches)), count - 1)
-
-    def in_turn(items: Any) -> _Value:
-        # Recomputing a batch is quicker than fetching all that its gradient needs.
-        done = jax.lax.map(recomputed(function), at(items, rows.reshape(batches, -1)))
-        return jax.tree.map(lambda x: x.reshape(len(rows), *x.shape[2:])[:count], done)
-
-    return jax.lax.platform_dependent(items, cpu=in_turn, default=function)
+    # Recomputing a batch is quicker than fetching all that its gradient needs.
+    done = jax.lax.map(recomputed(function), at(items, rows.reshape(batches, -1)))
+    return jax.tree.map(lambda x: x.reshape(len(rows), *x.shape[2:])[:count], done)
 
 
 recomputed: Callable[[Callable], Callable] = jax.checkpoint

@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax.custom_batching import sequential_vmap
 from jaxtyping import ArrayLike, Float, Inexact, PyTree
 
 from .differentiation import last_derivative
 from .engine import our_settings, rounding, with_host_form, xp
 from .precision import Array
+from .stacked import on_stacks, qr_of_stack, svd_of_stack, triangle_of_stack
 
 Axes = int | tuple[int, ...] | None
 
@@ -75,7 +75,7 @@ def beside(*blocks: Inexact[Array, "... rows _"]) -> Inexact[Array, "... rows al
 
 
 def stacked(*blocks: Inexact[Array, "... _ columns"]) -> Inexact[Array, "... all _"]:
-    return xp.concatenate(blocks, axis=-2)
+    return xp.concatenate(blocks, axis=-2) if blocks[1:] else blocks[0]
 
 
 def widened(matrix: Inexact[Array, "... i j"], columns: int) -> Array:
@@ -121,28 +121,9 @@ def block_diagonal(*blocks: Inexact[Array, "... _ _"]) -> Inexact[Array, "... i 
     return stacked(*rows)
 
 
-def one_at_a_time(routine: Callable[..., Any]) -> Callable[..., Any]:
-    """A LAPACK routine that on a CPU never gets a batch, not even from `vmap`.
-
-    jaxlib splits a batch over XLA's threads and waits for them. When two such calls
-    run side by side they can hold every thread, and then wait for ever.
-    """
-    single = sequential_vmap(routine)
-
-    def in_turn(*arrays: Array) -> Any:
-        mapped = single
-        for _ in range(arrays[-1].ndim - 2):
-            mapped = jax.vmap(mapped)
-        return mapped(*arrays)
-
-    return jax.jit(
-        lambda *arrays: jax.lax.platform_dependent(
-            *arrays, cpu=in_turn, default=routine
-        )
-    )
-
-
-def _on_either_engine(routine: Callable[[Any, Array], Any]) -> Callable[[Array], Any]:
+def _on_either_engine(
+    routine: Callable[[Any, Array], Any], *for_stacks: Any
+) -> Callable[[Array], Any]:
     def by_numpy(matrix: np.ndarray) -> PyTree:
         try:
             return routine(np.linalg, matrix)
@@ -153,15 +134,19 @@ def _on_either_engine(routine: Callable[[Any, Array], Any]) -> Callable[[Array],
             )
             return jax.tree.map(lambda x: x * np.nan, routine(np.linalg, harmless))
 
-    by_jax = one_at_a_time(functools.partial(routine, jnp.linalg))
+    by_jax = on_stacks(functools.partial(routine, jnp.linalg), *for_stacks)
     return with_host_form(by_numpy)(by_jax)
 
 
-_triangle = _on_either_engine(lambda linalg, x: linalg.qr(x, mode="r"))
-_qr = _on_either_engine(lambda linalg, x: tuple(linalg.qr(x)))
-_svd = _on_either_engine(lambda linalg, x: tuple(linalg.svd(x, full_matrices=False)))
+_triangle = _on_either_engine(
+    lambda linalg, x: linalg.qr(x, mode="r"), 2, triangle_of_stack
+)
+_qr = _on_either_engine(lambda linalg, x: tuple(linalg.qr(x)), 2, qr_of_stack)
+_svd = _on_either_engine(
+    lambda linalg, x: tuple(linalg.svd(x, full_matrices=False)), 10, svd_of_stack
+)
 eigh = _on_either_engine(lambda linalg, x: tuple(linalg.eigh(x)))
-_inverse = _on_either_engine(lambda linalg, x: linalg.inv(x))
+_inverse = _on_either_engine(lambda linalg, x: linalg.inv(x), 1)
 
 
 def _with_rule(rule: Callable[[Array, Array], tuple]) -> Callable[[Callable], Callable]:

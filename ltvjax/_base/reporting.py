@@ -79,7 +79,7 @@ def _has_cpu() -> bool:
 
 def _lower(context: Any, flags: Any, *, report: Callable[[Array], Array]) -> Any:
     """An exported program, or one for a platform that is absent, can't call back."""
-    module, here = context.module_context, jax.default_backend()
+    module, here = context.module_context, jax.local_devices()[0].platform
     present = {"cpu", here, *(("cuda", "rocm") if here == "gpu" else ())}
     absent = not present >= set(module.platforms)
     if module.lowering_parameters.for_export or absent or not _has_cpu():

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import roots_sh_jacobi
 
-from .._base.engine import at, xp
+from .._base.engine import at, scan, xp
 from .._base.linalg import mix, stacked
 from .._base.precision import Array, remembered
 from .._sampling.dynamics import Dynamics
@@ -59,7 +59,7 @@ class Interior(NamedTuple):
 def cross_with_interior(
     read: Read, width: Array, rule: Rule, states: int, rough: Array | None = None
 ) -> tuple[Crossing, Interior]:
-    """Systems can be compared if they share `rule`, and `states` is their total order.
+    """Systems can be compared if they share `rule`, and `states`, a rough size.
 
     `rough` cells go without their highest moment, so that comparing them with finer
     ones also shows a ringing too fast for the bands.
@@ -98,18 +98,25 @@ def energies_inside(
     return inside if G[0] is None else inside + _by_gramians(G, H, rule)
 
 
+class Known(NamedTuple):
+    """A system's cells that have been crossed already.
+
+    Cells that are never halved have no bands, and so need no `interior` to be kept.
+    """
+
+    steps: Steps
+    interior: Interior | None = None
+
+
 def cross_together(
     parts: tuple[Dynamics, ...],
     starts: Array,
     ends: Array,
     rule: Rule,
     rough: Array,
-    known: Steps | None = None,
-) -> tuple[list[Steps], Float[Array, "cells parts"]]:
-    """Each part's cells, and in them the first's energy and the others' errors.
-
-    Cells that are never halved have no bands, and the first part's may be `known`.
-    """
+    known: Known | None = None,
+) -> tuple[list[Steps], list[Interior]]:
+    """Each part's cells, of which the first part's may be `known`."""
 
     def read(alike: tuple[Dynamics, ...], name: str, *shares: np.ndarray) -> list:
         values_of = short_steps(alike[0], starts, ends, rule, np.concatenate(shares))[1]
@@ -120,10 +127,12 @@ def cross_together(
         )
 
     width = shortest_width(ends - starts, parts[0].length, rule)
-    steps, interiors, states = [], [], sum(part.order for part in parts)
-    if known is not None:
+    steps, interiors, states = [], [], parts[0].order
+    if known is not None and known.interior is not None:
+        steps, interiors = [known.steps], [known.interior]
+    elif known is not None:
         A, B, C = (read(parts[:1], *each)[0] for each in _FOR_TRIANGLES.items())
-        steps, interiors = [known], [Interior(_triangles(A, B, C, width, rule))]
+        steps, interiors = [known.steps], [Interior(_triangles(A, B, C, width, rule))]
     # Parts of one size are crossed as one long batch, which keeps the program short.
     for _, group in groupby(parts[len(steps) :], lambda part: part.order):
         count = len(alike := tuple(group))
@@ -139,7 +148,7 @@ def cross_together(
             share = slice(k * len(ends), (k + 1) * len(ends))
             steps.append(at(whole, share))
             interiors.append(at(interior, share))
-    return steps, energies_inside(interiors, rule)
+    return steps, interiors
 
 
 def without_highest_moment(bands: Array, rule: Rule, rough: Array) -> Array:
@@ -149,15 +158,28 @@ def without_highest_moment(bands: Array, rule: Rule, rough: Array) -> Array:
     return bands * ~(rough[:, None, None] & highest)
 
 
+def with_fewer_moments(steps: Steps, rule: Rule, moments: int) -> Steps:
+    """The steps that a rule of so many `moments` would have given."""
+
+    def leading(factor: Array) -> Array:
+        rows = factor.shape[:-1]
+        bands = factor.reshape(*rows, rule.depth + 1, rule.moments, -1)
+        return bands[..., :moments, :].reshape(*rows, -1)
+
+    return Steps(steps.F, leading(steps.G), leading(steps.H))
+
+
 def _triangles(A: Array, B: Array, C: Array, width: Array, rule: Rule) -> Array:
     """Samples of the impulse response, weighted so that their squares add up."""
     twice_mean, tilt = A[0] + A[1], A[1] - A[0]
     lags, offsets = (np.repeat(x, B.shape[-1]) for x in (_LAGS, _OFFSETS))
     impulses = B.transpose(1, 2, 3, 0, 4).reshape(*B.shape[1:4], -1)
 
-    states = impulses
-    for k in range(_TAYLOR_TERMS, 0, -1):
-        states = impulses + (twice_mean @ states) * (width * lags / (2 * k))
+    def horner(states: Array, factors: Array) -> tuple[Array, None]:
+        return impulses + (twice_mean @ states) * (width * factors), None
+
+    orders = np.arange(_TAYLOR_TERMS, 0, -1)[:, None]
+    states = scan(horner, impulses, lags / (2 * orders))[0]
     states = states + (tilt @ states) * (width * 3**0.5 * lags * offsets)
     states = states.reshape(*B.shape[1:4], len(B), -1).transpose(3, 0, 1, 2, 4)
     responses = (C @ states) * (width * np.sqrt(_WEIGHTS)[:, None, None, None, None])

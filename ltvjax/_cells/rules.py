@@ -34,6 +34,11 @@ class Rule(NamedTuple):
         """One explicit step can resolve three moments, and so needs no more."""
         return cls(depth, min(samples, 2**depth), moments if depth else min(moments, 3))
 
+    @property
+    def cost(self) -> float:
+        """In explicit steps, whose six stages take the products of three doublings."""
+        return self.samples * (1 + self.depth / 3)
+
 
 def depth_for(stiffness: float | None, steps: float) -> int:
     """How often to halve `1 / steps` of the horizon to resolve the fastest rate.

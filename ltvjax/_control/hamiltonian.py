@@ -12,6 +12,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from .._base.chunks import SMALL
 from .._base.differentiation import with_derivative
 from .._base.engine import (
     at,
@@ -31,7 +32,6 @@ from .._cells.rules import Rule
 from .._sampling.dynamics import Dynamics
 from .._sampling.tables import Table
 from .._sequences.filtering import factor_of, next_factor
-from .._sequences.gramians import SMALL, interleaved
 from .._sequences.periodic import DOUBLINGS
 from .._sequences.sequence import march
 
@@ -155,7 +155,9 @@ def _factors_by_pairs(maps: Map, first: Array, units: Array) -> Array:
     even = _factors_by_pairs(early.then(late), first, units)
     onward = at(maps, slice(None, None, 2))
     odd = next_factor(even[: len(onward.F)], *_in_factors(onward, units))
-    return interleaved(even, odd, len(maps.F) + 1)
+    woven = np.empty((len(maps.F) + 1, *odd.shape[1:]), odd.dtype)
+    woven[::2], woven[1::2] = even, odd
+    return woven
 
 
 # From the factor `first` of the first covariance, that at every node.

@@ -9,7 +9,8 @@ from .._base.precision import Array
 from .._cells.doubling import doubled, doubled_gramians
 from .._cells.interior import signs_of
 from .._sampling.dynamics import Dynamics
-from .._sequences.error import between, split_rows
+from .._sequences.error import between
+from .._sequences.sequence import split_rows
 from .measuring import Measurement
 
 

@@ -1,12 +1,11 @@
 """The norm of a dense system, and its errors against models that share its ports."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.differentiation import with_derivative
+from .._base.chunks import SMALL
 from .._base.engine import (
     at,
     each,
@@ -24,17 +23,18 @@ from .._base.progress import advance
 from .._base.results import Status, worst
 from .._cells.cells import work_of
 from .._cells.grid import FEWEST_STEPS, minded_times, split, subdivide
-from .._cells.interior import cross_together
+from .._cells.interior import Known, cross_together, energies_inside
 from .._cells.rules import DEEP, Rule, depth_for
 from .._integration.equations import Energies
 from .._integration.stepping import integrate
 from .._sampling.dynamics import Dynamics
 from .._sampling.scales import fastest_rates
 from .._sequences.error import energies
-from .._sequences.gramians import SMALL
 from .._sequences.sequence import Steps
 from .lyapunov import LONGEST_STEP, by_lyapunov_steps
 from .ringing import by_frozen_cells
+
+_Value = TypeVar("_Value")
 
 # Splitting every cell further than this is dearer than finding the few that need it.
 _MOST_PARTS = 8
@@ -67,10 +67,10 @@ class Measurement(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """Nodes, and the first part's steps between them if those are `known` already."""
+    """Nodes, and the first part's cells between them if those are `known` already."""
 
     nodes: Any
-    known: Steps | None = None
+    known: Known | None = None
 
     def halved(self) -> "Grid":
         return Grid(subdivide(self.nodes, 2))
@@ -91,15 +91,34 @@ def accurate_rule(stiffness: float | None, steps: float = FEWEST_STEPS) -> Rule:
 
 
 @kernel
-def on_grid(parts: tuple[Dynamics, ...], nodes: Array, rule: Rule) -> Measurement:
+def crossed_on_both(system: Dynamics, nodes: Array, rule: Rule) -> Known:
+    """The whole cells between `nodes`, and after them their halves, for `on_grid`."""
+
+    def cross(some: tuple[Any, ...], system: Dynamics) -> Known:
+        starts, ends, rough = some
+        (steps,), (interior,) = cross_together((system,), starts, ends, rule, rough)
+        return Known(steps, interior)
+
+    return each(cross, _both_grids(nodes), work_of(system, rule), system)
+
+
+def _both_grids(nodes: Array) -> tuple[Array, Array, Array]:
+    """They go through one copy of the program."""
+    return joined([Grid(nodes).cells(True), Grid(nodes).halved().cells(False)])[:3]
+
+
+def apart(both: _Value, nodes: Array) -> tuple[_Value, _Value]:
+    """What belongs to the whole cells between `nodes`, and what to their halves."""
+    return at(both, slice(len(nodes) - 1)), at(both, slice(len(nodes) - 1, None))
+
+
+@kernel
+def on_grid(
+    parts: tuple[Dynamics, ...], nodes: Array, rule: Rule, known: Known | None = None
+) -> Measurement:
     """On the halves of the cells between `nodes`, and checked on the whole cells."""
-    coarse, fine = Grid(nodes).cells(True), Grid(nodes).halved().cells(False)
-    cross = functools.partial(_crossed, rule=rule)
-    # Both grids go through one copy of the program, and only one is differentiated.
-    both = cross(*frozen((parts, joined([coarse, fine]))))
-    rough, exact = (at(both, k) for k in np.s_[: len(nodes) - 1, len(nodes) - 1 :])
-    exact = with_derivative(exact, cross, parts, fine)
-    return _compared(_summed(frozen(parts), *rough)[0], *_summed(parts, *exact))
+    rough, exact = apart(_crossed(parts, (*_both_grids(nodes), known), rule), nodes)
+    return _compared(_summed(*frozen((parts, *rough)))[0], *_summed(parts, *exact))
 
 
 def _compared(coarse: Array, fine: Array, inside: Array) -> Measurement:
@@ -113,16 +132,17 @@ def _compared(coarse: Array, fine: Array, inside: Array) -> Measurement:
 def _crossed(
     parts: tuple[Dynamics, ...], cells: tuple[Any, ...], rule: Rule
 ) -> tuple[list[Steps], Float[Array, "cells parts"]]:
-    """The steps of the parts that are not known, and the energies inside the cells."""
-    known = int(cells[-1] is not None)
+    """The steps of all parts, and the energies inside the cells."""
+    known = [] if cells[-1] is None else [cells[-1].steps]
 
     def cross(some: tuple[Any, ...], parts: tuple[Dynamics, ...]) -> tuple[Any, Array]:
         starts, ends, rough, first = some
-        steps, inside = cross_together(parts, starts, ends, rule, rough, first)
-        return steps[known:], inside
+        steps, interiors = cross_together(parts, starts, ends, rule, rough, first)
+        return steps[len(known) :], energies_inside(interiors, rule)
 
-    work = sum(work_of(part, rule) for part in parts[known:])
-    return each(cross, cells, work + 4 * parts[0].order ** 2, parts)
+    work = sum(work_of(part, rule) for part in parts[len(known) :])
+    steps, inside = each(cross, cells, work + 4 * parts[0].order ** 2, parts)
+    return known + steps, inside
 
 
 def _summed(
@@ -137,8 +157,7 @@ def _summed(
 def _energies(
     parts: tuple[Dynamics, ...], grid: Grid, rule: Rule, rough: bool = False
 ) -> tuple[Array, Array]:
-    steps, inside = _crossed(parts, grid.cells(rough), rule)
-    return _summed(parts, steps if grid.known is None else [grid.known, *steps], inside)
+    return _summed(parts, *_crossed(parts, grid.cells(rough), rule))
 
 
 @with_compiled_form(lambda parts, rule, rtol: by_steps(parts, rule, rtol / 10))
@@ -151,7 +170,7 @@ def adaptively(
         turns = np.diff(nodes) * np.max([_rates_in(nodes, x) for x in parts], axis=0)
         steps = np.ceil(turns / LONGEST_STEP).clip(1)
         counts, rule = _shallowest(parts, nodes, rule)
-        if parts[0].order > SMALL and steps.sum() <= _cost(counts, rule):
+        if parts[0].order > SMALL and steps.sum() <= counts.sum() * rule.cost:
             found = by_lyapunov_steps(parts, split(nodes, steps.astype(int)), rtol)
             if found is not None:
                 return Measurement.of(found[0], gaps=found[1])
@@ -172,12 +191,7 @@ def _shallowest(
         (np.ceil(turns / (_SHORT * 2**depth)).clip(1), Rule.of(depth, *rule[1:]))
         for depth in range(rule.depth)
     ]
-    return min(plans, key=lambda plan: _cost(*plan))
-
-
-def _cost(counts: np.ndarray, rule: Rule) -> float:
-    """In explicit steps, whose six stages take as many products as three doublings."""
-    return counts.sum() * rule.samples * (1 + rule.depth / 3)
+    return min(plans, key=lambda plan: plan[0].sum() * plan[1].cost)
 
 
 def _rates_in(nodes: np.ndarray, part: Dynamics) -> Float[Array, " cells"]:

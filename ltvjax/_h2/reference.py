@@ -25,7 +25,8 @@ from .._sampling.samples import Samples
 from .._sequences.error import by_traces, stepped_theorem_one
 from .._sequences.gramians import cross_gramian
 from .._sequences.normal_form import Correlation, input_normal, periodic_normal
-from .._sequences.periodic import monodromy, steady
+from .._sequences.periodic import steady
+from .._sequences.recursion import Products, chunk_products, monodromy
 from .._sequences.sequence import Sequence, Steps
 
 # The fastest rate times the shortest step, at which an undamped mode's energy drifts
@@ -120,6 +121,7 @@ class Reference(eqx.Module):
 
     cells: Cells
     normal: Sequence
+    products: Products
     interior: Interior | None
     energy: Scalar
     source: Sequence | None
@@ -131,24 +133,30 @@ class Reference(eqx.Module):
         if cells.periodic:
             normal = periodic_normal(steady((sequence,))[0])
             energy = (squares(normal.H) + _inside(cells, interior)) / cells.widths.sum()
-            return cls(cells, normal, interior, energy, None, monodromy(normal.F))
+            products, M = chunk_products(normal.F, ahead=True), monodromy(normal.F)
+            return cls(cells, normal, products, interior, energy, None, M)
         normal = input_normal(frozen(sequence.promoted()))
         energy = squares(normal.H) + squares(normal.end)
         source = sequence if has_tracer(sequence) else None
         if source is not None:
             energy = with_derivative(energy, _last_by_traces, source)
-        return cls(cells, normal, interior, energy + _inside(cells, interior), source)
+        energy, products = (
+            energy + _inside(cells, interior),
+            chunk_products(normal.F, ahead=True),
+        )
+        return cls(cells, normal, products, interior, energy, source)
 
     def squared_error(self, model: Crossed, theorem: bool = False) -> Scalar:
         """With `theorem`, the slope in the model's steps comes from Theorem 1."""
         inside = _inside(self.cells, self.interior, model.interior)
+        known = self.normal, model.sequence, self.products
         if self.cells.periodic:
-            found = Correlation.between(self.normal, model.sequence, self.monodromy)
+            found = Correlation.between(*known[:2], self.monodromy, self.products)
             return (found.squared_error() + inside) / self.cells.widths.sum()
         if self.source is None:
-            across = (_by_theorem if theorem else _across)(self.normal, model.sequence)
+            across = (_by_theorem if theorem else _across)(*known)
         else:
-            value = _across(*frozen((self.normal, model.sequence)))
+            value = _across(*frozen(known))
             across = with_derivative(
                 value, _last_by_traces, self.source, model.sequence
             )
@@ -183,12 +191,14 @@ def _last_by_traces(*parts: Sequence) -> Scalar:
     return by_traces(tuple(part.promoted(*parts) for part in parts))[-1]
 
 
-def _across(normal: Sequence, reduced: Sequence) -> Scalar:
-    return Correlation.between(normal, reduced).squared_error()
+def _across(normal: Sequence, reduced: Sequence, products: Products) -> Scalar:
+    return Correlation.between(normal, reduced, None, products).squared_error()
 
 
-def _error_and_theorem(normal: Sequence, given: Sequence) -> tuple[Scalar, Sequence]:
-    found = Correlation.between(normal, given)
+def _error_and_theorem(
+    normal: Sequence, given: Sequence, products: Products
+) -> tuple[Scalar, Sequence]:
+    found = Correlation.between(normal, given, None, products)
     reduced, dual = found.reduced, found.reduced.dual()
     Y, Qr = (cross_gramian(x, dual)[::-1] for x in (normal.dual(), dual))
     slopes = stepped_theorem_one(normal, reduced, adjoint(found.Z), Y, found.Pr, Qr)
@@ -199,5 +209,5 @@ def _error_and_theorem(normal: Sequence, given: Sequence) -> tuple[Scalar, Seque
 _by_theorem = jax.custom_vjp(_across)
 _by_theorem.defvjp(
     _error_and_theorem,
-    lambda slopes, pull: (None, jax.tree.map(lambda x: pull * x, slopes)),
+    lambda slopes, pull: (None, jax.tree.map(lambda x: pull * x, slopes), None),
 )

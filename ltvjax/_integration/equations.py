@@ -20,11 +20,11 @@ from .._base.linalg import (
 from .._base.precision import Array, Scalar
 from .._cells.cells import STAGE_TIMES, cross, runge_kutta, short_steps, work_of
 from .._cells.grid import FEWEST_STEPS, minded_times
-from .._cells.interior import cross_together, signs_of
+from .._cells.interior import cross_together, energies_inside, signs_of
 from .._cells.rules import Rule, depth_for
 from .._sampling.dynamics import Dynamics
-from .._sequences.error import between, split_rows
-from .._sequences.sequence import Steps, square
+from .._sequences.error import between
+from .._sequences.sequence import Steps, split_rows, square
 from .._systems.spline import locate
 
 # Beyond this stiffness, doubling costs less than explicit steps held back by stability.
@@ -196,7 +196,8 @@ class _Joint(Equation):
     def cross(
         self, starts: Array, ends: Array, rough: Array
     ) -> tuple[list[Steps], Array]:
-        return cross_together(self.parts, starts, ends, self.rule, rough)
+        steps, interiors = cross_together(self.parts, starts, ends, self.rule, rough)
+        return steps, energies_inside(interiors, self.rule)
 
     @property
     def sizes(self) -> list[int]:

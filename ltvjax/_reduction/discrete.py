@@ -9,6 +9,7 @@ from jaxtyping import Float
 from .._base.engine import HOST, kernel, running_on, select, to_engine, xp
 from .._base.linalg import adjoint, root
 from .._base.memory import require_fit
+from .._base.offload import offloading
 from .._base.precision import Array
 from .._base.results import Status, all_finite, worst
 from .._sequences.balancing import Bases, balance, truncated
@@ -31,19 +32,24 @@ class DiscreteReducer(Reducer):
             self.sequence = sequence.promoted(request.initial)
 
     def bounds(self) -> Float[Array, " n+1"]:
-        found = balance(self.sequence, 1)
+        with offloading(len(self.sequence.F), self.sequence.order):
+            found = balance(self.sequence, 1)
         return xp.append(root(found.energy), found.bounds[1:])
 
     def reduce(self, order: int, rtol: float | None = None) -> Outcome:
+        with offloading(len(self.sequence.F), self.sequence.order):
+            return self._reduced(order)
+
+    def _reduced(self, order: int) -> Outcome:
         sequence, (iteration, initial, *_, progress) = self.sequence, self.request
         progress.restart(
             f"Order {order}", 1 + (iteration.max_steps if iteration else 0)
         )
-        directions, energy, bounds = balance(sequence, order)
-        start = _start(sequence, directions, order, initial)
+        directions, energy, bounds, products = balance(sequence, order)
+        problem = SampledProblem(sequence, energy, directions, products)
+        start = _start(problem, order, initial)
         models, records = [start.model], None
         if iteration is not None:
-            problem = SampledProblem(sequence, energy, directions)
             final, records = iterate(iteration, problem, start, progress)
             models.append(
                 _projected(sequence, final) if isinstance(final, Bases) else final
@@ -73,9 +79,10 @@ def _projected(sequence: Sequence, bases: Bases) -> Model:
 
 
 @kernel
-def _start(sequence: Sequence, directions: Bases, order: int, initial: Any) -> Start:
+def _start(problem: SampledProblem, order: int, initial: Any) -> Start:
+    sequence, directions = problem.sequence, problem.directions
     if initial is None:
-        bases, excess = truncated(sequence, directions, order)
+        bases, excess = truncated(sequence, directions, order, problem.products[0])
         return Start(bases, excess, _projected(sequence, directions.leading(order)))
     initial = initial._replace(F=full(initial.F)).promoted(sequence)
     start, gramians = start_at(sequence, initial)

@@ -172,6 +172,15 @@ def _scan(
     return jax.lax.scan(body, loop, np.arange(iteration.max_steps))
 
 
+@with_traced_form(lambda records, iteration: records)
+def steps_taken(records: Any, iteration: Iteration) -> Record:
+    """Without the repeats of the last record, with which a compiled loop fills up."""
+    if len(records.cost) <= iteration.max_steps:
+        return records
+    changed = np.flatnonzero(np.diff(records.cost))
+    return at(records, slice(changed.max(initial=0) + 2))
+
+
 def history_of(first: Scalar, least: Scalar, records: Record | None) -> History:
     """Fit the costs that a method saw to the two errors that were measured."""
     if records is None:

@@ -2,27 +2,27 @@
 
 from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
 from jaxtyping import Inexact
 
-from .._base.engine import frozen, rounding, xp
-from .._base.linalg import symmetric_power
+from .._base.engine import frozen, xp
 from .._base.modules import LightModule
 from .._base.precision import Array, Scalar
 from .._sequences.balancing import Bases, balanced
 from .._sequences.error import excess
-from .._sequences.gramians import cross_gramian
+from .._sequences.gramians import divided, reduced_gramians
+from .._sequences.recursion import Products
 from .._sequences.sequence import Sequence
 from .._sequences.sweeps import Multistart, first_starts, sweep
 from .iteration import Iteration, Record
 
 
 class SampledProblem(LightModule):
-    """A sequence, its squared norm, and its leading balanced directions."""
+    """A sequence, and what `balance` found of it."""
 
     sequence: Sequence
     energy: Scalar
     directions: Bases
+    products: tuple[Products, Products]
 
 
 class Start(NamedTuple):
@@ -43,22 +43,12 @@ class Gramians(NamedTuple):
 
     @classmethod
     def between(cls, full: Sequence, reduced: Sequence) -> "Gramians":
-        X, Pr = cross_gramian(full, reduced), cross_gramian(reduced, reduced)
-        full, reduced = full.dual(), reduced.dual()
-        return cls(
-            X,
-            cross_gramian(full, reduced)[::-1],
-            Pr,
-            cross_gramian(reduced, reduced)[::-1],
-        )
+        X, Pr = reduced_gramians(full, reduced)
+        Y, Qr = reduced_gramians(full.dual(), reduced.dual())
+        return cls(X, Y[::-1], Pr, Qr[::-1])
 
     def _divided(self, power: float) -> tuple[Array, Array]:
-        def divide(cross: Array, own: Array) -> Array:
-            size = xp.trace(own, axis1=1, axis2=2).real[:, None]
-            floor = 100 * rounding() * size + np.finfo(size.dtype).tiny ** 0.5
-            return cross @ symmetric_power(own, -power, floor)
-
-        return divide(self.X, self.Pr), divide(self.Y, self.Qr)
+        return divided(self.X, self.Pr, power), divided(self.Y, self.Qr, power)
 
     def bases(self) -> Bases:
         """The spans of `X` and `Y`, normalised against each other."""
@@ -95,7 +85,8 @@ class Sweeps(Iteration):
         )
 
     def step(self, problem: SampledProblem, state: _State) -> _State:
-        starts = sweep(problem.sequence, problem.energy, state.starts, self.tolerance)
+        known = problem.sequence, problem.products, problem.energy
+        starts = sweep(*known, state.starts, self.tolerance)
         return _State(starts, Record(starts.costs[starts.best], {}))
 
     def finish(self, problem: SampledProblem, state: _State) -> Bases:

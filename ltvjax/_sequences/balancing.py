@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from .._base.engine import each, frozen, kernel, rounding, together, xp
+from .._base.engine import each, frozen, kernel, repeat, rounding, xp
 from .._base.linalg import adjoint, ratio, root, span, squares, svd
 from .._base.precision import Array, Scalar
 from .error import excess
-from .gramians import factors
+from .gramians import factors_of_both
+from .recursion import Products, chunk_products
 from .sequence import Sequence, narrowed
 
 # The directions beyond the order that are found too, for other starts to try.
@@ -62,11 +63,20 @@ def leading_directions(L: Array, R: Array, count: int) -> Bases:
         return balanced(*map(narrowed, pair))
 
     def by_iteration(pair: tuple[Array, Array]) -> Bases:
-        hankel = adjoint(pair[1]) @ pair[0]
-        rows = np.random.default_rng(0).standard_normal((hankel.shape[-1], width))
-        columns = span(hankel @ span(adjoint(hankel) @ span(hankel @ rows)))
-        rows = span(adjoint(hankel) @ columns)
-        return balanced(pair[0] @ rows, pair[1] @ columns)
+        def through(rows: Array, first: Array, second: Array) -> Array:
+            """The Hankel matrix `Rᴴ L` costs more to form than to apply."""
+            return span(adjoint(second) @ (first @ rows))
+
+        def there_and_back(both: tuple[Array, Array]) -> tuple[Array, Array]:
+            columns = through(both[0], L, R)
+            return through(columns, R, L), columns
+
+        L, R = pair
+        rows = np.random.default_rng(0).standard_normal((L.shape[-1], width))
+        rows = xp.broadcast_to(xp.asarray(rows, L.dtype), (len(L), *rows.shape))
+        columns = xp.zeros((len(R), R.shape[-1], width), R.dtype)
+        rows, columns = repeat(2, there_and_back, (rows, columns))
+        return balanced(L @ rows, R @ columns)
 
     return each(all_of_them if 2 * width >= n else by_iteration, (L, R), n * n)
 
@@ -91,30 +101,34 @@ def tail_norms(sigma: Float[Array, "*times n"]) -> Float[Array, "*times n+1"]:
 
 
 class Balancing(NamedTuple):
-    """A sequence's leading directions, its squared norm, and a bound at each order."""
+    """A sequence's leading directions, its squared norm, and a bound at each order.
+
+    `products` are the `chunk_products` of the sequence, and of its dual.
+    """
 
     directions: Bases
     energy: Scalar
     bounds: Float[Array, " n+1"]
+    products: tuple[Products, Products]
 
 
 @kernel
 def balance(sequence: Sequence, order: int) -> Balancing:
     """Enough directions for `order` states, with `SPARE` more if there are any."""
-    L, R = together(
-        lambda: factors(sequence), lambda: factors(_untied(sequence.dual()))
-    )
-    directions = leading_directions(L, R[::-1], order + SPARE)
+    dual = sequence.dual()
+    products = chunk_products(sequence.F), chunk_products(dual.F)
+    L, R = factors_of_both(sequence, _untied(dual), products)
+    directions = leading_directions(L, R, order + SPARE)
     worst = xp.argmax(squares(directions.sigma[:, order:], 1))
     probes = xp.append(len(L) * np.array([1, 2]) // 3, worst)
-    spectra = singular_values(L[probes], R[::-1][probes])
+    bounds = tail_norms(singular_values(L[probes], R[probes])).max(axis=0)
     kept = directions.leading(order + SPARE)
-    return Balancing(kept, sequence.seen(L), tail_norms(spectra).max(axis=0))
+    return Balancing(kept, sequence.seen(L), bounds, products)
 
 
 @kernel
 def truncated(
-    sequence: Sequence, directions: Bases, order: int
+    sequence: Sequence, directions: Bases, order: int, products: Products = ()
 ) -> tuple[Bases, Scalar]:
     """Balanced truncation, and its squared error less the squared norm.
 
@@ -123,8 +137,8 @@ def truncated(
     """
     V, W = directions.leading(order).biorthogonal()
     reduced = sequence.projected(V, W)
-    L, R = (narrowed(factors(side)) for side in (reduced, reduced.dual()))
-    return balanced(V @ L, W @ R[::-1]), excess(*frozen((sequence, reduced)))
+    L, R = map(narrowed, factors_of_both(reduced, reduced.dual()))
+    return balanced(V @ L, W @ R), excess(*frozen((sequence, reduced, products)))
 
 
 def _untied(sequence: Sequence) -> Sequence:

@@ -6,35 +6,55 @@ then `Z` times the normal state, plus a part with the Gramian `S` that is uncorr
 with it. So `Pr = Z Zᴴ + S`, and the squared error needs no subtraction of norms.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import Inexact
 
-from .._base.engine import kernel, scan, xp
-from .._base.linalg import adjoint, beside, span, squares, svd, widened
+from .._base.engine import assigned, kernel, xp
+from .._base.linalg import adjoint, beside, ratio, root, span, squares, svd, widened
 from .._base.precision import Array, Scalar
-from .gramians import cross_gramian
-from .periodic import monodromy, steady_cross_gramian
+from .gramians import cross_gramian, factor_recursion
+from .periodic import steady_cross_gramian
+from .recursion import Products, monodromy
 from .sequence import Sequence, moved
 
 
 @kernel
 def input_normal(sequence: Sequence) -> Sequence:
     """The same response from a sequence whose `[F, G]` have orthonormal rows."""
-    n = sequence.order
+    n, (recursion, _) = sequence.order, factor_recursion((sequence,))
+    chunks = recursion.chunks
 
     def split(wide: Array) -> tuple[Array, Array]:
         rotation = span(adjoint(wide))
         return wide @ rotation, adjoint(rotation)
 
     def step(L: Array, cell: tuple[Array, Array, Array]) -> tuple[Array, tuple]:
-        F, G, H = cell
-        after, rows = split(beside(moved(F, L), G))
-        return after, (rows[:, :n], rows[:, n:], adjoint(L) @ H)
+        after, rows = split(beside(moved(cell[0], L), cell[1]))
+        return after, (after, rows, adjoint(L) @ cell[2])
 
     first, start = split(widened(sequence.start, n))
-    last, (F, G, H) = scan(step, first, tuple(sequence.steps))
-    return Sequence(F, G, H, start, adjoint(last) @ sequence.end)
+    starts = recursion.starts(first)
+    ends, (L, rows, H) = chunks.scan(step, starts, tuple(sequence.steps))
+    if chunks.are_several:
+        # A chunk's last step leads into the coordinates in which the next one starts.
+        seams = chunks.size * np.arange(1, chunks.number) - 1
+        rows = assigned(rows, seams, _rotation(ends[:-1], starts[1:]) @ rows[seams])
+    end = adjoint(L[-1]) @ sequence.end
+    return Sequence(rows[..., :n], rows[..., n:], H, start, end)
+
+
+def _rotation(one: Array, other: Array) -> Inexact[Array, "... n n"]:
+    """The unitary `U` with `one = other U`, for two factors of the same Gramian.
+
+    Each is `√P` times its polar factor. That loses no digits where `P` is singular, and
+    with the rows scaled alike none to the units of the states.
+    """
+    scales = ratio(1.0, root(squares(one, -1)))[..., None]
+    left, _, right = svd(xp.stack([one * scales, other * scales]))
+    polar = left @ adjoint(right)
+    return adjoint(polar[1]) @ polar[0]
 
 
 def periodic_normal(sequence: Sequence) -> Sequence:
@@ -47,8 +67,7 @@ def periodic_normal(sequence: Sequence) -> Sequence:
     F, G, H, start, last = input_normal(
         sequence._replace(end=xp.eye(n, dtype=sequence.G.dtype))
     )
-    left, _, right = svd(start @ adjoint(widened(sequence.start, n)) @ adjoint(last))
-    turn = left @ adjoint(right)
+    turn = _rotation(adjoint(last), widened(sequence.start, n) @ adjoint(start))
     F, G = (xp.concatenate([x[:-1], turn @ x[-1:]]) for x in (F, G))
     return Sequence(F, G, H, G[0, :, :0], G[0, :, :0])
 
@@ -63,29 +82,33 @@ class Correlation(NamedTuple):
 
     @classmethod
     def between(
-        cls, normal: Sequence, reduced: Sequence, M: Array | None = None
+        cls,
+        normal: Sequence,
+        reduced: Sequence,
+        M: Array | None = None,
+        products: Products = (),
     ) -> "Correlation":
         """`Z₊ = [Fr Z, Gr] [Fn, Gn]ᴴ` and `S₊ = Fr S Frᴴ + N Nᴴ`.
 
-        The residual is `N = [Fr Z, Gr] − Z₊ [Fn, Gn]`. Given the `monodromy` `M`
-        of a periodic normal form, both are the steady ones.
+        The residual is `N = [Fr Z, Gr] − Z₊ [Fn, Gn]`. `products` are the normal
+        form's. Given its `monodromy` `M`, if it is periodic, both are the steady ones.
         """
         start = widened(reduced.start, normal.start.shape[-1])
         reduced = reduced._replace(start=start).promoted(normal)
         Mr = None if M is None else monodromy(reduced.F)
 
-        def gramian(first: Sequence, second: Sequence, M2: Array | None) -> Array:
-            if Mr is None or M2 is None:
-                return cross_gramian(first, second)
-            return steady_cross_gramian(first, second, Mr, M2)
+        def gramian(first: Sequence, second: Sequence, M1: Any, known: Any) -> Array:
+            if Mr is None:
+                return cross_gramian(first, second, known)
+            return steady_cross_gramian(first, second, M1, Mr, known)
 
-        Z = gramian(reduced, normal, M)
+        Z = adjoint(gramian(normal, reduced, M, products))
         reached = beside(moved(reduced.F, Z[:-1]), reduced.G)
         residual = reduced._replace(
             G=reached - Z[1:] @ beside(normal.F, normal.G),
             start=reduced.start - Z[0] @ normal.start,
         )
-        return cls(normal, reduced, Z, gramian(residual, residual, Mr))
+        return cls(normal, reduced, Z, gramian(residual, residual, Mr, ()))
 
     @property
     def Pr(self) -> Inexact[Array, "nodes r r"]:

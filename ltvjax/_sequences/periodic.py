@@ -11,12 +11,12 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Inexact
 
-from .._base.engine import looped, repeat, scan, with_host_form, xp
+from .._base.engine import looped, repeat, with_host_form, xp
 from .._base.linalg import adjoint, beside, block_diagonal, compress, squares, stacked
 from .._base.precision import Array
-from .error import split_rows
-from .gramians import cross_gramian, factors, summed_from
-from .sequence import Sequence, full, moved, square
+from .gramians import factors, sum_recursion
+from .recursion import Products, monodromy
+from .sequence import Sequence, full, split_rows, square
 
 # A multiplier this close to the unit circle counts as on it.
 _MARGINAL = 1e-7
@@ -30,12 +30,6 @@ _DIED_OUT = 1e-6
 
 class Unstable(ValueError):
     """A periodic system has no finite norm."""
-
-
-def monodromy(F: Inexact[Array, "steps n _"]) -> Inexact[Array, "n n"]:
-    """The transition across all the steps."""
-    first = xp.eye(F.shape[1], dtype=F.dtype)
-    return scan(lambda M, step: (moved(step, M), None), first, F)[0]
 
 
 def largest_multiplier(sequence: Sequence) -> float:
@@ -118,7 +112,7 @@ def _decaying(M: Array, L: Array, R: Array) -> tuple[Array, Array, Array]:
 
 
 def steady_cross_gramian(
-    first: Sequence, second: Sequence, M1: Array, M2: Array
+    first: Sequence, second: Sequence, M1: Array, M2: Array, products: Products
 ) -> Inexact[Array, "nodes n r"]:
     """`X₀ = M₁ X₀ M₂ᴴ + ΔX`, by products, so that it has every derivative."""
 
@@ -127,7 +121,8 @@ def steady_cross_gramian(
         more = M1 @ X @ adjoint(M2)
         return M1 @ M1, M2 @ M2, X + more, more
 
-    added = cross_gramian(first, second)[-1]
+    recursion, start = sum_recursion(first, second, products)
+    added = recursion.states(start)[-1]
     *_, X, last = repeat(DOUBLINGS, double, (M1, M2, added, added))
     ended = squares(last) <= _DIED_OUT * squares(X)
-    return summed_from(first, second, X * xp.where(ended, 1.0, np.inf))
+    return recursion.states(X * xp.where(ended, 1.0, np.inf))

@@ -41,6 +41,11 @@ def full(F: Inexact[Array, "... n _"]) -> Inexact[Array, "... n n"]:
     return F * np.eye(F.shape[-2], dtype=bool) if F.shape[-1] == 1 else F
 
 
+def split_rows(joint: Inexact[Array, "... all k"], sizes: list[int]) -> list[Array]:
+    ends = np.cumsum(sizes).tolist()
+    return [joint[..., end - n : end, :] for n, end in zip(sizes, ends, strict=True)]
+
+
 def march(step: Callable[[Array, Any], Array], first: Array, items: Any) -> Array:
     """The state at every node, from `step(state, items[k])`."""
 
@@ -106,6 +111,10 @@ class Sequence(NamedTuple):
         """The adjoint system. Its nodes run from the last to the first."""
         F = reversed_transition(self.F[::-1])
         return Sequence(F, self.H[::-1], self.G[::-1], self.end, self.start)
+
+    def reachable(self) -> "Sequence":
+        """Without its outputs, which the reachability Gramian does not need."""
+        return self._replace(H=self.H[..., :0], end=self.end[..., :0])
 
     def projected(self, V: Array, W: Array) -> "Sequence":
         """The model on these bases: `Fr = W₊ᴴ F V`, `Gr = W₊ᴴ G` and `Hr = Vᴴ H`."""

@@ -2,6 +2,10 @@
 
 With `W` fixed, the best `V` is rebuilt forwards; then the best `W` backwards. Each
 half lowers the error, and nothing is inverted, so a Gramian of zero does no harm.
+
+On an accelerator a half runs in all chunks at once. Each chunk starts from the last
+model's `X Pr^(-1/2)`, whose linear recursion brings news from the whole past, and runs
+a second time from where the chunk before it ended.
 """
 
 from typing import NamedTuple
@@ -9,10 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
-from .._base.engine import frozen, rounding, with_host_form, xp
+from .._base.chunks import Chunks
+from .._base.engine import at, frozen, repeat, rounding, with_host_form, xp
 from .._base.linalg import adjoint, beside, ratio, span, squares, widened
 from .._base.precision import Array, Scalar
 from .balancing import Bases, balanced
+from .error import excess_of
+from .gramians import divided, reduced_gramians
+from .recursion import Products
 from .sequence import Sequence, all_moved, march
 
 # How strongly the inputs are mixed in the first half-sweep of the model itself, which
@@ -22,12 +30,15 @@ _PERTURBATIONS = 0.1, 0.5
 _QUICKEST, _SLOWEST = 0.3, 0.95
 # Squared errors that differ by less than this share count as equal.
 _TIE = 5e-4
+# With one pass over the chunks, a few errors in a hundred end over 1 % higher.
+_PASSES = 2
 
 
 class Multistart(NamedTuple):
     """The bases of each start, its squared error, and its gains in the last two sweeps.
 
-    A start that is `out` can no longer win. On the host it is dropped altogether.
+    A start that is `out` can no longer win. On the host it is dropped altogether. If
+    the sweeps run in chunks, `factors` are the `V` from which each of those starts.
     """
 
     V: Inexact[Array, "nodes starts n r"]
@@ -36,6 +47,7 @@ class Multistart(NamedTuple):
     gains: Float[Array, "2 starts"]
     out: Bool[Array, " starts"]
     perturbations: Float[Array, " starts"]
+    factors: Inexact[Array, "chunks starts n r"] | None
 
     @property
     def best(self) -> Int[Array, ""]:
@@ -67,16 +79,17 @@ def first_starts(own: Bases, cost: Scalar, directions: Bases) -> Multistart:
     out, and all starts are perturbed: their first half-sweep mixes the inputs.
     """
     order = own.W.shape[-1]
-    spare = directions.W[..., order:]
-    others = [
-        beside(
-            directions.W[..., : max(order - k, 0)], spare[..., max(k - order, 0) : k]
-        )
-        for k in range(1, spare.shape[-1] + 1)
-    ]
-    count = 1 + len(others)
+    count = 1 + max(directions.W.shape[-1] - order, 0)
+
+    def with_others(first: Array, all_: Array) -> Array:
+        others = [
+            beside(all_[..., : max(order - k, 0)], all_[..., max(k, order) : order + k])
+            for k in range(1, count)
+        ]
+        return xp.stack([first, *others], axis=1)
+
+    V, W = with_others(own.V, directions.V), with_others(own.W, directions.W)
     costs = xp.where(np.arange(count) == 0, cost, np.inf)
-    V, W = xp.stack([own.V] * count, axis=1), xp.stack([own.W, *others], axis=1)
     perturbations = xp.asarray(
         np.where(np.arange(count) == 0, *_PERTURBATIONS), costs.dtype
     )
@@ -87,39 +100,68 @@ def first_starts(own: Bases, cost: Scalar, directions: Bases) -> Multistart:
         xp.full((2, count), np.inf, costs.dtype),
         xp.zeros(count, bool),
         perturbations,
+        V[: -1 : chunks.size]
+        if (chunks := Chunks.of(len(V) - 1)).are_several
+        else None,
     )
 
 
 def sweep(
-    sequence: Sequence, energy: Scalar, starts: Multistart, tolerance: float
+    sequence: Sequence,
+    products: tuple[Products, Products],
+    energy: Scalar,
+    starts: Multistart,
+    tolerance: float,
 ) -> Multistart:
     """One pass forwards and one backwards. `energy` is the sequence's squared norm.
 
-    A start stays in while it is forecast to beat the best by `tolerance`.
+    A start stays in while it is forecast to beat the best by `tolerance`. In chunks all
+    stay in: their errors do not fall steadily, and an accelerator has room for them.
     """
-    dual, sizes = sequence.dual(), starts.perturbations
-    V = _rebuilt(
-        sequence.F, _mixed(sequence.G, sizes), _mixed(sequence.start, sizes), starts.W
-    )
-    W = _rebuilt(dual.F, _copied(dual.G, sizes), _copied(dual.start, sizes), V[::-1])
-    W = W[::-1]
-    # The model is now an orthogonal projection of the system: Pythagoras.
-    fixed, G, start, energy = frozen((W, sequence.G, sequence.start, energy))
-    captured = squares(adjoint(fixed[1:]) @ G[:, None], (0, 2, 3))
-    costs = energy - captured - squares(adjoint(fixed[0]) @ start, (1, 2))
-    costs = xp.where(starts.out, np.inf, costs)
+    sizes, dual = starts.perturbations, sequence.dual()
+    G, start = (_mixed(x, sizes) for x in (sequence.G, sequence.start))
+    V = _rebuilt(sequence.F, G, start, starts.W, starts.factors)
+    factors = None
+    if starts.factors is not None:
+        factors = _assessed(dual, products[1], starts.W[::-1], V[::-1])[0]
+    H, end = (_copied(x, sizes) for x in (dual.G, dual.start))
+    W, energy = _rebuilt(dual.F, H, end, V[::-1], factors)[::-1], frozen(energy)
+    if starts.factors is None:
+        # The model is now an orthogonal projection of the system: Pythagoras.
+        fixed, G, start = frozen((W, sequence.G, sequence.start))
+        captured = squares(adjoint(fixed[1:]) @ G[:, None], (0, 2, 3))
+        costs = energy - captured - squares(adjoint(fixed[0]) @ start, (1, 2))
+    else:
+        factors, excess = _assessed(sequence, products[0], V, W)
+        costs = energy + frozen(excess)
+    costs = xp.where(starts.out | xp.isnan(costs), np.inf, costs)
     # A gain that is only rounding must not look like a steady one.
     gain = xp.maximum(starts.costs - costs - 30 * rounding() * energy, 0.0)
     gains = xp.stack(
         [starts.gains[1], xp.where(starts.perturbations > 0, np.inf, gain)]
     )
-    starts = Multistart(V, W, costs, gains, starts.out, 0 * starts.perturbations)
+    starts = Multistart(V, W, costs, gains, starts.out, 0 * sizes, factors)
+    if factors is not None:
+        return starts
     best = starts.best
     mark = costs[best] - xp.where(
         xp.isfinite(gains[0, best]), _QUICKEST * gain[best], 0
     )
     out = (starts.forecasts >= (1 - tolerance) * mark) & (np.arange(len(costs)) != best)
     return _without(starts, out)
+
+
+def swept(sequence: Sequence, W: Array, sweeps: int) -> tuple[Array, Array]:
+    """`X Pr^(-1/2)` and `Y Qr^(-1/2)` after so many whole sweeps from `W` alone."""
+
+    def half(side: Sequence, other: Array) -> Array:
+        return _rebuilt(side.F, side.G[:, None], side.start[None], other[:, None])[:, 0]
+
+    def both(bases: tuple[Array, Array]) -> tuple[Array, Array]:
+        V = half(sequence, bases[1])
+        return V, half(sequence.dual(), V[::-1])[::-1]
+
+    return repeat(sweeps, both, (W, W))
 
 
 def periodic_sweep(
@@ -157,11 +199,9 @@ _mixed = with_host_form(
 
 
 def _dropped(starts: Multistart, out: Bool[np.ndarray, " starts"]) -> Multistart:
-    V, W, costs, gains, _, sizes = starts
-    kept = ~out
-    return Multistart(
-        V[:, kept], W[:, kept], costs[kept], gains[:, kept], out[kept], sizes[kept]
-    )
+    V, W, costs, gains, _, sizes, _ = starts
+    V, W, gains = at((V, W, gains), np.s_[:, ~out])
+    return Multistart(V, W, costs[~out], gains, out[~out], sizes[~out], None)
 
 
 @with_host_form(_dropped)
@@ -174,11 +214,12 @@ def _rebuilt(
     G: Inexact[Array, "steps starts n inputs"],
     start: Inexact[Array, "starts n initial"],
     W: Inexact[Array, "nodes starts n r"],
+    factors: Inexact[Array, "chunks starts n r"] | None = None,
 ) -> Inexact[Array, "nodes starts n r"]:
     """The best `V` for a fixed `W`, which spans Theorem 2's `X Pr⁻¹`.
 
     With `Z = [F V, G]`, the next basis is `Z orth(Zᴴ W₊)`: of all that is reached, it
-    keeps what `W` sees.
+    keeps what `W` sees. Given `factors` to start them from, it runs in chunks.
     """
 
     def project(reach: Array, W: Array) -> Array:
@@ -187,4 +228,35 @@ def _rebuilt(
     def step(V: Array, cell: tuple[Array, Array, Array]) -> Array:
         return project(beside(all_moved(cell[0], V), cell[1]), cell[2])
 
-    return march(step, project(widened(start, W.shape[-1]), W[0]), (F, G, W[1:]))
+    def one_pass(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        starts = xp.concatenate([first[None], last[0]])
+        ends, V = chunks.scan(lambda *x: (step(*x),) * 2, starts, cells)
+        return ends[:-1], V
+
+    chunks, cells = Chunks.of(len(F)), (F, G, W[1:])
+    first = project(widened(start, W.shape[-1]), W[0])
+    if factors is None:
+        return march(step, first, cells)
+    _, later = repeat(_PASSES, one_pass, (factors[1:], xp.zeros_like(W[1:])))
+    return xp.concatenate([first[None], later])
+
+
+def _assessed(
+    sequence: Sequence, products: Products, V: Array, W: Array
+) -> tuple[Inexact[Array, "chunks starts n r"], Float[Array, " starts"]]:
+    """Of each model on `V` and `W`: `X Pr^(-1/2)` where the chunks start, and `excess`.
+
+    Chunks that have not yet settled disagree, so Pythagoras would flatter their model.
+    """
+    V, W = balanced(V, W).biorthogonal()
+    shared = Sequence(*at(sequence.steps, np.s_[:, None]), *sequence[3:])
+    reduced = Sequence(
+        adjoint(W[1:]) @ all_moved(sequence.F, V[:-1]),
+        adjoint(W[1:]) @ shared.G,
+        adjoint(V[:-1]) @ shared.H,
+        adjoint(W[0]) @ shared.start,
+        adjoint(V[-1]) @ shared.end,
+    )
+    X, Pr = reduced_gramians(shared, reduced, at(products, np.s_[:, None]))
+    firsts = slice(None, -1, Chunks.of(len(sequence.F)).size)
+    return divided(X[firsts], Pr[firsts], 0.5), excess_of(shared, reduced, X, Pr)

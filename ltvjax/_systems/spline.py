@@ -13,8 +13,9 @@ import scipy.sparse
 from jaxtyping import Float, Int
 
 from .._base.engine import HOST, our_settings, running_on, with_host_form, xp
-from .._base.linalg import one_at_a_time, ratio
+from .._base.linalg import ratio
 from .._base.precision import Array, has_tracer
+from .._base.stacked import on_stacks
 
 # Up to this many knots, comparing with all of them beats a search in compiled code.
 _FEW = 4096
@@ -225,7 +226,7 @@ def spline_slopes(
     return _tridiagonal_solve(rows[0], rows[1], rows[2], xp.asarray(known))
 
 
-_lapack_solve = one_at_a_time(jax.lax.linalg.tridiagonal_solve)
+_lapack_solve = on_stacks(jax.lax.linalg.tridiagonal_solve)
 
 
 def _banded_solve(below: Array, on: Array, above: Array, known: Array) -> Array:

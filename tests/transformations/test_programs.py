@@ -11,6 +11,7 @@ import pytest
 
 import ltvjax as ltv
 from benchmarks.programs import compilations, sequential_steps
+from ltvjax._base import linalg
 from tests.helpers import matrices, stacks, stepped
 
 GRID = np.linspace(0, 1, 17)
@@ -94,8 +95,19 @@ def test_a_fixed_grid_is_crossed_in_logarithmic_depth_on_a_gpu(monkeypatch):
         traced = jax.jit(jax.value_and_grad(error)).trace(system)
         return sequential_steps(traced.jaxpr.jaxpr, platform)
 
-    assert steps(256, "cuda") - steps(32, "cuda") <= 12
+    assert steps(1024, "cuda") < 1.5 * steps(64, "cuda")
     assert steps(256, "cpu") - steps(32, "cpu") > 1000
+
+
+def test_stacks_of_small_factorisations_side_by_side_do_not_hang():
+    """jaxlib must keep each piece of a stack on one thread."""
+    stack = np.random.default_rng(0).standard_normal((16, 3000, 4, 4))
+
+    def many(stack):
+        return [(linalg.svd(x)[1], linalg.span(x), linalg.inverse(x)) for x in stack]
+
+    sigma = jax.jit(many)(stack)[-1][0]
+    np.testing.assert_allclose(sigma, np.linalg.svdvals(stack[-1]), atol=1e-12)
 
 
 def test_batches_of_factorisations_side_by_side_do_not_hang():

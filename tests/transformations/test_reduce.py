@@ -1,3 +1,4 @@
+import functools
 import re
 
 import jax
@@ -10,7 +11,8 @@ from benchmarks import reference
 from tests.helpers import approx, matrices, wavy
 
 A, B, C = matrices(0)
-CHANGE, TS = matrices(1, shift=0)[0], np.linspace(0.5, 3, 41)
+# The cells are enough to be taken in chunks.
+CHANGE, TS = matrices(1, shift=0)[0], np.linspace(0.5, 3, 53)
 FIRST = np.arange(6) < 2
 
 
@@ -24,13 +26,21 @@ def losses(theta, A, B):
     return jnp.stack([result.error, jnp.sum(jnp.sin(ys))])
 
 
-@jax.jit
-def value_and_slope(theta, weights, A=A, B=B):
-    return jax.value_and_grad(lambda theta: weights @ losses(theta, A, B))(theta)
+@functools.cache
+def program_for(form):
+    def value_and_slope(theta, weights, A, B):
+        return jax.value_and_grad(lambda theta: weights @ losses(theta, A, B))(theta)
+
+    return jax.jit(value_and_slope)
+
+
+@pytest.fixture
+def value_and_slope(form):
+    return program_for(form)
 
 
 @pytest.mark.parametrize("weights", np.eye(2), ids=["error", "output"])
-def test_gradients_match_finite_differences(weights):
+def test_gradients_match_finite_differences(weights, value_and_slope):
     (above, _), (below, _), (_, slope) = (
         value_and_slope(theta, weights, A, B) for theta in (0.1001, 0.0999, 0.1)
     )
@@ -43,11 +53,11 @@ def test_gradients_match_finite_differences(weights):
     [(-np.eye(6), B), (-np.diag(np.arange(1.0, 7)), B * FIRST[:, None]), (A, 0 * B)],
     ids=["repeated", "rank deficient", "zero"],
 )
-def test_no_gradient_is_nan(A, B):
+def test_no_gradient_is_nan(A, B, value_and_slope):
     assert np.isfinite(value_and_slope(0.0, np.ones(2), A, B)).all()
 
 
-def test_a_failing_member_leaves_the_batch_alone():
+def test_a_failing_member_leaves_the_batch_alone(form):
     def run(shift):
         return ltv.reduce(family(0.0, A + shift * np.eye(6)), 3, ts=TS, throw=False)
 
@@ -113,7 +123,7 @@ def constant(theta, method):
         "constant descent",
     ],
 )
-def test_lowers_for_cuda_with_no_callback_in_a_loop(function):
+def test_lowers_for_cuda_with_no_callback_in_a_loop(function, accelerator):
     traced = jax.jit(function).trace(0.1)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert re.search("cusolver|cu_", text) and "lapack" not in text

@@ -74,12 +74,13 @@ def _trials(problem: Problem, order: int, least: Scalar) -> Iterator[Run]:
     for damping in (x for x in _DAMPINGS if x > _UNFELT * slowest):
         decay = np.exp(-damping * widths / widths.sum())[:, None, None]
         sequence = undamped._replace(F=undamped.F * decay)
-        directions, energy, _ = balance(sequence, order)
+        directions, energy, _, products = balance(sequence, order)
         damped = replace(
             problem,
             sequence=sequence,
             energy=energy,
             directions=directions,
+            products=products,
             left_out=directions.sigma[:, order:].max(initial=0.0),
         )
         start = Start(*truncated(sequence, directions, order))

@@ -19,14 +19,15 @@ from ..._base.precision import Array, Scalar
 from ..._base.results import Status, all_finite, worst
 from ..._cells.cells import sample
 from ..._cells.grid import beside_jumps
+from ..._cells.interior import Known
 from ..._cells.roughness import resolving
 from ..._cells.rules import Rule
-from ..._h2.measuring import Grid, Measurement, on_grid, to_tolerance
+from ..._h2.measuring import Grid, Measurement, apart, on_grid, to_tolerance
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.balancing import Bases, truncated
 from ..._sequences.error import excess
 from ..._sequences.sequence import Sequence
-from ..iteration import Record, history_of, iterate
+from ..iteration import Iteration, Record, history_of, iterate, steps_taken
 from ..progress import Progress
 from ..reducer import Model, Request, error_floor
 from ..result import History
@@ -39,12 +40,14 @@ from .problem import Problem, dynamics_of
 class Measuring(NamedTuple):
     """How errors are first measured: on the finer grid, and checked on the other.
 
-    An error over `ceiling` times its limit is measured only roughly.
+    An error over `ceiling` times its limit is measured only roughly. The system's cells
+    on both grids may be `known`, if the finer one has the halves of the other's.
     """
 
     rule: Rule
     grids: tuple[Grid, Grid]
     ceiling: float = np.inf
+    known: Known | None = None
 
 
 class Fit(NamedTuple):
@@ -69,39 +72,43 @@ class Fit(NamedTuple):
 
 
 def fit(problem: Problem, order: int, request: Request, how: Measuring) -> Fit:
-    models, bases, records = _candidates(problem, order, request)
+    initial = request.initial and request.initial.dynamics
+    known = problem, order, request.iteration, initial, request.progress
+    models, records, sampled, limit = _candidates(*known)
+    if request.iteration is not None:
+        records = steps_taken(records, request.iteration)
     request.progress.advance("measuring the error")
-    sampled, limit = _limit(problem.sequence, bases, problem.energy)
-    models = _continuous(problem, models)
     aim = xp.maximum(limit, error_floor() * root(frozen(problem.energy)))
     model, measured, first = _better(problem, models, how, aim)
     history = history_of(first, root(measured.energies[1]), records)
     return Fit(problem, model, measured, sampled, limit, history, models[0])
 
 
+@kernel
 def _candidates(
-    problem: Problem, order: int, request: Request
-) -> tuple[list[Model | Bases], Bases, Record | None]:
-    """The first and the last model, the best bases, and the course of the iteration."""
-    iteration, initial, progress = request.iteration, request.initial, request.progress
-    start = Start(*truncated(problem.sequence, problem.directions, order))
-    bases = start.bases
+    problem: Problem,
+    order: int,
+    iteration: Iteration | None,
+    initial: Dynamics | None,
+    progress: Progress,
+) -> tuple[list[Model], Record | None, Scalar, Scalar]:
+    """The first and the last model, the course of the iteration, and the `_limit`."""
+    known = problem.sequence, problem.directions, order, problem.products[0]
+    start = Start(*truncated(*known))
+    bases, records = start.bases, None
     if initial is not None:
-        start = _adopted(problem, initial.dynamics)
+        start = _adopted(problem, initial)
     elif iteration is not None and iteration.needs_model:
-        start = start._replace(model=_realised(problem, start.bases)[0])
-    first = start.model or start.bases
-    if iteration is None:
-        return [first], bases, None
-    progress.advance("iterating")
-    final, records = iterate(iteration, problem, start, progress)
-    return [first, final], final if isinstance(final, Bases) else bases, records
-
-
-def _continuous(problem: Problem, models: list[Any]) -> list[Model]:
+        start = start._replace(model=problem.realised(start.bases)[0])
+    models = [start.model or start.bases]
+    if iteration is not None:
+        progress.advance("iterating")
+        final, records = iterate(iteration, problem, start, progress)
+        models, bases = [*models, final], final if isinstance(final, Bases) else bases
     rough = [each for each in models if isinstance(each, Bases)]
-    smooth = iter(_realised(problem, *rough) if rough else ())
-    return [next(smooth) if isinstance(each, Bases) else each for each in models]
+    smooth = iter(problem.realised(*rough) if rough else ())
+    models = [next(smooth) if isinstance(each, Bases) else each for each in models]
+    return models, records, *_limit(problem.sequence, bases, problem.energy)
 
 
 def polished(
@@ -133,10 +140,6 @@ def polished(
     return last, len(records.cost) <= iteration.max_steps
 
 
-_realised = kernel(Problem.realised)
-
-
-@kernel
 def _adopted(problem: Problem, initial: Dynamics) -> Start:
     tables = initial.at(beside_jumps(problem.knots, initial.resolution))
     arrays = *tables, initial.start, initial.end
@@ -149,7 +152,10 @@ def _on_two_grids(
     system: Dynamics, models: list[Model], nodes: Array, how: Measuring, _: object = 0
 ) -> Measurement:
     roms = (_dynamics_of(model, nodes, system, False) for model in models)
-    found, rtol = on_grid((system, *roms), nodes, how.rule), _tolerances(models)
+    found, rtol = (
+        on_grid((system, *roms), nodes, how.rule, how.known),
+        _tolerances(models),
+    )
     settled = (found.gaps[0] <= 30 * rtol[0]) & (found.gaps[-1] <= 10 * rtol[-1])
     return found._replace(status=worst(found.status, Status.unsettled.unless(settled)))
 
@@ -165,6 +171,9 @@ def measure(
     """On ever finer grids until two agree. Under a trace, on two and no more."""
     roms = tuple(_dynamics_of(model, nodes, system, True) for model in models)
     grids, rtol = how.grids, _tolerances(models)
+    if how.known is not None:
+        coarse, fine = apart(how.known, nodes)
+        grids = grids[0]._replace(known=coarse), grids[1]._replace(known=fine)
     if models and how.rule.depth > 1:
         finer = Grid(resolving(roms, grids[1].nodes))
         if len(finer.nodes) > len(grids[1].nodes):
@@ -206,7 +215,6 @@ def _better(
     return select(last_wins, models[-1], models[0]), measured, root(errors[0])
 
 
-@kernel
 def _limit(sequence: Sequence, bases: Bases, energy: Scalar) -> tuple[Scalar, Scalar]:
     """The sampled error of these bases, and what it tends to as the cells shrink.
 

@@ -1,6 +1,7 @@
 """Reduction to a time-varying model: what every grid needs, and the user's grid."""
 
 import functools
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,15 @@ from jaxtyping import Float
 from ..._base.engine import frozen, with_traced_form, xp
 from ..._base.linalg import root
 from ..._base.memory import STEP_MATRICES, require_fit
+from ..._base.offload import offloading
 from ..._base.precision import Array, Integer, Scalar
 from ..._base.results import Status, worst
 from ..._cells.cells import sample, sampling_rule
 from ..._cells.grid import given_grid
+from ..._cells.interior import with_fewer_moments
 from ..._cells.rules import STABLE, Rule, depth_for, moments_for
-from ..._h2.measuring import Grid, Measurement
+from ..._h2.measuring import Grid, Measurement, apart, crossed_on_both
+from ..._h2.ringing import radians_of
 from ..._sampling.cellwise import on_cells
 from ..._sampling.dynamics import Dense, Dynamics
 from ..._sequences.balancing import balance
@@ -40,11 +44,19 @@ class GridReducer(Reducer):
     request: Request
     dynamics: Dynamics
 
-    def _sample(self, nodes: Array, least_depth: int = 0) -> None:
+    def _plan(self, nodes: Array, least_depth: int = 0) -> None:
         require_fit(self.dynamics.order, STEP_MATRICES + MATRICES_PER_CELL * len(nodes))
         depth, moments = self._depth_and_moments(nodes)
-        self.rule = sampling_rule(max(depth, least_depth), moments)
-        self.cells, self.sequence = nodes, sample(self.dynamics, nodes, self.rule)
+        self.cells, self.rule = nodes, sampling_rule(max(depth, least_depth), moments)
+
+    def _sample(self, nodes: Array, least_depth: int = 0) -> None:
+        self._plan(nodes, least_depth)
+        with self._placed():
+            self.sequence = sample(self.dynamics, nodes, self.rule)
+
+    def _placed(self) -> AbstractContextManager[None]:
+        """Where the kernels run, for the present cells."""
+        return offloading((len(self.cells) - 1) * self.rule.cost, self.dynamics.order)
 
     @with_traced_form(lambda self, nodes: (0, 3))
     def _depth_and_moments(self, nodes: Array) -> tuple[int, int]:
@@ -71,7 +83,8 @@ class GridReducer(Reducer):
         return Rule.of(max(self.rule.depth, least_depth), 3, moments)
 
     def bounds(self) -> Float[Array, " n+1"]:
-        found = balance(self.sequence, 1)
+        with self._placed():
+            found = balance(self.sequence, 1)
         return xp.append(root(found.energy), found.bounds[1:])
 
     def measure(self, outcome: Outcome, system: Dense) -> Measurement:
@@ -88,17 +101,23 @@ class GridReducer(Reducer):
         steps = 3 + (iteration.max_steps if iteration else 0)
         progress.restart(f"Order {order} on {len(self.cells) - 1} cells", steps)
         progress.advance("balancing")
-        directions, energy, bounds = balance(self.sequence, order)
+        with self._placed():
+            directions, energy, bounds, products = balance(self.sequence, order)
         problem = Problem(
             self.sequence,
             energy,
             directions,
+            products,
             self.dynamics,
             self.cells,
             left_out=directions.sigma[:, order:].max(initial=0.0),
             rule=self.rule,
         )
         return problem, bounds[order]
+
+    def _fitted(self, problem: Problem, order: int, how: Measuring) -> Fit:
+        with self._placed():
+            return fit(problem, order, self.request, how)
 
     def _outcome(
         self, last: Fit, status: Integer, bound: Scalar, nodes: Array
@@ -127,12 +146,29 @@ class GivenGridReducer(GridReducer):
         self.nodes = frozen(given_grid(system.edges, request.ts))
         (self.dynamics,), cells, self.status = on_cells((system.dynamics,), self.nodes)
         # Plain calls take a traced call's depth too, so that a loop equals a vmap.
-        self._sample(cells, depth_for(request.stiffness, len(cells) / 2))
+        self._plan(cells, max(depth_for(request.stiffness, len(cells) / 2), 1))
+        own, rule = Grid(cells), self._measuring_rule(1)
+        self.how = Measuring(rule, (own, own.halved()))
+        if self._rings():
+            self._sample(cells, self.rule.depth)
+            return
+        # The cells that check the error serve for finding the model too.
+        with self._placed():
+            known = crossed_on_both(self.dynamics, cells, rule)
+        steps = with_fewer_moments(
+            apart(known.steps, cells)[0], rule, self.rule.moments
+        )
+        self.sequence = steps.between(self.dynamics.start, self.dynamics.end)
+        self.how = self.how._replace(known=known)
+
+    @with_traced_form(lambda self: False)
+    def _rings(self) -> bool:
+        """Its error is then measured on frozen cells."""
+        return bool(radians_of(self.dynamics))
 
     def reduce(self, order: int, rtol: float | None = None) -> Outcome:
-        (problem, bound), own = self._balanced(order), Grid(self.cells)
-        how = Measuring(self._measuring_rule(1), (own, own.halved()))
-        last = fit(problem, order, self.request, how)
+        problem, bound = self._balanced(order)
+        last = self._fitted(problem, order, self.how)
         near = Status.inaccurate.unless(is_near_its_limit(last, _AIM_ON_GIVEN_GRID))
         status = worst(
             self.status,

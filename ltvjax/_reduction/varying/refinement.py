@@ -10,6 +10,7 @@ from ..._base.memory import STEP_MATRICES, fits
 from ..._base.precision import Array, Integer, Scalar
 from ..._base.results import Status, is_failure
 from ..._cells.grid import first_size, graded_grid, refined_grid
+from ..._cells.interior import Known
 from ..._cells.rules import DEEP
 from ..._h2.measuring import Grid
 from ..._sampling.dynamics import Dense
@@ -17,7 +18,7 @@ from ..._sequences.growth import is_dominated_by_growth
 from ..._systems.coefficients import replace
 from ..reducer import Model, Outcome, Request, error_floor
 from ..sampled_problem import Sweeps
-from .fit import Fit, Measuring, fit, measure, polished
+from .fit import Fit, Measuring, measure, polished
 from .reducer import MATRICES_PER_CELL, GridReducer, is_near_its_limit
 from .smoothing import GRADED, MIXED, Gauge
 
@@ -110,15 +111,15 @@ class RefiningReducer(GridReducer):
         if small and len(self.cells) <= _FIRST_CELLS + 1:
             self._sample(graded_grid(self.system.edges, 2 * _FIRST_CELLS))
             problem, bound = self._balanced(order)
-        own = Grid(self.cells, None if self.rule.depth else self.sequence.steps)
+        own = Grid(self.cells, None if self.rule.depth else Known(self.sequence.steps))
         self.how = Measuring(self._measuring_rule(0), (own.merged(), own), _UNEXPLAINED)
         problem = replace(problem, gauge=gauge)
-        return fit(problem, order, self.request, self.how), bound
+        return self._fitted(problem, order, self.how), bound
 
     def _refit(self, rough: Fit, order: int) -> Fit:
         """The same fit, measured in full since no finer grid is to follow."""
         how = self._thoroughly(rough.problem.nodes, self.system.stiffness)
-        return fit(rough.problem, order, self.request, how)
+        return self._fitted(rough.problem, order, how)
 
     def _refined(
         self, last: Fit, order: int, rtol: float | None

@@ -1,24 +1,37 @@
 """From balanced bases, found node by node, to bases that vary smoothly in time.
 
-Three things are wrong with the bases as they come. Their signs and order are
-arbitrary at each node. Directions that can't be reached or seen are undefined, as
-all are at both ends. And balanced coordinates are singular there. So one pass walks
-outward from the node where every direction is best defined, and at each node
+Three things are wrong with the bases as they come. Their signs and order are arbitrary
+at each node. Directions that can't be reached or seen are undefined, as all are at both
+ends. And balanced coordinates are singular there. Two recursions mend this, outward
+from the node where every direction is best defined. With `V₋` and `W₋` the bases at
+the neighbour that was visited before, the first one *holds* the weak directions:
 
-1. turns the neighbour's directions onto the balanced ones,
-2. keeps the neighbour's direction wherever its own is too weak to matter, and
-3. undoes the stretching of balanced coordinates, which is parallel transport.
+    Uᵀ = polar(T (Wᵀ V₋ + Vᵀ W₋)),    V ← V T + V₋ U (I − T),
+
+where the diagonal `T`, the *trust*, is one for a strong direction and zero for a weak
+one. The second finds the change of coordinates `Z`, the *frame*, for which `V Z` and
+`W Z⁻ᵀ` have `Wᵀ V' ≈ 0`. That is parallel transport:
+
+    Z = (S + √(I + S²)) Uᵀ Z₋,    S = the symmetric part of (Wᵀ V₋ − Vᵀ W₋) U / 2.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from ..._base.engine import frozen, rounding, scan, select, xp
+from ..._base.engine import at, joined, rounding, scan, select, xp
 from ..._base.linalg import inverse, ratio, svd, symmetric_power
 from ..._base.precision import Array, Scalar
 from ..._sequences.balancing import Bases
+from ..._sequences.recursion import Recursion
+from .walk import Walk
+
+# Past this logarithm of a stretch, relaxation grows steeply. Transport can otherwise
+# stretch the frame in every cell, until the model's entries are all rounding.
+_WIDEST_STRETCH = 4.0
+# The share of that logarithm that one cell may give up.
+_MOST_RELAXATION = 0.3
 
 
 class Gauge(NamedTuple):
@@ -45,6 +58,17 @@ MIXED = Gauge(weak=0.03, digits=0.5, relaxation=0.03, selectivity=0)
 GRADED = Gauge(weak=1e-5, digits=0.7, relaxation=0.3, selectivity=4)
 
 
+class _Node(NamedTuple):
+    """What holding needs of each step of the walk."""
+
+    V: Float[Array, "*steps models n r"]
+    W: Float[Array, "*steps models n r"]
+    trust: Float[Array, "*steps models 1 r"]
+    mixing: Float[Array, "*steps models _ _"]
+    moves: Bool[Array, "*steps 1 1 1"]
+    turns_back: Bool[Array, "*steps 1 1 1"]
+
+
 def smooth_bases(
     bases: Bases, nodes: Float[Array, " nodes"], left_out: Scalar, gauge: Gauge = MIXED
 ) -> tuple[Float[Array, "nodes models n r"], Float[Array, "nodes models n r"]]:
@@ -56,38 +80,27 @@ def smooth_bases(
     noise = rounding() ** gauge.digits * bases.sigma.max()
     weak = xp.maximum(gauge.weak * left_out, noise)
     alive = bases.sigma.max(axis=0) > 3 * weak
-    count, identity = len(nodes), xp.eye(alive.shape[-1], dtype=bases.V.dtype)
-    dead = identity * ~alive[:, None]
+    dead = xp.eye(alive.shape[-1], dtype=bases.V.dtype) * ~alive[:, None]
+    anchor = xp.argmax(xp.where(alive, bases.sigma, np.inf).min(axis=(1, 2)))
+    walk = Walk.outward(nodes, anchor)
+
+    bases = at(bases, walk.nodes)
     strength = ratio(bases.sigma * alive, weak) ** 2
+    V, W = (basis * alive[:, None] for basis in bases.biorthogonal(1e-3 * weak))
     trust = (strength / (1 + strength))[..., None, :]
     mixing = _mixing(1 + strength, gauge.selectivity)
-    V, W = (basis * alive[:, None] for basis in bases.biorthogonal(1e-3 * weak))
-    anchor = xp.argmax(xp.where(alive, bases.sigma, np.inf).min(axis=(1, 2)))
-    steps = xp.arange(count)
-    order = xp.where(anchor + steps < count, anchor + steps, count - 1 - steps)
-    widths = frozen(xp.abs(nodes[order] - nodes[order + xp.sign(anchor - order)]))
-    relaxations = xp.minimum(gauge.relaxation * count * widths / widths.sum(), 0.3)
-    start = V[anchor], W[anchor], identity + 0 * dead, identity + 0 * dead
+    flags = map(_scalars, (walk.widths > 0, walk.turns_back))
+    V, W, turn, stretch = _held(walk, _Node(V, W, trust, mixing, *flags), dead)
 
-    def visit(state: tuple, node: tuple) -> tuple[tuple, tuple]:
-        V, W, trust, mixing, relaxation, turns_back = node
-        near_V, near_W, frame, _ = state = select(turns_back, start, state)
-        overlaps = trust.mT * (W.mT @ near_V + V.mT @ near_W)
-        left, _, right = svd(mixing * overlaps + dead)
-        turn = right @ left.mT
-        near = near_V @ turn, near_W @ turn
-        V, W = _blend(V, W, trust, *near, dead)
-        stretch = mixing * (W.mT @ near[0] - V.mT @ near[1])
-        moved = V, W, *_transport(stretch, turn.mT @ frame, relaxation)
-        # Both copies of a repeated node keep one basis, so the state never jumps.
-        state = select(relaxation > 0, moved, state)
-        return state, state
+    shares = gauge.relaxation * len(nodes) * walk.widths / walk.widths.sum()
+    transports = _transport(stretch / 4) @ turn.mT
+    Z = _frames(walk, transports, xp.minimum(shares, _MOST_RELAXATION))
+    return (V @ Z)[walk.steps], (W @ inverse(Z).mT)[walk.steps]
 
-    inputs = (x[order] for x in (V, W, trust, mixing))
-    turning_back = order == anchor - 1
-    V, W, frame, undone = scan(visit, start, (*inputs, relaxations, turning_back))[1]
-    back = xp.argsort(order)
-    return (V @ frame)[back], (W @ undone.mT)[back]
+
+def _scalars(values: Array) -> Array:
+    """One for each step, to go with its stack of matrices."""
+    return values[..., None, None, None]
 
 
 def _mixing(squared: Float[Array, "... r"], selectivity: int) -> Array:
@@ -96,6 +109,45 @@ def _mixing(squared: Float[Array, "... r"], selectivity: int) -> Array:
         return xp.ones_like(squared[..., :1, None])
     quotients = (squared[..., None] / squared[..., None, :]) ** 0.25
     return (2 / (quotients + 1 / quotients)) ** selectivity
+
+
+def _held(walk: Walk, own: _Node, dead: Array) -> tuple[Array, Array, Array, Array]:
+    """At each step `V` and `W` with the weak directions held, then `U` and `4 S`.
+
+    Chunks get their starts from a walk over their last nodes alone, and so don't quite
+    meet. In a second pass each starts where the one before it ended, and trusts the
+    first pass more and more, so that it ends where the next one starts.
+    """
+    chunks, anchor = walk.chunks, (own.V[0], own.W[0])
+    unturned = xp.eye(dead.shape[-1], dtype=dead.dtype)
+
+    def visit(near: tuple, node: _Node) -> tuple[tuple, tuple]:
+        near_V, near_W = near = select(node.turns_back, anchor, near)
+        overlaps = node.trust.mT * (node.W.mT @ near_V + node.V.mT @ near_W)
+        left, _, right = svd(node.mixing * overlaps + dead)
+        turn = right @ left.mT
+        turned = near_V @ turn, near_W @ turn
+        V, W = _blend(node.V, node.W, node.trust, *turned, dead)
+        stretch = node.mixing * (W.mT @ turned[0] - V.mT @ turned[1])
+        # Both copies of a repeated node keep one basis, so the state never jumps.
+        still = *near, unturned + 0 * turn, 0 * stretch
+        found = select(node.moves, (V, W, turn, stretch + stretch.mT), still)
+        return found[:2], found
+
+    if not chunks.are_several:
+        return scan(visit, anchor, own)[1]
+
+    def from_ends(ends: tuple, nodes: _Node) -> tuple[tuple, tuple]:
+        starts = joined([at(anchor, None), at(ends, slice(-1))])
+        return chunks.scan(visit, starts, nodes)
+
+    split = chunks.split(own)
+    last = at(split, -1)._replace(
+        moves=split.moves.any(axis=0), turns_back=split.turns_back[0]
+    )
+    ends, (V, W, *_) = from_ends(scan(visit, anchor, last)[1][:2], own)
+    doubt = (1 - own.trust) * _scalars(walk.fading)
+    return from_ends(ends, own._replace(V=V, W=W, trust=1 - doubt))[1]
 
 
 def _blend(
@@ -114,14 +166,49 @@ def _blend(
     return V / sizes, W @ inverse(overlap / sizes).mT
 
 
-def _transport(stretch: Array, frame: Array, relaxation: Scalar) -> tuple[Array, Array]:
-    """The change of coordinates that keeps `Wᵀ V'` near zero, and its inverse.
+def _frames(
+    walk: Walk, transports: Array, relaxations: Float[Array, " steps"]
+) -> Float[Array, "steps models r r"]:
+    """`Z` at each step, where `Z = transport · Z₋` and then relaxes.
 
-    `stretch` is `Wᵀ V₋ − Vᵀ W₋` with the neighbour's bases, and `frame` its change.
+    `Z` is a stretch times a rotation. Chunks take two passes, as in `_held`, so that
+    their stretches meet. The rotations that they add are then multiplied up.
     """
-    stretch = (stretch + stretch.mT) / 4
-    frame = (stretch + symmetric_power(stretch @ stretch, 0.5, 1.0)) @ frame
-    left, sizes, right = svd(frame)
-    logs = xp.log(sizes)[..., None, :]
-    sizes = xp.exp(logs - relaxation * logs**3 / (1 + logs**2))
-    return (left * sizes) @ right.mT, (right / sizes) @ left.mT
+    chunks, identity = walk.chunks, xp.eye(transports.shape[-1], dtype=transports.dtype)
+
+    def visit(near: tuple, step: tuple) -> tuple[tuple, tuple]:
+        transport, relaxation, turns_back, *first_pass = step
+        left, sizes, right = svd(transport @ xp.where(turns_back, identity, near[0]))
+        stretch = (left * _relaxed(sizes[..., None, :], relaxation)) @ left.mT
+        if first_pass:
+            earlier, fading = first_pass
+            stretch = earlier + fading * (stretch - earlier)
+        frame = stretch @ (rotation := left @ right.mT)
+        return (frame, stretch, rotation), (frame, stretch)
+
+    steps = transports, _scalars(relaxations), _scalars(walk.turns_back)
+    ones = xp.broadcast_to(identity, chunks.split(transports).shape[1:])
+    (_, ends, _), (frames, stretches) = chunks.scan(visit, (ones,) * 3, steps)
+    if not chunks.are_several:
+        return frames
+
+    starts = xp.concatenate([ones[:1], ends[:-1]])
+    steps = *steps, stretches, _scalars(walk.fading)
+    (*_, rotations), (frames, _) = chunks.scan(visit, (starts, ones, ones), steps)
+    restarts = xp.roll(steps[2][:: chunks.size], -1, axis=0)
+    product = Recursion(
+        lambda X, F, added: F[0] @ X + added, [rotations * ~restarts], ones * restarts
+    )
+    return frames @ xp.repeat(product.states(ones[0])[:-1], chunks.size, axis=0)
+
+
+def _transport(S: Float[Array, "... r r"]) -> Float[Array, "... r r"]:
+    """`S + √(I + S²)`, which is `exp(S)` to second order, and always definite."""
+    return S + symmetric_power(S @ S, 0.5, 1.0)
+
+
+def _relaxed(sizes: Array, relaxation: Array) -> Array:
+    """A frame's singular values, drawn toward one. Those near it hardly move."""
+    logs = xp.log(sizes)
+    urgency = logs**2 / (1 + logs**2) * (1 + (logs / _WIDEST_STRETCH) ** 4)
+    return xp.exp(logs * (1 - xp.minimum(relaxation * urgency, _MOST_RELAXATION)))
