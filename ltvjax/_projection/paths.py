@@ -17,6 +17,7 @@ from .._base.results import Status, worst
 from .._cells.rules import LASTING
 from .._sampling.dynamics import Dense, to_dense
 from .._systems.system import LTVSystem, is_constant, is_sparse
+from .idle import without_idle_states
 from .ringing import RingingSubspaces
 from .subspace import Projection, Subspaces
 
@@ -24,6 +25,8 @@ _Value = TypeVar("_Value")
 
 _LEVELS = 5
 SMALL = 64
+# From this size, looking for idle states costs little beside a reduction.
+_WIDE = 128
 # Up to this size the dense path is affordable, and the last resort.
 MODERATE = 400
 LARGEST_DENSE = 1000
@@ -36,6 +39,7 @@ def _itself(
     order: int = 0,
     stiffness: float | None = None,
     for_bases: bool = False,
+    drop_idle: bool = False,
 ) -> Iterator[Projection]:
     yield Projection(to_dense(system, stiffness))
 
@@ -47,28 +51,33 @@ def projections_of(
     order: int = 0,
     stiffness: float | None = None,
     for_bases: bool = False,
+    drop_idle: bool = False,
 ) -> Iterator[Projection]:
     """Ever better projections, ending with the system itself if that is affordable.
 
     Large systems get them, and stiff ones: most of their modes die unseen. One that
     is constant or rings has a quick norm as it is, and gets them only `for_bases` that
-    vary in time.
+    vary in time. With `drop_idle`, a wide one that is not stiff gets them if most of
+    its states are never both reached and seen.
     """
     n, own, kind = system.order, None, Subspaces
-    if n <= MODERATE:
+    affordable = n <= LARGEST_DENSE and fits(STEP_MATRICES * n**2)
+    if n <= MODERATE or (affordable and not is_sparse(system)):
         own = to_dense(system, stiffness)
-        closed_form = is_constant(system) and not for_bases
-        if n <= SMALL or closed_form or (own.stiffness or 0) <= _STIFF:
+    mild = own is not None and (own.stiffness or 0) <= _STIFF
+    wide = mild and drop_idle and n >= _WIDE
+    if own and wide and (smaller := list(without_idle_states(system, own))):
+        yield from (*smaller, Projection(own))
+        return
+    closed_form = is_constant(system) and not for_bases
+    if own is not None and n <= MODERATE and (n <= SMALL or closed_form or mild):
+        yield Projection(own)
+        return
+    if own is not None and affordable and not is_sparse(system) and _mostly_rings(own):
+        if not for_bases:
             yield Projection(own)
             return
-    affordable = n <= LARGEST_DENSE and fits(STEP_MATRICES * n**2)
-    if affordable and not is_sparse(system):
-        own = own or to_dense(system, stiffness)
-        if _mostly_rings(own):
-            if not for_bases:
-                yield Projection(own)
-                return
-            kind = RingingSubspaces
+        kind = RingingSubspaces
     rtol = max(rtol, 1e-4) if single_precision() else rtol
     subspaces, found = kind(system, own, rtol, order), False
     for level in range(_LEVELS):

@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,7 +57,7 @@ from .progress import Progress
 from .reducer import Outcome, Request, against_no_model, error_floor
 from .result import OnDemand, Reduction
 from .scheduled.entry import reduce_plant
-from .varying.envelope import envelope_holds, plain_gradients
+from .varying.envelope import plain_gradients
 
 _DEFAULT_METHOD = TSIA()
 _LARGE_DERIVATIVE = (
@@ -188,7 +187,7 @@ def reduce(
 def _by_kind(
     call: "_Call", system: Any, initial: Any, ts: Any, schedules: Any, validation: Any
 ) -> Reduction:
-    order, rtol, method, _, throw, stiffness, mesh = call
+    order, rtol, method, _, throw, stiffness, mesh, _ = call
     if isinstance(system, LPVSystem):
         unused = dict(initial=initial, ts=ts, stiffness=stiffness, mesh=mesh)
         for name in (name for name, value in unused.items() if value is not None):
@@ -229,6 +228,8 @@ class _Call(NamedTuple):
     throw: bool
     stiffness: float | None
     mesh: Mesh | None
+    # A derivative also feels the states that are only reached, or only seen.
+    keeps_idle: bool = False
 
 
 def _solved(
@@ -241,14 +242,15 @@ def _solved(
         raise ValueError(_NEEDS_GRID)
     target = call.rtol and max(call.rtol, error_floor() * single_precision())
     iteration = call.method._iteration(system)
-    request = Request(iteration, initial, ts, call.stiffness, Progress(call.progress))
+    progress = Progress(call.progress and traced)
+    request = Request(iteration, initial, ts, call.stiffness, progress)
     if system.periodic:
         request = request._replace(ts=optional_grid(system, ts))
         outcome, projection = reduce_periodic(
             system, call.method, request, order, target
         )
     else:
-        outcome, projection = _reduced(system, request, constant, order, target)
+        outcome, projection = _reduced(call, system, request, order, target)
     verdict = against_no_model(*frozen((outcome.error, outcome.norm)))
     outcome = outcome._replace(status=worst(outcome.status, verdict))
     if iteration is not None and iteration.uses_autodiff:
@@ -309,7 +311,7 @@ def _differentiated(
     """Under `grad` without `jit`: the plain result, whose norm and error move."""
     if initial is not None and is_large(system):
         raise TypeError("Under jax.grad, a large sparse system takes no `initial`.")
-    plain, outcome, found = _plain(call, *known, ts)
+    plain, outcome, found = _plain(call._replace(keeps_idle=True), *known, ts)
     figures = plain.norm, plain.error
     optimal = call.method._reaches_optimum and initial is None and ts is None
 
@@ -326,16 +328,10 @@ def _differentiated(
             traced = _traced(second, small, initial, nodes)
         return _in_proportion(figures, (traced.norm, traced.error))
 
-    def gradients(system: Any, wanted: Any) -> tuple[Any, ...]:
-        if (both := plain_gradients(outcome, found, system, wanted)) is not None:
-            return both
-        moving, fixed = eqx.partition(system, wanted)
-        _, back = jax.vjp(lambda x: again(eqx.combine(x, fixed), None), moving)
-        return tuple(back(tuple(row))[0] for row in jnp.eye(2))
-
     if not np.isfinite(figures).all():
         norm, error = figures
-    elif optimal and envelope_holds(outcome) and has_constant_bases(found):
+    elif optimal and has_constant_bases(found):
+        gradients = functools.partial(plain_gradients, outcome, found)
         norm, error = with_gradient(
             figures, gradients, with_traced_modules(system), refuse_second
         )
@@ -377,13 +373,10 @@ def _in_proportion(
 
 
 def _reduced(
-    system: Any,
-    request: Request,
-    constant: bool,
-    order: int | None,
-    rtol: float | None,
+    call: _Call, system: Any, request: Request, order: int | None, rtol: float | None
 ) -> tuple[Outcome, Any]:
-    """Read the system at the door, and reduce what comes of it."""
+    """Read the system into arrays, and reduce those."""
+    constant = call.method._keeps_constant
     initial, ts = request.initial, optional_grid(system, request.ts)
     if isinstance(system, DiscreteSystem):
         request = request._replace(initial=initial and to_sequence(initial))
@@ -396,6 +389,7 @@ def _reduced(
         order or 0,
         request.stiffness,
         for_bases=not constant,
+        drop_idle=not (constant or call.keeps_idle),
     )
     return reduce_projections(candidates, request, constant, order, rtol)
 

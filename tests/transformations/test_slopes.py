@@ -13,6 +13,8 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
 
 import ltvjax as ltv
+from benchmarks.programs import compilations
+from ltvjax._reduction.sampled_problem import Sweeps
 from tests.helpers import approx, matrices
 
 where = jnp.where
@@ -218,11 +220,38 @@ def stirred(stirring=1.0, gain=1.0, t1=10.0):
     )
 
 
-def test_the_slope_of_an_error_whose_model_has_not_settled():
-    def error(s):
-        return ltv.reduce(stirred(s), 2).error
+def test_the_slope_of_an_error_whose_model_has_not_settled(monkeypatch):
+    """It is that of the optimum. The error itself wobbles with where sweeps stop."""
+    found = jax.grad(lambda s: ltv.reduce(stirred(s), 2).error)(0.5)
+    start, ts = ltv.reduce(stirred(0.5), 2).rom, np.linspace(0, 10, 513)
+    monkeypatch.setattr(Sweeps, "worth_going_on", lambda *_: np.array(True))
 
-    assert jax.grad(error)(0.5) == approx(central(error, 0.5, 0.02), 0.02)
+    def least_error(s):
+        method = ltv.TSIA(max_steps=30)
+        return ltv.reduce(stirred(s), ts=ts, initial=start, method=method).error
+
+    assert found == approx(central(least_error, 0.5, 0.02), 0.02)
+
+
+@pytest.mark.parametrize("order", [1, 3])
+def test_the_slopes_of_a_small_unstable_model_compile_little(order):
+    """At order 3 the error is under 1e-3. A jump moves, and the ends are weighted."""
+    A, B, C = matrices(4, 5, m=1, p=1, shift=-0.5)
+
+    def error(x):
+        inputs = lambda t: B * where(t < x[1], 1.0, 1.5)  # noqa: E731
+        ends = dict(initial_states=x[2] * B[:, :1], final_outputs=x[3] * C[:1])
+        varying = lambda t: A + x[0] * jnp.sin(3 * t) * A.T  # noqa: E731
+        system = ltv.LTVSystem(varying, inputs, C, t0=0, t1=1, **ends)
+        return ltv.reduce(system, order).relative_error
+
+    x = np.array([0.3, 0.6, 1.0, 1.0])
+    assert (error(x) < 1e-3) == (order == 3)
+    with compilations() as seen:
+        found = jax.grad(error)(x)
+    assert max(seen) < 2000
+    true = [central(lambda h, e=e: error(x + h * e), 0.0, 0.01) for e in np.eye(4)]
+    np.testing.assert_allclose(found, true, atol=0.02 * np.abs(true).max())
 
 
 def test_the_lower_bound_refuses_a_slope_that_it_does_not_have():

@@ -34,98 +34,91 @@ from ..._projection.subspace import Projection
 from ..._sampling.error_system import state_slices
 from ..._systems.spline import splines_through
 from ..._systems.system import LTVSystem
-from ..reducer import Model, Outcome
+from ..reducer import Model, Outcome, error_floor
 from ..sampled_problem import Gramians
 from .polish import MomentumTSIA
 from .problem import Problem, dynamics_of
+from .small_errors import extrapolated_slopes
 
 # The gaps allowed in the squared norm and error, which are known no better than this.
 _RTOL = np.array([tolerances.REDUCED_NORM, tolerances.REDUCED_ERROR])
 # The steps after which the gradient is compared with the one before.
 _COMPARED = 2, 4, 8, 16, 24, 32, 48, 64
-# Up to this many states, differentiating the iteration takes seconds once compiled.
-_SMALL = 32
 _UNSETTLED = (
     "The gradient of the reduction's error did not settle, and may be off by more than "
     "2 %. Pass a grid ts, or differentiate h2_error with the model held fixed."
 )
 # The term that is left grows against the gradient as the error falls. Below this
-# relative error it can pass a hundredth, and the iteration is differentiated instead.
-_LEAST_ERROR = 1e-2
+# relative error momentum TSIA can stall before it is gone, and `small_errors` is used.
+_SMALL_ERROR = 1e-3
 # How far the gradient may move between two iterates: as a share of itself, and, for a
 # parameter that hardly matters, of the error.
 _DRIFT, _NEGLIGIBLE = 1e-2, 2e-4
 _Iterate = tuple[Model, Gramians]
 
 
-def envelope_holds(outcome: Outcome) -> bool:
-    return bool(outcome.error >= _LEAST_ERROR * outcome.norm)
-
-
 def plain_gradients(
     outcome: Outcome, found: Projection, system: LTVSystem, wanted: LTVSystem
-) -> tuple[PyTree, PyTree] | None:
-    """Of the norm and of the error, once the error's agrees between two iterates.
-
-    If it doesn't at first, a small system is better served by differentiating its
-    iteration, and gets `None`. A larger one goes on iterating.
-    """
+) -> tuple[PyTree, PyTree]:
+    """Of the norm and of the error, once the error's agrees between two estimates."""
     with working_on():
         problem, model = to_engine((outcome.problem, outcome.model))
-        iterates = _iterates(problem, model)
-        before, last = next(iterates), next(iterates)
-        model = last[0]
         full = to_engine(found.dense.dynamics)
-        parts = full, dynamics_of(model, problem.nodes, full)
-        V, W = splines_through(problem.nodes, (model.V, model.W))
-        above, below = state_slices(parts)
-
-        def held(found: Sensitivity, times: Array) -> Sensitivity:
-            own, reduced, left, right = (
-                found.block(above),
-                found.block(below, -1),
-                W(times),
-                V(times).mT,
-            )
-            return Sensitivity(
-                own.A + left @ reduced.A @ right,
-                own.B + left @ reduced.B,
-                own.C + reduced.C @ right,
-            )
-
-        def held_ends(start: Array, end: Array) -> tuple[Any, Any]:
-            return start[above] + model.W[0] @ start[below], end[above] - model.V[
-                -1
-            ] @ end[below]
-
         norm = pull_back_to(system, wanted, found)
-        error, blank = copy.copy(norm), copy.copy(norm)
-        shares = [
-            share_of_part(norm, parts[:1], 0),
-            Share(error, below.stop, held, held_ends),
-        ]
+        blank, own = copy.copy(norm), share_of_part(norm, (full,), 0)
         sizes = np.array([outcome.norm, outcome.error], float)
-        add_theorem_one(parts, shares, _RTOL, sizes**2, [problem.nodes])
+        if sizes[1] < _SMALL_ERROR * sizes[0]:
+            add_theorem_one((full,), [own], _RTOL[:1], sizes[:1] ** 2, [problem.nodes])
+            estimates = extrapolated_slopes(blank, problem, model.W)
+        else:
+            estimates = _by_momentum(blank, own, problem, model, sizes)
         slopes, values = ratio(0.5, sizes), eqx.filter(system, wanted)
-        by_norm, by_error = _scaled(norm, slopes[0]), _scaled(error, slopes[1])
-        allowed = _DRIFT * _effect(by_error, values) + _NEGLIGIBLE * sizes[1]
-        drift = _scaled(_change(blank, problem, before, last), slopes[1])
-        while _effect(drift, values) > allowed:
-            if full.order <= _SMALL:
-                return None
-            if (later := next(iterates, None)) is None:
-                warn(_UNSETTLED)
+        negligible = _NEGLIGIBLE * sizes[1] + error_floor() * sizes[0] * _DRIFT
+        by_error = _scaled(next(estimates), slopes[1])
+        for estimate in estimates:
+            before, by_error = by_error, _scaled(estimate, slopes[1])
+            drift = _effect(jax.tree.map(np.subtract, by_error, before), values)
+            if drift <= _DRIFT * _effect(by_error, values) + negligible:
                 break
-            drift, last = (
-                _scaled(_change(blank, problem, last, later), slopes[1]),
-                later,
-            )
-            by_error = jax.tree.map(np.add, by_error, drift)
-    return by_norm, by_error
+        else:
+            warn(_UNSETTLED)
+        return _scaled(norm.sums, slopes[0]), by_error
 
 
-def _scaled(found: PullBack, factor: Array) -> PyTree:
-    return jax.tree.map(lambda x: factor * x, found.sums)
+def _by_momentum(
+    blank: PullBack, norm: Share, problem: Problem, model: Model, sizes: Array
+) -> Iterator[PyTree]:
+    """`dJ` at ever later iterates. The `norm`'s share is summed on the way."""
+    iterates = _iterates(problem, model)
+    before, last = next(iterates), next(iterates)
+    model, full = last[0], problem.dynamics
+    parts = full, dynamics_of(model, problem.nodes, full)
+    V, W = splines_through(problem.nodes, (model.V, model.W))
+    above, below = state_slices(parts)
+
+    def held(found: Sensitivity, times: Array) -> Sensitivity:
+        own, reduced = found.block(above), found.block(below, -1)
+        left, right = W(times), V(times).mT
+        return Sensitivity(
+            own.A + left @ reduced.A @ right,
+            own.B + left @ reduced.B,
+            own.C + reduced.C @ right,
+        )
+
+    def held_ends(start: Array, end: Array) -> tuple[Any, Any]:
+        lifted = model.W[0] @ start[below], model.V[-1] @ end[below]
+        return start[above] + lifted[0], end[above] - lifted[1]
+
+    error = Share(copy.copy(blank), below.stop, held, held_ends)
+    add_theorem_one(parts, [norm, error], _RTOL, sizes**2, [problem.nodes])
+    yield _changed(error.sums, problem, last, before)
+    yield error.sums.sums
+    for later in iterates:
+        yield _changed(error.sums, problem, last, later)
+
+
+def _scaled(gradient: PyTree, factor: Array) -> PyTree:
+    return jax.tree.map(lambda x: factor * x, gradient)
 
 
 def _iterates(problem: Problem, model: Model) -> Iterator[_Iterate]:
@@ -137,8 +130,8 @@ def _iterates(problem: Problem, model: Model) -> Iterator[_Iterate]:
             yield state.last.model, state.gramians
 
 
-def _change(blank: PullBack, problem: Problem, *iterates: _Iterate) -> PullBack:
-    """How `dJ` differs between two models, by the trapezoidal rule at the nodes.
+def _changed(known: PullBack, problem: Problem, *iterates: _Iterate) -> PyTree:
+    """The second model's `dJ` from the first's, by the trapezoidal rule at the nodes.
 
     The terms in `P` and `Q` are the same for both, so neither is needed.
     """
@@ -154,9 +147,9 @@ def _change(blank: PullBack, problem: Problem, *iterates: _Iterate) -> PullBack:
 
     weights = trapezoid_weights(widths)[:, None, None]
     before, after = (integrand(*each) for each in iterates)
-    sums = copy.copy(blank)
+    sums = copy.copy(known)
     sums.add(times, *(weights * (b - a) for a, b in zip(before, after, strict=True)))
-    return sums
+    return sums.sums
 
 
 def _effect(gradient: PyTree, values: PyTree) -> float:
