@@ -14,6 +14,8 @@ SECTIONS = (
     "campaign",
     "scale",
     "field",
+    "kernel",
+    "gpu",
     "gradients",
     "loss",
     "training",

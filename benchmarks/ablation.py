@@ -19,8 +19,8 @@ SEEDS = (*range(20), 74, 132, 351, 384, 512, 582, 634, 962)
 GRIDS = refinement.RefiningReducer
 
 
-def _no_transport(stretch, frame, relaxation):
-    return frame, frame
+def _no_transport(stretch):
+    return 0 * stretch + np.eye(stretch.shape[-1])
 
 
 def _first_gauge(**changes: float) -> tuple:

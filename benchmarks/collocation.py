@@ -27,7 +27,7 @@ class _Cells(NamedTuple):
     inside: jax.Array
 
 
-def _crossed(system: Any, nodes: np.ndarray) -> _Cells:
+def crossed(system: Any, nodes: np.ndarray) -> _Cells:
     widths = np.diff(nodes)[:, None]
     times = nodes[:-1, None] + widths * _POINTS
     A, B, C = (jax.vmap(jax.vmap(getattr(system, k)))(times) for k in "ABC")
@@ -61,11 +61,11 @@ def collocation_loss(full: Any, cells: int) -> Callable[[Any], jax.Array]:
         across = jax.lax.scan(step, start, (a[:3], b[:3]))[1].sum()
         return across + jnp.sum(causal * a.inside * b.inside)
 
-    own = _crossed(full, nodes)
+    own = crossed(full, nodes)
     energy = overlap(own, own)
 
     def loss(rom: Any) -> jax.Array:
-        other = _crossed(rom, nodes)
+        other = crossed(rom, nodes)
         return jnp.sqrt(energy - 2 * overlap(own, other) + overlap(other, other))
 
     return loss

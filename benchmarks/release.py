@@ -13,7 +13,7 @@ from pathlib import Path
 from .harness import HAVE_DATA, print_table, seconds
 from .models import DATA
 
-ROOT, RELEASE = Path(__file__).parents[1], "b9fddf1"
+ROOT, RELEASE = Path(__file__).parents[1], "8dad7cb"
 # The last release that polished a stiff model from one start alone.
 SINGLE_START = "a25d02f"
 
