@@ -57,10 +57,11 @@ class Interior(NamedTuple):
 
 
 def cross_with_interior(
-    read: Read, width: Array, rule: Rule, states: int, rough: Array | None = None
+    read: Read, width: Array, rule: Rule, states: int | None, rough: Array | None = None
 ) -> tuple[Crossing, Interior]:
     """Systems can be compared if they share `rule`, and `states`, a rough size.
 
+    Without `states` the interior keeps its bands, to be made `_comparable` later.
     `rough` cells go without their highest moment, so that comparing them with finer
     ones also shows a ringing too fast for the bands.
     """
@@ -77,14 +78,21 @@ def cross_with_interior(
             H_bands=without_highest_moment(crossing.H_bands, rule, rough),
         )
     G, H = crossing.G(rule, tuple(GAUSS)), crossing.H(rule, tuple(GAUSS))
+    return crossing, _comparable(Interior(triangles, None, G, H), rule, states)
+
+
+def _comparable(interior: Interior, rule: Rule, states: int | None) -> Interior:
+    """With the `squares` in place of the bands, unless the ports are too many."""
+    triangles, _, G, H = interior
+    if G is None or H is None or states is None:
+        return interior
     inputs, outputs, levels = G.shape[-1], H.shape[-1], rule.depth + 1
     if inputs * outputs > (_WIDE * max(states, 20)) ** 2:
-        return crossing, Interior(triangles, None, G, H)
+        return interior
     block = np.ones((outputs // levels, inputs // levels))
-    roots = np.kron(np.sqrt(_meetings(rule.depth)), block)
     squares = H.mT @ G
-    squares *= roots
-    return crossing, Interior(triangles, squares)
+    squares *= np.kron(np.sqrt(_meetings(rule.depth)), block)
+    return Interior(triangles, squares)
 
 
 def energies_inside(
@@ -115,8 +123,12 @@ def cross_together(
     rule: Rule,
     rough: Array,
     known: Known | None = None,
+    to_keep: bool = False,
 ) -> tuple[list[Steps], list[Interior]]:
-    """Each part's cells, of which the first part's may be `known`."""
+    """Each part's cells, of which the first part's may be `known`.
+
+    Cells `to_keep` hold on to their bands, whose squares could take far more room.
+    """
 
     def read(alike: tuple[Dynamics, ...], name: str, *shares: np.ndarray) -> list:
         values_of = short_steps(alike[0], starts, ends, rule, np.concatenate(shares))[1]
@@ -127,9 +139,9 @@ def cross_together(
         )
 
     width = shortest_width(ends - starts, parts[0].length, rule)
-    steps, interiors, states = [], [], parts[0].order
+    steps, interiors, states = [], [], None if to_keep else parts[0].order
     if known is not None and known.interior is not None:
-        steps, interiors = [known.steps], [known.interior]
+        steps, interiors = [known.steps], [_comparable(known.interior, rule, states)]
     elif known is not None:
         A, B, C = (read(parts[:1], *each)[0] for each in _FOR_TRIANGLES.items())
         steps, interiors = [known.steps], [Interior(_triangles(A, B, C, width, rule))]

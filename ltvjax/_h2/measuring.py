@@ -96,8 +96,8 @@ def crossed_on_both(system: Dynamics, nodes: Array, rule: Rule) -> Known:
 
     def cross(some: tuple[Any, ...], system: Dynamics) -> Known:
         starts, ends, rough = some
-        (steps,), (interior,) = cross_together((system,), starts, ends, rule, rough)
-        return Known(steps, interior)
+        found = cross_together((system,), starts, ends, rule, rough, to_keep=True)
+        return Known(found[0][0], found[1][0])
 
     return each(cross, _both_grids(nodes), work_of(system, rule), system)
 

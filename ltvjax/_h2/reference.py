@@ -117,7 +117,8 @@ class Cells(eqx.Module):
 
 class Reference(eqx.Module):
     """`energy` is the full model's squared norm. If that model is traced, `source` is
-    its own sequence: the normal form has no derivative where `P` is singular."""
+    its own sequence: the normal form has no derivative where `P` is singular.
+    `products` are the normal form's `chunk_products`."""
 
     cells: Cells
     normal: Sequence
@@ -140,10 +141,8 @@ class Reference(eqx.Module):
         source = sequence if has_tracer(sequence) else None
         if source is not None:
             energy = with_derivative(energy, _last_by_traces, source)
-        energy, products = (
-            energy + _inside(cells, interior),
-            chunk_products(normal.F, ahead=True),
-        )
+        energy = energy + _inside(cells, interior)
+        products = chunk_products(normal.F, ahead=True)
         return cls(cells, normal, products, interior, energy, source)
 
     def squared_error(self, model: Crossed, theorem: bool = False) -> Scalar:

@@ -35,9 +35,8 @@ def factor_recursion(
 
     G, start = (stacked(*(getattr(x, k) for x in parts)) for k in ("G", "start"))
     first = narrowed(start) if most > sum(sizes) else square(start)
-    return Recursion(
-        step, [part.F for part in parts], G, products, factorises=True
-    ), first
+    F = [part.F for part in parts]
+    return Recursion(step, F, G, products, factorises=True), first
 
 
 def factors(sequence: Sequence, products: Products = ()) -> Inexact[Array, "nodes n k"]:

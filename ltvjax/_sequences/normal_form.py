@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
-from .._base.engine import assigned, kernel, xp
+from .._base.engine import assigned, kernel, rounding, xp
 from .._base.linalg import adjoint, beside, ratio, root, span, squares, svd, widened
 from .._base.precision import Array, Scalar
 from .gramians import cross_gramian, factor_recursion
@@ -49,9 +49,12 @@ def _rotation(one: Array, other: Array) -> Inexact[Array, "... n n"]:
     """The unitary `U` with `one = other U`, for two factors of the same Gramian.
 
     Each is `√P` times its polar factor. That loses no digits where `P` is singular, and
-    with the rows scaled alike none to the units of the states.
+    with the rows scaled alike none to the units of the states. A row whose two lengths
+    differ is mostly rounding, and must not have a say.
     """
-    scales = ratio(1.0, root(squares(one, -1)))[..., None]
+    first, second = (root(squares(x, -1))[..., None] for x in (one, other))
+    doubt = ratio(first - second, first + second) ** 2 / rounding()
+    scales = ratio(1.0, (first + second) * (1 + doubt))
     left, _, right = svd(xp.stack([one * scales, other * scales]))
     polar = left @ adjoint(right)
     return adjoint(polar[1]) @ polar[0]

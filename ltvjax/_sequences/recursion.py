@@ -53,9 +53,8 @@ def _split(chunks: Chunks, F: Inexact[Array, "steps n _"]) -> Array:
     if not chunks.are_several or not chunks.steps % chunks.size:
         return chunks.split(F)
     idle = ~chunks.split(np.ones(chunks.steps, bool))
-    return xp.where(
-        idle.reshape(*idle.shape, *[1] * (F.ndim - 1)), _identity(F), chunks.split(F)
-    )
+    idle = idle.reshape(*idle.shape, *[1] * (F.ndim - 1))
+    return xp.where(idle, _identity(F), chunks.split(F))
 
 
 class Recursion(NamedTuple):

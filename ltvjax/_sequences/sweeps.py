@@ -93,17 +93,10 @@ def first_starts(own: Bases, cost: Scalar, directions: Bases) -> Multistart:
     perturbations = xp.asarray(
         np.where(np.arange(count) == 0, *_PERTURBATIONS), costs.dtype
     )
-    return Multistart(
-        V,
-        W,
-        costs,
-        xp.full((2, count), np.inf, costs.dtype),
-        xp.zeros(count, bool),
-        perturbations,
-        V[: -1 : chunks.size]
-        if (chunks := Chunks.of(len(V) - 1)).are_several
-        else None,
-    )
+    gains, out = xp.full((2, count), np.inf, costs.dtype), xp.zeros(count, bool)
+    chunks = Chunks.of(len(V) - 1)
+    factors = V[: -1 : chunks.size] if chunks.are_several else None
+    return Multistart(V, W, costs, gains, out, perturbations, factors)
 
 
 def sweep(

@@ -90,6 +90,17 @@ def test_a_normal_form_in_chunks_keeps_weak_states_in_any_units():
     np.testing.assert_allclose(rows @ rows.conj().mT - np.eye(4), 0, atol=1e-12)
 
 
+def test_a_state_that_is_only_rounding_does_not_turn_a_normal_form():
+    """The last state gathers the difference of two that are equal but for rounding."""
+    F, G, H, start, end = sequence(4, 67)
+    F[:, :, 2:], F[:, 3], G[:, 3], start[3] = 0, [0, 0.3, -1, 0.5], 0, 0
+    F[:, 2], G[:, 2], start[2] = 0.3 * F[:, 1], 0.3 * G[:, 1], 0.3 * start[1]
+    with running_on(HOST):
+        normal = input_normal(given := Sequence(F, G, H, start, end))
+    same = np.delete(operator(*normal), [2, 3], axis=1)
+    np.testing.assert_allclose(same, operator(*given), atol=1e-11)
+
+
 def awkward(rows, columns, complex_):
     """A full matrix, one of low rank whose singular values fall steeply, and zero."""
     random = np.random.default_rng(0)

@@ -138,7 +138,7 @@ class GridReducer(Reducer):
 
 
 class GivenGridReducer(GridReducer):
-    """On the nodes `ts`. It never looks at a value, so it can be traced."""
+    """On the nodes `ts`. It refines nothing, so it can be traced."""
 
     def __init__(self, system: Dense, request: Request, last: Outcome | None = None):
         assert request.ts is not None
@@ -155,9 +155,8 @@ class GivenGridReducer(GridReducer):
         # The cells that check the error serve for finding the model too.
         with self._placed():
             known = crossed_on_both(self.dynamics, cells, rule)
-        steps = with_fewer_moments(
-            apart(known.steps, cells)[0], rule, self.rule.moments
-        )
+        whole = apart(known.steps, cells)[0]
+        steps = with_fewer_moments(whole, rule, self.rule.moments)
         self.sequence = steps.between(self.dynamics.start, self.dynamics.end)
         self.how = self.how._replace(known=known)
 
