@@ -19,7 +19,7 @@ from .._base.precision import Array
 from .._sampling.dynamics import Dynamics
 
 # In units of the resolution of time: how far a table's jump may lie from the true one.
-_BESIDE = 16
+BESIDE = 16
 
 
 class Sensitivity(NamedTuple):
@@ -53,7 +53,7 @@ def at_jumps(joint: Dynamics, times: Array, P: Array, Q: Array) -> Sensitivity:
 
     That is exact, since `⟨Q B⁻, B⁻⟩ − ⟨Q B⁺, B⁺⟩ = ⟨Q (B⁻ + B⁺), B⁻ − B⁺⟩`.
     """
-    sides = (times + _BESIDE * joint.resolution * np.array([[-1], [1]]))[..., None]
+    sides = (times + BESIDE * joint.resolution * np.array([[-1], [1]]))[..., None]
     B, C = (port(sides)[:, :, 0].mean(axis=0) for port in (joint.B, joint.C))
     return Sensitivity.of(P, Q, B, C)
 

@@ -27,7 +27,7 @@ from .._systems.coefficients import Constant
 from .._systems.system import LTVSystem
 from .subspace import Projection
 
-# A state is idle below this share of the busiest one, which is far below the least
+# A state is idle below this share of the norm, which is far below the least
 # error that a reduction aims for. The second share checks the first.
 _IDLE = 1e-10, 1e-12
 # The diagonals are needed only to their order of magnitude.
@@ -43,7 +43,7 @@ def without_idle_states(system: LTVSystem, own: Dense) -> Iterator[Projection]:
     with running_on(HOST):
         own = own._replace(dynamics=to_engine(own.dynamics))
         activity = _activity(own.dynamics)
-    busy = [activity > share * activity.max() for share in _IDLE]
+    busy = [activity > share for share in _IDLE]
     if not 0 < busy[-1].mean() <= _WORTHWHILE:
         return
     for kept in busy:
@@ -56,20 +56,31 @@ def without_idle_states(system: LTVSystem, own: Dense) -> Iterator[Projection]:
 
 
 def _activity(dynamics: Dynamics) -> Float[Array, " n"]:
-    """`Σ √(Pᵢᵢ Qᵢᵢ) h`, with each diagonal at the step's end where it is larger."""
+    """The mean of `√(Pᵢᵢ Qᵢᵢ)` over the horizon, as a share of the norm.
+
+    The busiest state would be no measure, since what such states carry may cancel.
+    """
     nodes = minded_times((dynamics,))
     turns = np.diff(nodes) * dynamics.scales.rate / (STABLE / 2)
     nodes = split(nodes, np.ceil(turns.clip(1)).astype(int))
-    reach, sight = together(
-        lambda: _spreads(dynamics, nodes),
-        lambda: _spreads(dynamics.dual(), -nodes[::-1])[::-1],
+    x, y = together(
+        lambda: _runs(dynamics, nodes),
+        lambda: _runs(dynamics.dual(), -nodes[::-1])[::-1],
     )
-    reach, sight = (np.maximum(x[:-1], x[1:]) for x in (reach, sight))
-    return np.diff(nodes) @ (reach * sight)
+    # A step has the larger of the diagonals at its two ends.
+    reach, sight = (root(np.maximum(z[:-1], z[1:])) for z in map(_variances, (x, y)))
+    widths, middles = np.diff(nodes), (nodes[:-1] + nodes[1:]) / 2
+    outputs = _variances(dynamics.C(middles) @ x[1:]).sum(axis=1)
+    norm = root(widths @ outputs + _variances(dynamics.end.T @ x[-1]).sum())
+    return widths @ (reach * sight) / (dynamics.length * norm)
 
 
-def _spreads(dynamics: Dynamics, nodes: Array) -> Float[Array, "nodes n"]:
-    """About `√Pᵢᵢ` at the nodes, times a constant."""
+def _variances(runs: Float[Array, "... runs"]) -> Float[Array, "..."]:
+    return squares(runs, -1) / _RUNS
+
+
+def _runs(dynamics: Dynamics, nodes: Array) -> Float[Array, "nodes n runs"]:
+    """The states under white noise, from random initial states."""
     random = np.random.default_rng(0)
     runs = [dynamics.start @ random.standard_normal((dynamics.start.shape[1], _RUNS))]
 
@@ -82,4 +93,4 @@ def _spreads(dynamics: Dynamics, nodes: Array) -> Float[Array, "nodes n"]:
         noise = random.standard_normal((B.shape[-1], _RUNS)) / np.sqrt(width)
         change, _ = runge_kutta(slope, (A, B @ noise), runs[-1].shape, width)
         runs.append(runs[-1] + change)
-    return root(squares(np.array(runs), -1))
+    return np.array(runs)

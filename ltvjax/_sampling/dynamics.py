@@ -170,7 +170,10 @@ def explicit(
         if not (engine().traced or isinstance(E, Fixed)):
             A, B = _solved_once(A, "E⁻¹A", reading), _solved_once(B, "E⁻¹B", reading)
     count = 1 if all(isinstance(part, Fixed) for part in (A, B, C)) else _PROBES
-    scales, status = _probed(*frozen((A, B, C, start, end)), t0, t1, count)
+    probes = scattered(t0, t1, count)
+    if count > 1 and not engine().traced:
+        probes = np.append(probes, _in_brief_stretches(stops, t0, t1))
+    scales, status = _probed(*frozen((A, B, C, start, end)), probes, t1 - t0)
     times = t0, t1, stops, tuple(frozen(reading.knots))
     status = worst(status, Status.nonfinite_coefficient.where(singular))
     return Dynamics(A, B, C, start, end, *times, scales), status
@@ -194,17 +197,25 @@ def _watched(E: Table, t0: Any, t1: Any, times: list[Any]) -> bool | Array:
     return False
 
 
+def _in_brief_stretches(stops: Array, t0: Any, t1: Any) -> Float[Array, " times"]:
+    """The middles of the shortest stretches between jumps, which probes would miss."""
+    edges = np.unique(np.clip(np.append(stops, [t0, t1]), t0, t1))
+    widths = np.diff(edges)
+    brief = np.flatnonzero(widths < 2 * (t1 - t0) / _PROBES)
+    brief = brief[np.argsort(widths[brief])[:_PROBES]]
+    return edges[brief] + widths[brief] / 2
+
+
 @kernel
 def _probed(
-    A: Table, B: Table, C: Table, start: Array, end: Array, t0: Any, t1: Any, count: int
+    A: Table, B: Table, C: Table, start: Array, end: Array, times: Array, length: Any
 ) -> tuple[Scales, Int[Array, ""]]:
-    times = scattered(t0, t1, count)
     a, b, c = (part(times[:, None])[:, 0] for part in (A, B, C))
     # A state at one instant is worth an input spread over the horizon.
-    spread = xp.ones((count, 1, 1)) / xp.sqrt(t1 - t0)
+    spread = xp.ones((len(times), 1, 1)) / xp.sqrt(length)
     b, c = beside(b, spread * start), stacked(c, spread * end.T)
-    scales = scales_of(a, b, c, t1 - t0)
-    noise = rounding_noise(a[:2], b[:2], c[:2], scales.weights, t1 - t0)
+    scales = scales_of(a, b, c, length)
+    noise = rounding_noise(a[:2], b[:2], c[:2], scales.weights, length)
     finite = Status.nonfinite_coefficient.unless(all_finite((a, b, c)))
     return scales, worst(finite, conditioning(noise))
 

@@ -28,6 +28,8 @@ from .sequence import Sequence, all_moved, march
 _PERTURBATIONS = 0.1, 0.5
 # Bounds on the share by which the gains of successive sweeps are taken to shrink.
 _QUICKEST, _SLOWEST = 0.3, 0.95
+# In chunks the gains come unevenly, so one that is small says less.
+_QUICKEST_IN_CHUNKS = 0.6
 # Squared errors that differ by less than this share count as equal.
 _TIE = 5e-4
 # With one pass over the chunks, a few errors in a hundred end over 1 % higher.
@@ -66,7 +68,8 @@ class Multistart(NamedTuple):
         Gains that hold steady or grow mark a start on its way out of a saddle.
         """
         before, last = self.gains
-        rate = xp.clip(ratio(last, before), _QUICKEST, _SLOWEST)
+        quickest = _QUICKEST if self.factors is None else _QUICKEST_IN_CHUNKS
+        rate = xp.clip(ratio(last, before), quickest, _SLOWEST)
         left = xp.where(xp.isfinite(before), last * rate / (1 - rate), np.inf)
         return xp.where(self.out, np.inf, self.costs - left)
 

@@ -50,8 +50,8 @@ def chunks_under_numpy(monkeypatch):
     return lambda: monkeypatch.setattr(chunks.Chunks, "of", classmethod(of))
 
 
-# One of each kind but the stiff one, and those that an earlier form left at a saddle.
-@pytest.mark.parametrize("seed", [0, 1, *range(3, 10), 65, 113, 131, 171])
+# One of each kind but the stiff one, and some whose best start leaves a saddle late.
+@pytest.mark.parametrize("seed", [0, 1, *range(3, 10), 65, 113, 131, 171, 609])
 def test_chunks_find_as_good_a_model(seed, chunks_under_numpy):
     parts, order = campaign.draw(seed)
     system = ltv.LTVSystem(**parts)

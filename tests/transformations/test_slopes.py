@@ -254,6 +254,31 @@ def test_the_slopes_of_a_small_unstable_model_compile_little(order):
     np.testing.assert_allclose(found, true, atol=0.02 * np.abs(true).max())
 
 
+@pytest.mark.parametrize("order", [2, 3])
+def test_a_tiny_error_scales_with_the_ports(order):
+    """The relative errors are 8e-4 and 4e-6. Two parameters are zero, beside a one."""
+    A, ones = -np.diag([1.0, 2, 3.5, 5, 8]), np.ones(5)
+
+    def error(p):
+        B, C = lambda t: (1 + p[1]) * ones, lambda t: (1 + 2 * p[2]) * ones
+        return ltv.reduce(
+            ltv.LTVSystem(lambda t: p[0] * A, B, C, t0=0, t1=1), order
+        ).error
+
+    value, slopes = jax.value_and_grad(error)(jnp.array([1.0, 0.0, 0.0]))
+    assert slopes[1:] / value == approx([1.0, 2.0], 0.02)
+
+
+def test_a_small_error_in_fast_modes_scales_with_the_inputs():
+    A, B = -np.diag([1.0, 2, 3.5, 500, 8000]), np.array([1, 1, 1, 0.1, 0.1])
+
+    def error(gain):
+        return ltv.reduce(ltv.LTVSystem(A, gain * B, np.ones(5), t0=0, t1=1), 3).error
+
+    value, slope = jax.value_and_grad(error)(1.0)
+    assert value < 1e-3 and slope == approx(value, 0.02)
+
+
 def test_the_lower_bound_refuses_a_slope_that_it_does_not_have():
     with pytest.raises(TypeError, match="lower bound"):
         jax.grad(lambda s: ltv.reduce(stirred(gain=s, t1=1.0), 2).lower_bound)(1.0)

@@ -7,21 +7,22 @@ place of the model, so that `dAr = Wᵀ dA V`, `dBr = Wᵀ dB` and `dCr = dC V`.
 """
 
 import copy
-import math
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from ..._base import tolerances
 from ..._base.engine import to_engine, working_on
-from ..._base.linalg import ratio, trapezoid_weights
-from ..._base.precision import Array
+from ..._base.linalg import ratio, squares, trapezoid_weights
+from ..._base.precision import Array, Scalar
 from ..._base.results import warn
 from ..._cells.grid import beside_jumps
+from ..._cells.rules import DEEP
 from ..._h2.plain_gradient import (
     Share,
     add_theorem_one,
@@ -70,15 +71,21 @@ def plain_gradients(
         if sizes[1] < _SMALL_ERROR * sizes[0]:
             add_theorem_one((full,), [own], _RTOL[:1], sizes[:1] ** 2, [problem.nodes])
             estimates = extrapolated_slopes(blank, problem, model.W)
+            if problem.rule.depth >= DEEP:
+                # They never settle if the error lies in modes far faster than a cell.
+                later = _by_momentum(blank, [], problem, model, sizes)
+                estimates = itertools.chain(estimates, later)
         else:
-            estimates = _by_momentum(blank, own, problem, model, sizes)
+            estimates = _by_momentum(blank, [own], problem, model, sizes)
         slopes, values = ratio(0.5, sizes), eqx.filter(system, wanted)
-        negligible = _NEGLIGIBLE * sizes[1] + error_floor() * sizes[0] * _DRIFT
+        # An error below the floor is known only to its order of magnitude.
+        floor = error_floor() * sizes[0]
+        negligible = _NEGLIGIBLE * sizes[1] if sizes[1] > floor else floor
         by_error = _scaled(next(estimates), slopes[1])
         for estimate in estimates:
             before, by_error = by_error, _scaled(estimate, slopes[1])
             drift = _effect(jax.tree.map(np.subtract, by_error, before), values)
-            if drift <= _DRIFT * _effect(by_error, values) + negligible:
+            if (drift <= _DRIFT * _effect(by_error, values) + negligible).all():
                 break
         else:
             warn(_UNSETTLED)
@@ -86,9 +93,9 @@ def plain_gradients(
 
 
 def _by_momentum(
-    blank: PullBack, norm: Share, problem: Problem, model: Model, sizes: Array
+    blank: PullBack, more: list[Share], problem: Problem, model: Model, sizes: Array
 ) -> Iterator[PyTree]:
-    """`dJ` at ever later iterates. The `norm`'s share is summed on the way."""
+    """`dJ` at ever later iterates. `more` shares are summed on the way."""
     iterates = _iterates(problem, model)
     before, last = next(iterates), next(iterates)
     model, full = last[0], problem.dynamics
@@ -110,7 +117,7 @@ def _by_momentum(
         return start[above] + lifted[0], end[above] - lifted[1]
 
     error = Share(copy.copy(blank), below.stop, held, held_ends)
-    add_theorem_one(parts, [norm, error], _RTOL, sizes**2, [problem.nodes])
+    add_theorem_one(parts, [*more, error], _RTOL, sizes**2, [problem.nodes])
     yield _changed(error.sums, problem, last, before)
     yield error.sums.sums
     for later in iterates:
@@ -152,7 +159,15 @@ def _changed(known: PullBack, problem: Problem, *iterates: _Iterate) -> PyTree:
     return sums.sums
 
 
-def _effect(gradient: PyTree, values: PyTree) -> float:
-    """The length of a gradient in relative changes, or absolute ones from all zero."""
-    pairs = zip(*map(jax.tree.leaves, (gradient, values)), strict=True)
-    return math.hypot(*(np.linalg.norm(g * x if np.any(x) else g) for g, x in pairs))
+def _effect(gradient: PyTree, values: PyTree) -> Float[np.ndarray, " 2"]:
+    """The gradient's length in changes relative to each entry, and to each array.
+
+    The first does not depend on units. The second also counts entries near zero.
+    """
+
+    def squared(g: Array, x: Array) -> list[Scalar]:
+        largest = np.abs(x).max(initial=0)
+        return [squares(g * x), squares(g * largest)] if largest else [squares(g)] * 2
+
+    leaves = map(jax.tree.leaves, (gradient, to_engine(values)))
+    return np.sqrt(np.sum([[0, 0], *map(squared, *leaves)], axis=0))

@@ -23,7 +23,7 @@ from ..._cells.cells import sample, sampling_rule
 from ..._cells.grid import split
 from ..._cells.rules import Rule
 from ..._h2.pull_back import PullBack
-from ..._h2.theorem_one import Sensitivity, at_ends, at_jumps
+from ..._h2.theorem_one import BESIDE, Sensitivity, at_ends
 from ..._sequences.gramians import cross_gramian
 from ..._sequences.sweeps import swept
 from ..._systems.spline import through
@@ -34,7 +34,7 @@ _SWEEPS = 4
 # Each halving of the cells doubles the time, so after this many it gives up.
 _HALVINGS = 4
 # The n×n matrices that are held for each cell.
-_MATRICES = 16
+_MATRICES = 24
 # The panels that are summed at once, and the Gauss points in each.
 _PANELS, _POINTS = 100, 5
 
@@ -67,27 +67,36 @@ def _on_grid(
     full = problem.dynamics
     sequence = sample(full, nodes, rule).thinned()
     V, W = swept(sequence, W, _SWEEPS)
-    P, Q = (cross_gramian(side, side) for side in (sequence, sequence.dual()))
-    Q = Q[::-1]
-    missed = Q @ P - W @ (W.mT @ V) @ V.mT, P - V @ V.mT, Q - W @ W.mT
-    between_nodes = through(nodes, np.stack(missed, axis=1), "linear")
+    P = cross_gramian(sequence, sequence)
+    Q = cross_gramian(dual := sequence.dual(), dual)[::-1]
+    QP, P, Q = Q @ P - W @ (W.mT @ V) @ V.mT, P - V @ V.mT, Q - W @ W.mT
+    # The model is projected at the nodes only. Inside a cell, `P − P̃` is carried on
+    # from its start, and `Q − Q̃` back from its end.
+    F, first, last = sequence.F, nodes[:-1, None], nodes[1:, None]
+    sides = full.inside(np.hstack([first, last]), first, last)
+    gramians = (P[:-1], F @ P[:-1] @ F.mT), (F.mT @ Q[1:] @ F, Q[1:])
+    at_sides = Sensitivity.of(
+        *(np.stack(x, axis=1) for x in gramians), B=full.B(sides), C=full.C(sides)
+    )._replace(A=2 * np.stack([QP[:-1], QP[1:]], axis=1))
+    twice = np.repeat(nodes, 2)[1:-1]
+    integrand = [
+        through(twice, x.reshape(-1, *x.shape[2:]), "linear") for x in at_sides
+    ]
 
     knots = np.clip(
         np.concatenate([sums.edges, sums.stops, *sums.knots]), *sums.horizon
     )
     edges, (points, weights) = np.union1d(nodes, knots), leggauss(_POINTS)
-    for first in range(0, len(edges) - 1, _PANELS):
-        some = edges[first : first + _PANELS + 1, None]
+    for k in range(0, len(edges) - 1, _PANELS):
+        some = edges[k : k + _PANELS + 1, None]
         half = np.diff(some, axis=0) / 2
-        times = (some[:-1] + half * (1 + points)).ravel()
-        QP, P, Q = between_nodes(times).swapaxes(0, 1)
-        found = Sensitivity.of(P, Q, full.B(times), full.C(times))._replace(A=2 * QP)
-        sums.add(times, *((half * weights).reshape(-1, 1, 1) * x for x in found))
+        times, shares = (some[:-1] + half * (1 + points)).ravel(), half * weights
+        sums.add(times, *(shares.reshape(-1, 1, 1) * x(times) for x in integrand))
 
-    start, end = at_ends(full, missed[2][0], missed[1][-1])
+    start, end = at_ends(full, Q[0], P[-1])
     sums.add_start(start)
     sums.add_end(end)
     if len(stops := np.unique(sums.stops)):
-        QP, P, Q = between_nodes(stops).swapaxes(0, 1)
-        sums.add_jumps(stops, at_jumps(full, stops, P, Q)._replace(A=2 * QP))
+        round_stops = stops + BESIDE * full.resolution * np.array([[-1], [1]])
+        sums.add_jumps(stops, [x(round_stops).mean(axis=0) for x in integrand])
     return sums.sums, W
