@@ -31,6 +31,8 @@ NORM_ON_GIVEN_GRID, ON_GIVEN_GRID = 1e-3, 1e-2
 # A projection keeps singular values down to this share of the largest. The second is
 # enough for a gradient to 0.1 %. The third is a share of those that the model drops.
 PROJECTION, PROJECTION_TO_DIFFERENTIATE, PROJECTION_TO_REDUCE = 1e-7, 1e-6, 1e-4
+# The factor on that third share which brings a reduction's gradient to 0.1 % too.
+FINER_TO_DIFFERENTIATE = 0.1
 # How closely a richer projection must give the same error. Its own figure is the one
 # reported, and is some ten times closer still.
 CONFIRMED = 1e-2

@@ -228,8 +228,8 @@ class _Call(NamedTuple):
     throw: bool
     stiffness: float | None
     mesh: Mesh | None
-    # A derivative also feels the states that are only reached, or only seen.
-    keeps_idle: bool = False
+    # A derivative also feels the states that are barely reached, or barely seen.
+    differentiated: bool = False
 
 
 def _solved(
@@ -311,7 +311,7 @@ def _differentiated(
     """Under `grad` without `jit`: the plain result, whose norm and error move."""
     if initial is not None and is_large(system):
         raise TypeError("Under jax.grad, a large sparse system takes no `initial`.")
-    plain, outcome, found = _plain(call._replace(keeps_idle=True), *known, ts)
+    plain, outcome, found = _plain(call._replace(differentiated=True), *known, ts)
     figures = plain.norm, plain.error
     optimal = call.method._reaches_optimum and initial is None and ts is None
 
@@ -383,13 +383,14 @@ def _reduced(
         reducer = DiscreteReducer(to_sequence(system), request)
         return least_order(reducer, rtol) if rtol else reducer.reduce(order or 0), None
     request = request._replace(initial=initial and to_dense(initial), ts=ts)
+    finer = tolerances.FINER_TO_DIFFERENTIATE if call.differentiated else 1
     candidates = projections_of(
         system,
-        tolerances.PROJECTION_TO_REDUCE * (rtol or 1),
+        tolerances.PROJECTION_TO_REDUCE * finer * (rtol or 1),
         order or 0,
         request.stiffness,
         for_bases=not constant,
-        drop_idle=not (constant or call.keeps_idle),
+        drop_idle=not (constant or call.differentiated),
     )
     return reduce_projections(candidates, request, constant, order, rtol)
 

@@ -45,6 +45,8 @@ from .small_errors import extrapolated_slopes
 _RTOL = np.array([tolerances.REDUCED_NORM, tolerances.REDUCED_ERROR])
 # The steps after which the gradient is compared with the one before.
 _COMPARED = 2, 4, 8, 16, 24, 32, 48, 64
+# A model is at its optimum if even this share of a step does not improve it.
+_STILL = 0.05
 _UNSETTLED = (
     "The gradient of the reduction's error did not settle, and may be off by more than "
     "2 %. Pass a grid ts, or differentiate h2_error with the model held fixed."
@@ -129,12 +131,13 @@ def _scaled(gradient: PyTree, factor: Array) -> PyTree:
 
 
 def _iterates(problem: Problem, model: Model) -> Iterator[_Iterate]:
-    polish = MomentumTSIA(_COMPARED[-1], 1, 0.0)
+    """Two that are equal only since some steps were taken back would prove nothing."""
+    polish, last = MomentumTSIA(_COMPARED[-1], 1, 0.0), None
     state = polish.init(problem, model)
     for step in range(1, _COMPARED[-1] + 1):
         state = polish.step(problem, state)
-        if step in _COMPARED:
-            yield state.last.model, state.gramians
+        if step in _COMPARED and (state.last.model is not last or state.pace < _STILL):
+            yield (last := state.last.model), state.gramians
 
 
 def _changed(known: PullBack, problem: Problem, *iterates: _Iterate) -> PyTree:
