@@ -19,7 +19,7 @@ from jaxtyping import Float, PyTree
 from ..._base import tolerances
 from ..._base.engine import to_engine, working_on
 from ..._base.linalg import ratio, squares, trapezoid_weights
-from ..._base.precision import Array, Scalar
+from ..._base.precision import Array
 from ..._base.results import warn
 from ..._cells.grid import beside_jumps
 from ..._cells.rules import DEEP
@@ -168,9 +168,10 @@ def _effect(gradient: PyTree, values: PyTree) -> Float[np.ndarray, " 2"]:
     The first does not depend on units. The second also counts entries near zero.
     """
 
-    def squared(g: Array, x: Array) -> list[Scalar]:
+    def squared(g: Array, x: Array) -> np.ndarray:
         largest = np.abs(x).max(initial=0)
-        return [squares(g * x), squares(g * largest)] if largest else [squares(g)] * 2
+        weights = (x, largest) if largest else (1, 1)
+        return np.array([squares(g * weight) for weight in weights])
 
     leaves = map(jax.tree.leaves, (gradient, to_engine(values)))
-    return np.sqrt(np.sum([[0, 0], *map(squared, *leaves)], axis=0))
+    return np.sqrt(sum(map(squared, *leaves), np.zeros(2)))
