@@ -11,10 +11,11 @@ from jaxtyping import Float
 from numpy.polynomial import legendre
 
 from .._base.calls import public
-from .._base.engine import compiled, working_on, xp
+from .._base.compiling import compiled
+from .._base.engine import working_on, xp
 from .._base.precision import Array, Scalar, epsilon, is_traced
 from .._base.reporting import checked
-from .._cells.grid import minded_times, subdivide
+from .._cells.grid import required_nodes, subdivide
 from .._cells.rules import Rule
 from .._h2.measuring import accurate_rule, adaptively
 from .._sampling.dynamics import Dynamics, stiffest, with_shared_shapes
@@ -210,7 +211,7 @@ def _quadrature(
     edges = [
         np.linspace(t0, t1, int(np.clip(stiffness / 4, 24, 48)) + 1),
         (corners[:, None] + np.concatenate([layer, [0], -layer])).ravel(),
-        subdivide(minded_times(parts), 4 if len(minded_times(parts)) > 24 else 1),
+        subdivide(required_nodes(parts), 4 if len(required_nodes(parts)) > 24 else 1),
     ]
     edges = np.unique(np.clip(np.concatenate(edges), t0, t1))
     points, weights = legendre.leggauss(6)

@@ -10,20 +10,23 @@ from jaxtyping import Float, Inexact
 
 from .._base import tolerances
 from .._base.calls import public
-from .._base.engine import compiled, frozen, kernel, scan, working_on, xp
+from .._base.compiling import compiled, kernel
+from .._base.engine import working_on, xp
 from .._base.linalg import beside, block_diagonal, stacked
+from .._base.loops import scan
 from .._base.memory import STEP_MATRICES, require_fit
 from .._base.precision import Array, Times, as_array, single_precision
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
+from .._base.trees import stop_gradient
 from .._cells.doubling import doubled, doubled_gramians, levels_for
 from .._cells.rules import Rule
 from .._h2.closed_form import joint_matrices
 from .._h2.measuring import accurate_rule
 from .._h2.steady import one_period
-from .._integration.equations import Factors, Gramians
+from .._integration.equations import Factors, Gramians, Run
 from .._integration.solver import solve, status_of
-from .._integration.stepping import Run, integrate
+from .._integration.stepping import integrate
 from .._sampling.cellwise import following_jumps
 from .._sampling.dynamics import Dense, Dynamics, stiffest, to_dense, with_shared_shapes
 from .._sampling.steps import to_sequence
@@ -236,14 +239,16 @@ def _by_diffrax(
     if stepping == _Stepping():
         return _by_steps(parts, ts, rule, Gramians)
     if stepping.is_stock:
-        P, status = _by_stock_solver(parts, frozen(ts), stepping)
+        P, status = _by_stock_solver(parts, stop_gradient(ts), stepping)
     else:
         equation, first = Gramians.start(parts, rule, _tolerances(parts))
         P, status = solve(equation, first, ts, stepping.adjoint)
     # diffrax holds all times fixed. A term that is zero carries the derivative of `ts`.
     ts = following_jumps(parts, ts)
     return Run(
-        P + (ts - frozen(ts))[:, None, None] * frozen(_slope(ts, P, parts)), status
+        P
+        + (ts - stop_gradient(ts))[:, None, None] * stop_gradient(_slope(ts, P, parts)),
+        status,
     )
 
 
@@ -260,7 +265,7 @@ def _by_stock_solver(
     first, start = parts[0], stacked(*(part.start for part in parts))
     rtol = 1e-5 if single_precision() else 1e-10
     controller = stepping.controller or diffrax.PIDController(rtol, 1e-3 * rtol)
-    stops = frozen(jnp.concatenate([part.stops for part in parts]))
+    stops = stop_gradient(jnp.concatenate([part.stops for part in parts]))
     if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController) and len(
         stops
     ):

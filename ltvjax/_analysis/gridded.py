@@ -184,14 +184,14 @@ def _enough_for_the_response(
     worst = np.abs(components[:, least : least + _TRIED // 2]).argmax(axis=0)
     tried = np.union1d(worst, np.linspace(0, points - 1, _TRIED // 2).astype(int))
 
-    def frozen(count: int) -> Iterator[System]:
+    def at_grid_points(count: int) -> Iterator[System]:
         plant = LPVSystem(
             **{k: x[: count + 1] for k, x in terms.items() if k != "D"}, **span
         )
         return (plant.along(components[k, : plant.num_signals]) for k in tried)
 
     def is_enough(count: int) -> bool:
-        pairs = zip(true, frozen(count), norms, strict=True)
+        pairs = zip(true, at_grid_points(count), norms, strict=True)
         errors = [
             h2_error(a, b, throw=False) / size
             for a, b, size in pairs
@@ -208,7 +208,7 @@ def _enough_for_the_response(
         else horizon | _settling(terms["A"][0], horizon.get("E"))
     )
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        true = list(frozen(rank))
+        true = list(at_grid_points(rank))
         norms = [float(h2_norm(system, throw=False)) for system in true]
         return (
             least

@@ -10,13 +10,14 @@ from jaxtyping import Inexact
 
 from .._base import tolerances
 from .._base.calls import public
-from .._base.engine import kernel, to_engine, working_on, xp
+from .._base.compiling import kernel
+from .._base.engine import to_engine, working_on, xp
 from .._base.linalg import adjoint, widened
 from .._base.precision import Array, Times, as_array, has_tracer
 from .._base.reporting import checked, refused_if
 from .._base.results import Status, all_finite, worst
-from .._integration.equations import states_equation
-from .._integration.stepping import Run, integrate
+from .._integration.equations import Run, states_equation
+from .._integration.stepping import integrate
 from .._projection.paths import close, projections_of, settled
 from .._projection.subspace import Projection
 from .._sampling.dynamics import Dense, forced

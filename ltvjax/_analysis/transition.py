@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Complex, Inexact, ScalarLike
 
 from .._base.calls import public
-from .._base.engine import scan, to_engine, working_on, xp
+from .._base.engine import to_engine, working_on, xp
+from .._base.loops import scan
 from .._base.precision import Array, Scalar, as_array, namespace_of
 from .._base.reporting import checked, refused_if
 from .._base.results import Status, all_finite, worst

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 from jaxtyping import PyTree
 
-from .engine import engine, platform, scan, xp
+from .engine import engine, platform, xp
+from .loops import scan
 
 _Value = TypeVar("_Value")
 

@@ -10,8 +10,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
-from .engine import JAX, Engine, engine, frozen, our_settings, running_on
+from .engine import JAX, Engine, engine, our_settings, running_on
 from .precision import Array, Scalar, has_tracer, is_traced
+from .trees import stop_gradient
 
 _Value = TypeVar("_Value")
 
@@ -27,7 +28,7 @@ def with_derivative(
     if engine().on_host:
         return value
     return _attached(
-        frozen(value), inputs, how=(smooth, Engine(mesh=engine().mesh), order)
+        stop_gradient(value), inputs, how=(smooth, Engine(mesh=engine().mesh), order)
     )
 
 
@@ -57,7 +58,7 @@ def with_gradient(
     `gradient(inputs, wanted)` returns, for each scalar, a tree like `inputs` with only
     the `wanted` arrays. If it needs known values, `higher` stands in when it has none.
     """
-    return _paired(frozen(value), inputs, gradient=gradient, higher=higher)
+    return _paired(stop_gradient(value), inputs, gradient=gradient, higher=higher)
 
 
 @eqx.filter_custom_jvp
@@ -139,7 +140,7 @@ def known_values(tree: _Value) -> _Value | None:
     if not has_tracer(tree):
         return None
     with running_on(JAX):
-        known = frozen(tree)
+        known = stop_gradient(tree)
     return None if is_traced(known) else known
 
 

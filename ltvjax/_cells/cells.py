@@ -20,18 +20,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.engine import (
-    assigned,
-    each,
-    kernel,
-    lean_scan,
-    rounding,
-    scan,
-    with_host_form,
-    xp,
-)
+from .._base.batches import each
+from .._base.compiling import kernel
+from .._base.engine import rounding, with_host_form, xp
 from .._base.linalg import all_times, beside, mix, plus_at_right, plus_identity, widened
+from .._base.loops import lean_scan, scan
 from .._base.precision import Array, Integer
+from .._base.trees import assigned
 from .._sampling.dynamics import Dynamics
 from .._sequences.sequence import Sequence, Steps
 from .rules import Rule, bands_at, halves, merging, orthonormal
@@ -228,11 +223,11 @@ def first_step(
         return plus_at_right(A @ state, inputs), seen
 
     shape = *A.shape[1:-1], n + inputs.shape[-1]
-    both, sights = runge_kutta(slope, (A, inputs, C), shape, width)
+    both, outputs = runge_kutta(slope, (A, inputs, C), shape, width)
     X, G = both[..., :n], widened(both[..., n:], B.shape[-1] * moments)
     if C is None:
         return X, G, None
-    H = mix(basis.T * STAGE_WEIGHTS, sights) * xp.sqrt(width)
+    H = mix(basis.T * STAGE_WEIGHTS, outputs) * xp.sqrt(width)
     H = H.transpose(1, 2, 4, 0, 3).reshape(*X.shape[:-1], -1)
     return X, G, widened(H, C.shape[-2] * moments)
 

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.legendre import leggauss
 
-from .._base.engine import repeat, scan, xp
+from .._base.engine import xp
 from .._base.linalg import beside, compress, root, twice
+from .._base.loops import repeat, scan
 from .._base.precision import Array
 from .._sequences.sequence import square
 

@@ -38,7 +38,7 @@ def beside_jumps(ts: Float[Array, " knots"], margin: Scalar) -> Float[Array, " k
     return xp.clip(shifted, ts[0] + margin, ts[-1] - margin)
 
 
-def minded_times(
+def required_nodes(
     parts: tuple[Dynamics, ...], fewest: int = FEWEST_STEPS
 ) -> Float[np.ndarray, " nodes"]:
     """The coarsest nodes on which known systems can be integrated."""

@@ -14,9 +14,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import roots_sh_jacobi
 
-from .._base.engine import at, scan, xp
+from .._base.engine import xp
 from .._base.linalg import mix, stacked
+from .._base.loops import scan
 from .._base.precision import Array, remembered
+from .._base.trees import at
 from .._sampling.dynamics import Dynamics
 from .._sequences.error import gaps
 from .._sequences.sequence import Steps

@@ -12,9 +12,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.engine import at, counted, rounding, xp
+from .._base.engine import rounding, xp
 from .._base.linalg import mix
+from .._base.loops import counted
 from .._base.precision import Array
+from .._base.trees import at
 from .._sampling.dynamics import Dynamics
 from .cells import STAGE_TIMES, first_step, join
 from .rules import Rule, bands_at, halves

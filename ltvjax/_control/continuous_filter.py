@@ -9,12 +9,14 @@ from jaxtyping import ArrayLike, Float
 from scipy.ndimage import maximum_filter1d
 
 from .._base import tolerances
-from .._base.engine import frozen, to_engine, with_host_form, with_traced_form, xp
+from .._base.engine import to_engine, with_host_form, with_traced_form, xp
 from .._base.linalg import inverse, ratio
 from .._base.memory import fits, require_fit
 from .._base.precision import Array, Integer, epsilon
 from .._base.progress import advance
 from .._base.results import Status, worst
+from .._base.spline import through
+from .._base.trees import stop_gradient
 from .._cells.grid import beside_jumps, given_grid, layered_grid, split
 from .._cells.rules import Rule, depth_for
 from .._sampling.cellwise import following_jumps
@@ -28,7 +30,6 @@ from .._systems.arrays import require_real
 from .._systems.checks import known_grid
 from .._systems.coefficients import Coefficient, Layout, replace
 from .._systems.sampled import Sampled, unchecked_table
-from .._systems.spline import through
 from .._systems.system import LTVSystem, rounding_slack
 from .hamiltonian import (
     Hamiltonian,
@@ -242,13 +243,13 @@ def _compared(
     """
     require_fit(len(problem.first), _MATRICES_PER_CELL * len(nodes))
     finer = split(nodes, parts := _halves(nodes))
-    hamiltonian, first = frozen((problem.hamiltonian, problem.first))
+    hamiltonian, first = stop_gradient((problem.hamiltonian, problem.first))
     still = problem._replace(hamiltonian=hamiltonian, first=first)
     L = _gains_on(problem, finer)
     coarse = L[np.append(0, np.cumsum(parts))] if maps_hold else _gains_on(still, nodes)
     times = beside_jumps(xp.asarray(finer), problem.hamiltonian.dynamics.resolution)
-    gaps = xp.abs(through(xp.asarray(nodes), coarse)(times) - frozen(L))
-    sizes = xp.abs(frozen(L)).max(axis=(1, 2))
+    gaps = xp.abs(through(xp.asarray(nodes), coarse)(times) - stop_gradient(L))
+    sizes = xp.abs(stop_gradient(L)).max(axis=(1, 2))
     residuals = ratio(gaps.max(axis=(1, 2)), sizes + 1e-2 * xp.median(sizes))
     # Next to the start, the rounding of time itself decides the gain.
     blur = min(problem.resolution / tolerances.RICCATI, 1e-3 * np.ptp(nodes))

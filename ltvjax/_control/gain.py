@@ -13,24 +13,19 @@ from jaxtyping import Float, Inexact
 
 from .._analysis.simulation import step_through
 from .._base import tolerances
+from .._base.batches import each
 from .._base.calls import public
+from .._base.compiling import kernel
 from .._base.differentiation import with_derivative, without_derivative
-from .._base.engine import (
-    assigned,
-    each,
-    frozen,
-    kernel,
-    scan,
-    to_engine,
-    with_traced_form,
-    working_on,
-    xp,
-)
+from .._base.engine import to_engine, with_traced_form, working_on, xp
 from .._base.linalg import adjoint, eigh, ratio, root, squares, stacked, widened
+from .._base.loops import scan
 from .._base.memory import fits
 from .._base.precision import Array, Scalar, Times, as_array
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
+from .._base.spline import locate
+from .._base.trees import assigned, stop_gradient
 from .._cells.cells import cross, work_of
 from .._cells.grid import even_grid, given_grid, subdivide
 from .._cells.rules import GAUSS, Rule, depth_for, orthonormal
@@ -52,7 +47,6 @@ from .._systems.checks import (
 from .._systems.coefficients import replace
 from .._systems.discrete import DiscreteSystem, steps_of
 from .._systems.sampled import Sampled, unchecked_table
-from .._systems.spline import locate
 
 _MOMENTS, _FIRST_CELLS, _TRACED_CELLS, _MOST_CELLS = 3, 64, 256, 2**14
 # The length of one Lanczos run. A plain call restarts it while that still gains.
@@ -134,7 +128,7 @@ def _largest(operator: _Map, rtol: float) -> tuple[Scalar, Array]:
     """The largest singular value, and its input. To first order only the map moves."""
     shape = *operator.direct.shape[::2], 1
     start = np.random.default_rng(0).standard_normal(shape)
-    gain, u = _restarted(frozen(operator), start, rtol)
+    gain, u = _restarted(stop_gradient(operator), start, rtol)
     gain = with_derivative(gain, _size_of_response, operator, u, order=1)
     return gain, without_derivative(u + 0 * gain, _INPUT_DERIVATIVE)
 
@@ -199,7 +193,9 @@ def _timed(
         )
         if ts is not None:
             nodes = given_grid(edges, ts)
-            coarse = _on_grid(*frozen((dense, D)), given_grid(edges, nodes[::2]))[0]
+            coarse = _on_grid(
+                *stop_gradient((dense, D)), given_grid(edges, nodes[::2])
+            )[0]
             found = _on_grid(dense, D, nodes)
             return found, Status.unsettled.unless(
                 abs(found[0] - coarse) <= tolerances.ON_GIVEN_GRID * found[0]

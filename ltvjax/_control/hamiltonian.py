@@ -12,21 +12,15 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from .._base.batches import each
 from .._base.chunks import SMALL
+from .._base.compiling import kernel
 from .._base.differentiation import with_derivative
-from .._base.engine import (
-    at,
-    each,
-    frozen,
-    kernel,
-    looped,
-    rounding,
-    scan,
-    with_host_form,
-    xp,
-)
+from .._base.engine import rounding, with_host_form, xp
 from .._base.linalg import beside, inverse, ratio, stacked
+from .._base.loops import looped, scan
 from .._base.precision import Array
+from .._base.trees import at, stop_gradient
 from .._cells.cells import STAGE_TIMES, doubled, runge_kutta, short_steps, work_of
 from .._cells.rules import Rule
 from .._sampling.dynamics import Dynamics
@@ -131,7 +125,10 @@ def solve_riccati(
 
     The errors of the maps are alike in size once the states are multiplied by `units`.
     """
-    L, seen = factors_from(*frozen((maps, factor_of(frozen(first)), units))), frozen(C)
+    L, seen = (
+        factors_from(*stop_gradient((maps, factor_of(stop_gradient(first)), units))),
+        stop_gradient(C),
+    )
     return with_derivative(L @ (seen @ L).mT, _by_covariances, maps, first, C)
 
 

@@ -7,13 +7,16 @@ import jax
 from jaxtyping import Inexact
 
 from .._base.calls import public
+from .._base.compiling import kernel
 from .._base.differentiation import with_derivative
-from .._base.engine import frozen, kernel, scan, to_engine, working_on, xp
+from .._base.engine import to_engine, working_on, xp
 from .._base.linalg import adjoint, inverse
+from .._base.loops import scan
 from .._base.memory import require_fit
 from .._base.precision import Array, Times, as_array, has_tracer
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
+from .._base.trees import stop_gradient
 from .._sampling.steps import stack_of, to_sequence
 from .._sequences.filtering import factor_of, square_root_step
 from .._sequences.sequence import Sequence, full
@@ -181,7 +184,7 @@ def _filter(sequence: Sequence, N: Array, V: Array, first: Array) -> Array:
     """The gains `F P H (V + Hᴴ P H)⁻¹`, from square-root factors of `P`."""
     dtype = xp.result_type(first, sequence.F, N, V)
     arrays = [xp.asarray(x, dtype) for x in (full(sequence.F), sequence.H, N, V, first)]
-    F, H, *weights = frozen(arrays)
+    F, H, *weights = stop_gradient(arrays)
     N, V, first = map(factor_of, weights)
     gains = scan(lambda L, item: square_root_step(L, *item), first, (F, H, N, V))[1]
     return with_derivative(gains, _by_covariances, *arrays)

@@ -4,10 +4,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Inexact
 
-from .._base.engine import frozen, xp
+from .._base.engine import xp
 from .._base.linalg import adjoint, eigh, root
 from .._base.precision import Array, epsilon
 from .._base.reporting import refused_if
+from .._base.trees import stop_gradient
 from .._sampling.tables import Table
 
 
@@ -27,7 +28,7 @@ def positive(
     weights: Inexact[Array, "... n n"], name: str, definite: bool = False
 ) -> Inexact[Array, "... n n"]:
     """`weights`, if `D⁻¹ W D⁻¹ ⪰ 0` for `D² = diag W`, so that units don't matter."""
-    known = frozen(weights)
+    known = stop_gradient(weights)
     sizes = root(xp.abs(known.diagonal(0, -2, -1)))
     sizes = xp.where(sizes > 0, sizes, 1.0)
     known = known / (sizes[..., None] * sizes[..., None, :])

@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.polynomial import legendre
 
-from .._base.engine import each, scan, xp
+from .._base.batches import each
+from .._base.engine import xp
 from .._base.linalg import ratio, widened
+from .._base.loops import scan
 from .._base.precision import Array
 from .._cells.substeps import Substeps
 from .._sampling.dynamics import Dynamics

@@ -1,4 +1,4 @@
-"""The norm and the error from each input to each output, and weights to even them."""
+"""The norm and the error from each input to each output."""
 
 from typing import Any
 
@@ -30,7 +30,7 @@ from .._systems.coefficients import Constant, replace, zeros
 from .._systems.discrete import DiscreteSystem
 from .._systems.lpv import LPVSystem, scheduled
 from .._systems.periods import aligned
-from .._systems.ports import Weights, checked_weights
+from .._systems.ports import Weights
 from .loss_grid import MOST_CELLS, Pair
 from .preparing import Request, pair_of
 from .reference import Cells, Crossed, Reference
@@ -43,7 +43,6 @@ _RTOL, _NEGLIGIBLE = 2e-2, 1e-8
 _FROZEN = 5e-3
 # Cells of this order keep every pair of bands, and so each channel's share.
 _ALL_BANDS = 10**6
-_SCALINGS, _EVEN = 2000, 1e-6
 # Squared norms and errors, for each output and input.
 Energies = Float[np.ndarray, "2 p m"]
 
@@ -203,45 +202,3 @@ def _energies(cells: Cells, full: Crossed, rom: Crossed, m: int, p: int) -> Ener
             shape = -1, samples.shape[-2] // p, p, samples.shape[-1] // m, m
             found[k] += squares(samples.reshape(shape), (0, 1, 3))
     return found / duration
-
-
-def weights_for(
-    system: Any, outputs: Any, inputs: Any, schedules: Any = None
-) -> Weights | None:
-    """Each is a vector, `"equal"`, or `None` for ones."""
-    if outputs is None and inputs is None:
-        return None
-    free = [isinstance(x, str) and x == "equal" for x in (outputs, inputs)]
-    weights = Weights(
-        checked_weights(
-            None if free[0] else outputs, system.num_outputs, "output_weights"
-        ),
-        checked_weights(
-            None if free[1] else inputs, system.num_inputs, "input_weights"
-        ),
-    )
-    if not any(free):
-        return weights
-    if is_traced((system, weights, schedules)):
-        raise TypeError(
-            'Weights of "equal" are found outside jit, vmap and grad. There, pass the '
-            "`input_weights` and `output_weights` of an earlier result."
-        )
-    return evened(channel_energies(system, None, schedules)[0], weights, free)
-
-
-def evened(energies: np.ndarray, weights: Weights, free: list[bool]) -> Weights:
-    """Scale rows and columns in turn, until each output's norm is one and all inputs'
-    are equal (Sinkhorn). Only the sides that are `free` change."""
-    (p, m), (rows, columns) = energies.shape, (np.square(x) for x in weights)
-
-    def inverse(sums: np.ndarray) -> np.ndarray:
-        return 1 / np.where(sums > 0, sums, 1.0)
-
-    for _ in range(_SCALINGS):
-        last = rows
-        columns = inverse(rows @ energies * (m / p)) if free[1] else columns
-        rows = inverse(energies @ columns) if free[0] else rows
-        if np.abs(rows / last - 1).max(initial=0) <= _EVEN:
-            break
-    return Weights._make([np.sqrt(rows), np.sqrt(columns)])

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from .._base.compiling import kernel
 from .._base.differentiation import with_derivative
-from .._base.engine import frozen, kernel, xp
+from .._base.engine import xp
 from .._base.linalg import beside, block_diagonal, stacked
 from .._base.precision import Array
+from .._base.trees import stop_gradient
 from .._cells.doubling import doubled, doubled_gramians
 from .._cells.interior import signs_of
 from .._sampling.dynamics import Dynamics
@@ -32,8 +34,10 @@ def in_closed_form(parts: tuple[Dynamics, ...], levels: int, lti: bool) -> Measu
     def by_factors(A: Array, B: Array, H: Array, start: Array, end: Array) -> Array:
         """`J = ∫₀ᵀ tr(C P(t) Cᵀ) dt` and the terms of the ends, as sums of squares."""
 
-        def flow(sight: Array, reach: Array) -> Array:
-            return between(split_rows(sight, sizes), split_rows(reach, sizes))
+        def flow(observability: Array, reachability: Array) -> Array:
+            return between(
+                split_rows(observability, sizes), split_rows(reachability, sizes)
+            )
 
         total = 0.0
         if B.shape[1]:
@@ -54,7 +58,7 @@ def in_closed_form(parts: tuple[Dynamics, ...], levels: int, lti: bool) -> Measu
         signs = signs_of(sizes)
         return ((signs @ (S * (H @ H.T) + P * (end @ end.T))) * signs).sum(axis=-1)
 
-    value = by_factors(*frozen((A, B, H, start, end)))
+    value = by_factors(*stop_gradient((A, B, H, start, end)))
     return Measurement.of(
         with_derivative(value, by_traces, A, B, H, start, end, length)
     )

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Inexact
 
-from .._base.engine import frozen, xp
+from .._base.engine import xp
 from .._base.precision import Array, epsilon, has_tracer
+from .._base.trees import stop_gradient
 from .._sampling.reading import values_at
 from .._sampling.steps import stack_of
 from .._systems.coefficients import tables_in
@@ -49,8 +50,8 @@ def feedthrough_differs(system: Any, rom: Any) -> bool | Array:
 def feedthrough_at(system: Any, times: Any) -> Inexact[Array, "times p m"]:
     """A discrete system gives it at every step."""
     if isinstance(system, DiscreteSystem):
-        return frozen(stack_of(system, "D"))
-    return values_at(frozen(system.D), times, "D")
+        return stop_gradient(stack_of(system, "D"))
+    return values_at(stop_gradient(system.D), times, "D")
 
 
 def differ(

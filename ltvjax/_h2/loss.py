@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from .._base.calls import on_automatic_axes
+from .._base.compiling import compiled
 from .._base.differentiation import or_infinity
-from .._base.engine import JAX, compiled, our_settings, running_on, working_on
+from .._base.engine import JAX, our_settings, running_on, working_on
 from .._base.linalg import inverse, root
 from .._base.precision import (
     Array,
@@ -33,9 +34,9 @@ from .._systems.lpv import LPVSystem, checked_schedules, scheduled, summary
 from .._systems.periods import aligned
 from .._systems.ports import Weights
 from .._systems.system import LTVSystem, with_traced_modules
-from .channels import weights_for
 from .feedthrough import OTHER_FEEDTHROUGH, differ, feedthrough_at, feedthrough_differs
 from .preparing import Prepared, Request, outside_unless_traced, prepared
+from .weights import weights_for
 
 
 class H2Loss(eqx.Module):
@@ -188,7 +189,9 @@ def _squared_error(
 ) -> tuple[Scalar, Array]:
     cells = full.reference.cells
     crossed = cells.cross(model)
-    sound = full.sound & cells.strain(model, crossed).is_bearable() & ~differ(D, Dr)
+    sound = (
+        full.sound & cells.strain(model, crossed).resolves_the_model() & ~differ(D, Dr)
+    )
     return full.reference.squared_error(crossed), sound
 
 

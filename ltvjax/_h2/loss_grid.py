@@ -9,7 +9,7 @@ from .._base.engine import in_users_precision, rounding
 from .._base.linalg import widened
 from .._base.precision import Array, epsilon
 from .._base.results import Status
-from .._cells.grid import FEWEST_STEPS, minded_times, split, subdivide, with_edges
+from .._cells.grid import FEWEST_STEPS, required_nodes, split, subdivide, with_edges
 from .._cells.rules import Rule, depth_for, moments_for
 from .._sampling.dynamics import Dense
 from .._sampling.samples import Samples, jumps_among, sample_times
@@ -42,7 +42,7 @@ class Pair(NamedTuple):
 
     def fewest_nodes(self) -> np.ndarray:
         full, like = self.full.dynamics, self.like.dynamics
-        nodes = minded_times(
+        nodes = required_nodes(
             (full, replace(like, stops=np.append(like.stops, self.knots)))
         )
         return with_edges(nodes, np.union1d(self.full.edges, self.like.edges))

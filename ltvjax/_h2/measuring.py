@@ -5,24 +5,18 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._base.batches import each
 from .._base.chunks import SMALL
-from .._base.engine import (
-    at,
-    each,
-    frozen,
-    joined,
-    kernel,
-    rounding,
-    with_compiled_form,
-    xp,
-)
+from .._base.compiling import kernel
+from .._base.engine import rounding, with_compiled_form, xp
 from .._base.linalg import ratio
 from .._base.memory import fits
 from .._base.precision import Array, Integer
 from .._base.progress import advance
 from .._base.results import Status, worst
+from .._base.trees import at, joined, stop_gradient
 from .._cells.cells import work_of
-from .._cells.grid import FEWEST_STEPS, minded_times, split, subdivide
+from .._cells.grid import FEWEST_STEPS, required_nodes, split, subdivide
 from .._cells.interior import Known, cross_together, energies_inside
 from .._cells.rules import DEEP, Rule, depth_for
 from .._integration.equations import Energies
@@ -62,7 +56,7 @@ class Measurement(NamedTuple):
         cls, energies: Array, status: Integer = 0, gaps: Any = 0.0, inside: Any = 0.0
     ) -> "Measurement":
         overflow = Status.overflow.unless(xp.isfinite(energies[0]))
-        zeros = xp.zeros_like(frozen(energies))
+        zeros = xp.zeros_like(stop_gradient(energies))
         return cls(energies, worst(status, overflow), zeros + gaps, zeros + inside)
 
 
@@ -118,15 +112,17 @@ def on_grid(
 ) -> Measurement:
     """On the halves of the cells between `nodes`, and checked on the whole cells."""
     rough, exact = apart(_crossed(parts, (*_both_grids(nodes), known), rule), nodes)
-    return _compared(_summed(*frozen((parts, *rough)))[0], *_summed(parts, *exact))
+    return _compared(
+        _summed(*stop_gradient((parts, *rough)))[0], *_summed(parts, *exact)
+    )
 
 
 def _compared(coarse: Array, fine: Array, inside: Array) -> Measurement:
-    exact = frozen(fine)
+    exact = stop_gradient(fine)
     # An error at the level of rounding has no digits to settle.
     blur = (1e3 * rounding() ** 0.75) ** 2 * exact[0]
     gaps = ratio(xp.abs(coarse - exact), exact + blur)
-    return Measurement.of(fine, gaps=gaps, inside=ratio(frozen(inside), exact))
+    return Measurement.of(fine, gaps=gaps, inside=ratio(stop_gradient(inside), exact))
 
 
 def _crossed(
@@ -165,7 +161,7 @@ def adaptively(
     parts: tuple[Dynamics, ...], rule: Rule, rtol: np.ndarray
 ) -> Measurement:
     """To `rtol`, with no grid to start from."""
-    nodes = minded_times(parts)
+    nodes = required_nodes(parts)
     if len(nodes) > _MANY_KNOTS * FEWEST_STEPS:
         turns = np.diff(nodes) * np.max([_rates_in(nodes, x) for x in parts], axis=0)
         steps = np.ceil(turns / LONGEST_STEP).clip(1)

@@ -18,7 +18,7 @@ from .._base.differentiation import (
     with_derivative,
     with_gradient,
 )
-from .._base.engine import frozen, working_on
+from .._base.engine import working_on
 from .._base.linalg import ratio
 from .._base.precision import (
     Array,
@@ -30,6 +30,7 @@ from .._base.precision import (
 )
 from .._base.reporting import checked
 from .._base.results import Status, is_failure
+from .._base.trees import stop_gradient
 from .._projection.paths import MODERATE
 from .._projection.traced import is_large, traced_projections
 from .._sequences.periodic import Unstable
@@ -203,10 +204,10 @@ def _differentiable(
         # A closed form or a given grid is differentiated as it is computed.
         if not large:
             return _value(systems, ts, options)
-        if np.isinf(plain := _value(known, frozen(ts), options)):
+        if np.isinf(plain := _value(known, stop_gradient(ts), options)):
             return plain
         return moving_like(plain, on_traced_projections(systems))
-    found, failed = _measured(known, frozen(ts), options)
+    found, failed = _measured(known, stop_gradient(ts), options)
     if failed:
         return as_array(np.inf)
     gradient, systems = (
@@ -222,7 +223,7 @@ def _periodic(
     if isinstance(systems[0], LTVSystem) and has_tracer(systems):
         systems = tuple(map(with_traced_modules, systems))
     try:
-        value = _value(*frozen((systems, ts)), options=options)
+        value = _value(*stop_gradient((systems, ts)), options=options)
     except Unstable:
         if options.throw:
             raise
@@ -245,14 +246,14 @@ def _of_one_period(
     """Something with the slope of the periodic `value`: `d√J = dJ / 2√J`."""
     if any(map(is_large, systems)) and (known := known_values(systems)):
         systems = traced_projections(systems, known)[0]
-    with working_on(held := frozen(systems)):
+    with working_on(held := stop_gradient(systems)):
         ends = with_steady_ends(held, options.stiffness)
     closed = tuple(
         replace(x, periodic=False, **named_ends(own))
         for x, own in zip(systems, ends, strict=True)
     )
     squared = _differentiable(closed, ts, options) ** 2 / duration_of(systems[0])
-    return squared * ratio(0.5, frozen(value))
+    return squared * ratio(0.5, stop_gradient(value))
 
 
 def _value(systems: tuple[Any, ...], ts: Times | None, options: _Options) -> jax.Array:

@@ -10,10 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from .._base.engine import assigned, counted, scan, with_host_form, xp
+from .._base.engine import with_host_form, xp
 from .._base.linalg import beside, compress, squares
+from .._base.loops import counted, scan
 from .._base.precision import Array, Integer, Scalar, has_tracer
-from .._cells.grid import FEWEST_STEPS, minded_times, split
+from .._base.trees import assigned
+from .._cells.grid import FEWEST_STEPS, required_nodes, split
 from .._cells.interior import without_highest_moment
 from .._cells.rules import Rule, depth_for
 from .._cells.substeps import Substeps
@@ -41,7 +43,7 @@ def doublings_for(
     return xp.clip(xp.ceil(xp.log2(xp.fmax(stiffness, 1.0))), least, most).astype(int)
 
 
-def knots_to_mind(parts: tuple[Dynamics, ...], wanted: PyTree = None) -> list[Array]:
+def required_knots(parts: tuple[Dynamics, ...], wanted: PyTree = None) -> list[Array]:
     """Those of the parts' splines that a gradient in the `wanted` arrays stops at."""
     splines = splines_in(parts)
     masks = [None] * len(splines) if wanted is None else splines_in(wanted)
@@ -145,7 +147,7 @@ class OutputEnergy(Energies):
     def first_nodes(self) -> Float[np.ndarray, " nodes"]:
         first = self.parts[0]
         first = replace(first, stops=self.stops.clip(first.t0, first.t1))
-        nodes = minded_times((first, *self.parts[1:]))
+        nodes = required_nodes((first, *self.parts[1:]))
         while True:
             longest = np.maximum(self.longest_step(nodes[:-1]), 4 * first.resolution)
             if not (long := np.diff(nodes) > 1.05 * longest).any():

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._base.engine import joined, rounding, to_engine, working_on
+from .._base.engine import rounding, to_engine, working_on
 from .._base.linalg import ratio
 from .._base.precision import Array
 from .._base.reporting import checked
+from .._base.trees import joined
 from .._integration.equations import Factor
 from .._integration.windows import in_windows
 from .._projection.subspace import Projection
@@ -23,7 +24,7 @@ from .._sampling.error_system import error_system, state_slices
 from .._systems.coefficients import Constant, replace
 from .._systems.system import LTVSystem
 from .adjoint import Segment
-from .output_energy import OutputEnergy, knots_to_mind
+from .output_energy import OutputEnergy, required_knots
 from .pull_back import PullBack
 from .sizes import Size, by_order, gradient_rtol
 from .theorem_one import Sensitivity, at_ends, at_jumps
@@ -85,7 +86,7 @@ def plain_gradient(found: Size, systems: tuple, wanted: tuple) -> tuple:
         parts = tuple(to_engine(each.dense.dynamics) for each in projections)
         shares = [share_of_part(sums, parts, k) for k, sums in moving.items()]
         rtol = np.array(gradient_rtol(parts))
-        add_theorem_one(parts, shares, rtol, found.squared, knots_to_mind(parts))
+        add_theorem_one(parts, shares, rtol, found.squared, required_knots(parts))
         slope = ratio(0.5, float(found.value))
     sums = [each.sums for each in moving.values()]
     sums = sums[:: 1 if systems[0].order >= systems[-1].order else -1]
@@ -155,7 +156,7 @@ def _segments(equation: OutputEnergy, first: Factor, J: float) -> Iterator[Segme
     Q = joint.end @ joint.end.T
     if equation.has_many_knots and len(nodes) <= count:
         whole = Segment.of(equation, nodes, joint.start @ joint.start.T, Q)
-        if _gives_back(equation, whole, J):
+        if _reproduces_the_norm(equation, whole, J):
             yield whole
             return
     route: list = []
@@ -168,7 +169,7 @@ def _segments(equation: OutputEnergy, first: Factor, J: float) -> Iterator[Segme
         Q = segment.Q[0, 0]
 
 
-def _gives_back(equation: OutputEnergy, whole: Segment, J: float) -> bool:
+def _reproduces_the_norm(equation: OutputEnergy, whole: Segment, J: float) -> bool:
     """Whether `∫ tr(C P Cᵀ)` and `∫ tr(Bᵀ Q B)`, with their ends, both equal `J`."""
     joint, (nodes, times, P, Q) = error_system(equation.parts), whole
     weights = np.diff(nodes)[:, None] * equation.both_halves.weights

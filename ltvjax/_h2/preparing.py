@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._base.differentiation import known_values
-from .._base.engine import frozen, in_users_precision, working_on, xp
+from .._base.engine import in_users_precision, working_on, xp
 from .._base.precision import Array, Times, has_tracer
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
+from .._base.trees import stop_gradient
 from .._cells.grid import with_edges
 from .._projection.paths import MODERATE
 from .._projection.traced import is_large, traced_projections
@@ -206,5 +207,5 @@ def _is_sound(model: Samples, cells: Cells) -> Bool[Array, ""]:
     """A known model has been tried on finer cells. A traced one can only be watched."""
     if not has_tracer(model):
         return xp.asarray(True)
-    model = frozen(model)
-    return cells.strain(model, cells.cross(model)).is_bearable()
+    model = stop_gradient(model)
+    return cells.strain(model, cells.cross(model)).resolves_the_model()

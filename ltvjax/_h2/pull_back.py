@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from .._base.engine import compiled
+from .._base.compiling import compiled
 from .._base.precision import Array, Scalar, as_array
 from .._base.reporting import checked, refused_if
 from .._sampling.dynamics import Dynamics

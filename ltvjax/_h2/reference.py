@@ -13,11 +13,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._base.batches import each
 from .._base.differentiation import with_derivative
-from .._base.engine import each, frozen, xp
+from .._base.engine import xp
 from .._base.linalg import adjoint, ratio, squares
 from .._base.memory import require_room
 from .._base.precision import Array, Scalar, has_tracer
+from .._base.trees import stop_gradient
 from .._cells.cells import Crossing, fractions_of, reach_of, shortest_width
 from .._cells.interior import Interior, cross_with_interior, energies_inside
 from .._cells.rules import Rule
@@ -48,7 +50,7 @@ class Strain(NamedTuple):
     roughness: Float[Array, " cells"]
     ringing: Scalar
 
-    def is_bearable(self) -> Array:
+    def resolves_the_model(self) -> Array:
         return xp.stack([xp.max(part) for part in self]).max() <= 1
 
 
@@ -102,7 +104,7 @@ class Cells(eqx.Module):
         return Crossed(steps.between(model.start, model.end), interior)
 
     def strain(self, model: Samples, crossed: Crossed) -> Strain:
-        model, (sequence, _, crossing) = frozen((model, crossed))
+        model, (sequence, _, crossing) = stop_gradient((model, crossed))
         if (rule := self.rule) is None or crossing is None:
             return Strain(*[xp.zeros(())] * 3)
         ringing = xp.zeros(())
@@ -136,7 +138,7 @@ class Reference(eqx.Module):
             energy = (squares(normal.H) + _inside(cells, interior)) / cells.widths.sum()
             products, M = chunk_products(normal.F, ahead=True), monodromy(normal.F)
             return cls(cells, normal, products, interior, energy, None, M)
-        normal = input_normal(frozen(sequence.promoted()))
+        normal = input_normal(stop_gradient(sequence.promoted()))
         energy = squares(normal.H) + squares(normal.end)
         source = sequence if has_tracer(sequence) else None
         if source is not None:
@@ -155,7 +157,7 @@ class Reference(eqx.Module):
         if self.source is None:
             across = (_by_theorem if theorem else _across)(*known)
         else:
-            value = _across(*frozen(known))
+            value = _across(*stop_gradient(known))
             across = with_derivative(
                 value, _last_by_traces, self.source, model.sequence
             )

@@ -12,13 +12,15 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import tolerances
-from .._base.engine import each, joined, rounding, with_compiled_form
+from .._base.batches import each
+from .._base.engine import rounding, with_compiled_form
 from .._base.linalg import block_diagonal, stacked
 from .._base.memory import fits
 from .._base.precision import Array
 from .._base.progress import advance
+from .._base.trees import joined
 from .._cells.doubling import first_interval, levels_for
-from .._cells.grid import minded_times, subdivide
+from .._cells.grid import required_nodes, subdivide
 from .._cells.interior import signs_of
 from .._cells.rules import LASTING
 from .._sampling.dynamics import Dynamics
@@ -67,7 +69,7 @@ def by_frozen_cells(
     It gives `None` if the gaps would not meet `rtol` on few enough cells.
     """
     most = _CELLS_PER_RADIAN * radians_of(parts[0])
-    if not most or 4 * len(nodes := minded_times(parts, _FEWEST_CELLS)) > most:
+    if not most or 4 * len(nodes := required_nodes(parts, _FEWEST_CELLS)) > most:
         return None
     affordable = _DEAR / sum(part.order for part in parts) ** 3
     (found, _), last, rtol = _energies(parts, nodes, apart), None, rtol[:, None, None]
@@ -98,7 +100,7 @@ def frozen_singular_values(
     It gives `None` for a system that does not ring, or changes too fast to be frozen.
     """
     most, last = _CELLS_PER_RADIAN * radians_of(dynamics), np.inf
-    nodes = np.union1d(minded_times((dynamics,), _FEWEST_CELLS), ts)
+    nodes = np.union1d(required_nodes((dynamics,), _FEWEST_CELLS), ts)
     while len(nodes) <= most and fits(_MATRICES * len(nodes) * dynamics.order**2):
         advance(f"balancing on {len(nodes) - 1:,} frozen cells", 0)
         F, P, Q, _ = joined(list(_crossed((dynamics,), nodes, apart=False)))

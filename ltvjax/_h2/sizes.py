@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import tolerances
-from .._base.engine import frozen, with_traced_form, working_on
+from .._base.engine import with_traced_form, working_on
 from .._base.linalg import root
 from .._base.precision import Array, Times, as_array, has_tracer
 from .._base.reporting import refused_if
 from .._base.results import Status, all_finite, worst
+from .._base.trees import stop_gradient
 from .._cells.doubling import levels_for
 from .._cells.grid import given_grid
 from .._projection.paths import close, projections_of, settled
@@ -189,7 +190,7 @@ def measure(
         found = _without_grid(parts, stiffness, rtol)
     else:
         edges = np.unique(np.concatenate([each.edges for each in systems]))
-        parts, nodes, status = on_cells(parts, frozen(given_grid(edges, ts)))
+        parts, nodes, status = on_cells(parts, stop_gradient(given_grid(edges, ts)))
         statuses.append(status)
         found = on_grid(parts, nodes, accurate_rule(stiffness, len(nodes) / 2))
         statuses.append(

@@ -11,13 +11,14 @@ import numpy as np
 
 from .._base import tolerances
 from .._base.differentiation import without_derivative
-from .._base.engine import frozen, to_engine, with_traced_form, xp
+from .._base.engine import to_engine, with_traced_form, xp
 from .._base.linalg import adjoint
 from .._base.precision import Array, as_array, has_tracer
 from .._base.results import Status, worst
+from .._base.trees import stop_gradient
 from .._cells.cells import sample
 from .._cells.doubling import doubled, levels_for
-from .._cells.grid import minded_times, subdivide
+from .._cells.grid import required_nodes, subdivide
 from .._cells.rules import Rule, depth_for
 from .._sampling.dynamics import Dense, Dynamics, stiffest, to_dense
 from .._sampling.steps import to_sequence
@@ -37,7 +38,10 @@ Ends = list[tuple[Array, Array]]
 
 def in_steady_state(systems: list[Dense], rtol: Any = None) -> list[Dense]:
     """Systems that share their ports, with factors of their joint periodic Gramians."""
-    parts, stiffness = frozen(tuple(x.dynamics for x in systems)), stiffest(*systems)
+    parts, stiffness = (
+        stop_gradient(tuple(x.dynamics for x in systems)),
+        stiffest(*systems),
+    )
     if all(each.is_constant for each in systems):
         ends, status = _in_closed_form(parts, levels_for(stiffness)), 0
     else:
@@ -84,7 +88,7 @@ def _on_two_grids(
 def _settled(
     parts: tuple[Dynamics, ...], stiffness: Any, rtol: Any
 ) -> tuple[Ends, Any]:
-    nodes, last = minded_times(to_engine(parts)), None
+    nodes, last = required_nodes(to_engine(parts)), None
     while True:
         depth = depth_for(stiffness, np.ptp(nodes) / np.diff(nodes).max())
         ends = _on_grid(parts, nodes, Rule.of(depth + (last is not None), 4, 5))
@@ -119,7 +123,7 @@ def with_steady_ends(
             initial_states=as_array(start),
             final_outputs=as_array(adjoint(end)),
         )
-        for x, (start, end) in zip(systems, frozen(ends), strict=True)
+        for x, (start, end) in zip(systems, stop_gradient(ends), strict=True)
     )
 
 

@@ -14,21 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
+from .._base.compiling import kernel
 from .._base.differentiation import paired, wanted_of, with_derivative
-from .._base.engine import (
-    Engine,
-    at,
-    for_later,
-    frozen,
-    kernel,
-    our_settings,
-    running_on,
-    select,
-)
+from .._base.engine import Engine, for_later, our_settings, running_on
 from .._base.precision import Array, Scalar
 from .._base.results import Status, worst
+from .._base.trees import at, select, stop_gradient
 from .._integration.equations import Factor
-from .._integration.solver import Leg, go_on, status_of
+from .._integration.solver import Checkpoint, integrate_segment, status_of
 from .._sampling.dynamics import Dynamics
 from .._sampling.error_system import error_system
 from .._sampling.jumps import jump_term, jump_times, nearest, nodes_with_masks
@@ -39,8 +32,8 @@ from .adjoint import Segment
 from .measuring import accurate_rule, by_steps
 from .output_energy import (
     OutputEnergy,
-    knots_to_mind,
     most_knots,
+    required_knots,
 )
 from .theorem_one import Sensitivity, at_ends, at_jumps
 
@@ -74,7 +67,7 @@ def _by_theorem_one(primals: tuple, tangents: tuple, *, how: _Settings) -> tuple
     (parts,), (changes,) = primals, tangents
     wanted = wanted_of(parts, changes)
     with running_on(how.engine), our_settings():
-        *found, status = _there_and_back(frozen(parts), wanted, how)
+        *found, status = _adjoint_sweep(stop_gradient(parts), wanted, how)
         settings = wanted, how.stiffness, how.rtol
         J, gradient = with_derivative(
             tuple(found), _through_the_steps, parts, *settings
@@ -102,7 +95,7 @@ def _with_own_jumps(part: Dynamics, wanted: Dynamics) -> Dynamics:
     times = jump_times(tables, masks, (part.t0, part.t1))
     times = jnp.where((part.t0 < times) & (times < part.t1), times, jnp.inf)
     # A stop that came twice would make a step of no length, and an infinite curvature.
-    known, own = frozen((part.stops, jnp.sort(times)))
+    known, own = stop_gradient((part.stops, jnp.sort(times)))
     repeated = (
         jnp.abs(own[nearest(own, known)] - known) <= part.resolution
         if len(own)
@@ -116,11 +109,11 @@ def _forward(
     parts: tuple[Dynamics, ...], stiffness: float | None, rtol: tuple[float, ...]
 ) -> tuple[Scalar, Int[Array, ""]]:
     # Stopping at a spline's knots is quicker than finding each by rejected steps.
-    knots = knots_to_mind(parts) or None
+    knots = required_knots(parts) or None
     equation, first = OutputEnergy.of(parts, stiffness, np.array(rtol), knots=knots)
     max_steps = equation.most_steps + len(equation.stops)
-    leg, end = Leg.first(equation, first), parts[0].t1
-    leg, _ = go_on(equation, leg, end, diffrax.ForwardMode(), max_steps)
+    leg, end = Checkpoint.first(equation, first), parts[0].t1
+    leg, _ = integrate_segment(equation, leg, end, diffrax.ForwardMode(), max_steps)
     return equation.read(leg.y)[-1], leg.status(equation)
 
 
@@ -223,7 +216,7 @@ def _adjoint_of(
         parts = replace(first, stops=jnp.append(first.stops, panels.steps)), *parts[1:]
         status = panels.status
     equation, state = OutputEnergy.of(
-        parts, how.stiffness, np.array(how.rtol), knots=knots_to_mind(parts, wanted)
+        parts, how.stiffness, np.array(how.rtol), knots=required_knots(parts, wanted)
     )
     stops = jnp.sort(jnp.concatenate([np.zeros(0), *stops]))
     return _Adjoint(equation, wanted, edges, stops), state, status
@@ -232,15 +225,15 @@ def _adjoint_of(
 class _Way(NamedTuple):
     """The way out and back, which goes by legs of as many steps as are kept."""
 
-    starts: Leg
+    starts: Checkpoint
     leg: Int[Array, ""]
-    last: Leg
+    last: Checkpoint
     returning: Bool[Array, ""]
     sums: _Sums
 
 
 @kernel
-def _there_and_back(
+def _adjoint_sweep(
     parts: tuple[Dynamics, ...], wanted: PyTree, how: _Settings
 ) -> tuple[Scalar, PyTree, Int[Array, ""]]:
     """`J`, its gradient in the `wanted` arrays of the parts, and the status."""
@@ -251,7 +244,7 @@ def _there_and_back(
 
     def one_leg(way: _Way) -> _Way:
         start, forward = at(way.starts, way.leg), diffrax.ForwardMode()
-        leg, (ts, factors) = go_on(
+        leg, (ts, factors) = integrate_segment(
             equation, start, parts[0].t1, forward, kept, lambda y: y.L
         )
         tired = leg.result == diffrax.RESULTS.max_steps_reached
@@ -273,7 +266,7 @@ def _there_and_back(
             jax.lax.fori_loop(0, steps, back, way.sums),
         )
 
-    leg = Leg.first(equation, first)
+    leg = Checkpoint.first(equation, first)
     starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (legs + 1, *jnp.shape(x))), leg)
     way = _Way(starts, jnp.zeros((), int), leg, jnp.zeros((), bool), adjoint.first())
     _, _, last, _, sums = jax.lax.while_loop(lambda way: way.leg >= 0, one_leg, way)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int, PyTree
 
 from .._base.engine import rounding, with_host_form, xp
 from .._base.linalg import (
@@ -18,19 +18,26 @@ from .._base.linalg import (
     widened,
 )
 from .._base.precision import Array, Scalar
+from .._base.spline import locate
 from .._cells.cells import STAGE_TIMES, cross, runge_kutta, short_steps, work_of
-from .._cells.grid import FEWEST_STEPS, minded_times
+from .._cells.grid import FEWEST_STEPS, required_nodes
 from .._cells.interior import cross_together, energies_inside, signs_of
 from .._cells.rules import Rule, depth_for
 from .._sampling.dynamics import Dynamics
 from .._sequences.error import between
 from .._sequences.sequence import Steps, split_rows, square
-from .._systems.spline import locate
 
 # Beyond this stiffness, doubling costs less than explicit steps held back by stability.
 _EXPLICIT_LIMIT = 1e4
 # Up to this size, a batch of transition matrices costs the host less than its loop.
 _FEW_STATES = 40
+
+
+class Run(NamedTuple):
+    """What an integration read at each time, and how it ended."""
+
+    saved: PyTree
+    status: Int[Array, ""]
 
 
 class Equation(eqx.Module):
@@ -73,7 +80,7 @@ class Equation(eqx.Module):
 
     def first_nodes(self) -> Float[np.ndarray, " nodes"]:
         """The steps that the host tries first."""
-        return minded_times(self.parts)
+        return required_nodes(self.parts)
 
     @property
     def stops(self) -> Float[Array, " stops"]:

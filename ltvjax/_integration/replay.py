@@ -16,21 +16,14 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from .._base.differentiation import wanted_of
-from .._base.engine import (
-    Engine,
-    at,
-    for_later,
-    frozen,
-    our_settings,
-    recomputed,
-    running_on,
-)
+from .._base.engine import Engine, for_later, our_settings, running_on
+from .._base.loops import recomputed
 from .._base.precision import Array, Scalar
+from .._base.trees import at, stop_gradient
 from .._cells.grid import subdivide
 from .._sampling.jumps import unless_tied
-from .equations import Equation
-from .solver import Leg, go_on, solve
-from .stepping import Run
+from .equations import Equation, Run
+from .solver import Checkpoint, integrate_segment, solve
 
 # A derivative replays at most this many batches of steps, beyond those of the stops.
 _BATCHES = 256
@@ -75,7 +68,7 @@ def _by_replay(primals: tuple, tangents: tuple, *, on: Engine) -> tuple[Run, Run
         return _replay(smooth, first, _targets(equation, ts, begin), begin, route, like)
 
     with running_on(on), our_settings():
-        equation, y0, ts, begin = frozen(primals[0])
+        equation, y0, ts, begin = stop_gradient(primals[0])
         route, status = _recorded(equation, y0, _targets(equation, ts, begin), begin)
         like = jax.tree.map(lambda x: jnp.zeros((len(ts), *x.shape)), equation.read(y0))
         saved, change = eqx.filter_jvp(replayed, primals, tangents)
@@ -93,7 +86,7 @@ def _targets(equation: Equation, ts: Array, begin: Scalar) -> Float[Array, " tar
 
 def _snapped(times: Array, resolution: Scalar) -> Array:
     """Times that differ only by rounding made equal, each with its own derivative."""
-    known = jnp.asarray(frozen(times))
+    known = jnp.asarray(stop_gradient(times))
     order = jnp.argsort(known)
     apart = ~(jnp.diff(known[order], prepend=-jnp.inf) <= resolution)
     first = jax.lax.cummax(jnp.where(apart, jnp.arange(len(times)), 0))
@@ -107,9 +100,9 @@ def _recorded(
     """Each target gets its own step, even of no length, and so its own slope."""
     marks = len(targets) + sum(len(k) for part in equation.parts for k in part.knots)
     most, last = equation.batch * _BATCHES + marks, targets[-1]
-    leg, (ends, _) = go_on(
+    leg, (ends, _) = integrate_segment(
         equation,
-        Leg.first(equation, y0, begin),
+        Checkpoint.first(equation, y0, begin),
         last,
         diffrax.ForwardMode(),
         most,

@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int, PyTree
 
-from .._base.engine import at, frozen, select
 from .._base.precision import Array, Scalar
 from .._base.results import Status
-from .equations import Equation
+from .._base.trees import at, select, stop_gradient
+from .equations import Equation, Run
 from .step_control import attempt, first_size, step_end, verdict, why_halted
-from .stepping import Run
 
 # diffrax traces a step several times, and a jit remembers the first.
 _attempt = eqx.filter_jit(attempt)
@@ -67,14 +66,16 @@ class _Controller(diffrax.AbstractStepSizeController):
     def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, *state: Any
     ) -> tuple[Array, Scalar, Scalar, bool, Scalar, diffrax.RESULTS]:
-        keep, size, stuck = verdict(self.equation, *frozen((error, t1 - t0, state[-1])))
+        keep, size, stuck = verdict(
+            self.equation, *stop_gradient((error, t1 - t0, state[-1]))
+        )
         t = jnp.where(keep, t1, t0)
         halt = cast(diffrax.RESULTS, diffrax.RESULTS.nonfinite)
         result = diffrax.RESULTS.where(stuck, halt, diffrax.RESULTS.successful)
         return keep, t, self._end(t, size), False, size, result
 
 
-class Leg(NamedTuple):
+class Checkpoint(NamedTuple):
     """Where a solve stands: all that it needs to go on."""
 
     t: Scalar
@@ -83,25 +84,25 @@ class Leg(NamedTuple):
     result: diffrax.RESULTS
 
     @classmethod
-    def first(cls, equation: Equation, y0: PyTree, begin: Any = None) -> "Leg":
-        t0, size = frozen(
+    def first(cls, equation: Equation, y0: PyTree, begin: Any = None) -> "Checkpoint":
+        t0, size = stop_gradient(
             (equation.parts[0].t0 if begin is None else begin, first_size(equation))
         )
         return cls(t0, y0, size, diffrax.RESULTS.successful)
 
     def status(self, equation: Equation) -> Int[Array, ""]:
-        return status_of(self.result, why_halted(frozen(equation), self.t))
+        return status_of(self.result, why_halted(stop_gradient(equation), self.t))
 
 
-def go_on(
+def integrate_segment(
     equation: Equation,
-    leg: Leg,
+    leg: Checkpoint,
     end: Scalar,
     adjoint: diffrax.AbstractAdjoint,
     max_steps: int,
     record: Callable[[PyTree], PyTree] | None = None,
     stops: Float[Array, " stops"] | None = None,
-) -> tuple[Leg, Any]:
+) -> tuple[Checkpoint, Any]:
     """One `diffeqsolve` from `leg` toward `end`.
 
     With `record`, it also returns the ends of its steps and what was recorded there.
@@ -120,7 +121,7 @@ def go_on(
         None,
         leg.y,
         saveat=diffrax.SaveAt(subs=(last, each), controller_state=True),
-        stepsize_controller=frozen(
+        stepsize_controller=stop_gradient(
             _Controller(
                 equation,
                 jnp.append(equation.stops if stops is None else stops, end),
@@ -132,7 +133,9 @@ def go_on(
         throw=False,
     )
     ts, ys, size = cast(Any, (solution.ts, solution.ys, solution.controller_state))
-    reached = Leg(frozen(ts[0][0]), at(ys[0], 0), frozen(size), solution.result)
+    reached = Checkpoint(
+        stop_gradient(ts[0][0]), at(ys[0], 0), stop_gradient(size), solution.result
+    )
     return reached, (ts[1], ys[1])
 
 
@@ -152,14 +155,16 @@ def solve(
     knots = sum(len(k) for part in equation.parts for k in part.knots)
     max_steps = equation.most_steps + len(equation.stops) + knots
 
-    def leg_to(leg: Leg, end: Scalar) -> tuple[Leg, PyTree]:
+    def leg_to(leg: Checkpoint, end: Scalar) -> tuple[Checkpoint, PyTree]:
         going = leg.result == diffrax.RESULTS.successful
-        new, _ = go_on(equation, leg, jnp.where(going, end, leg.t), adjoint, max_steps)
+        new, _ = integrate_segment(
+            equation, leg, jnp.where(going, end, leg.t), adjoint, max_steps
+        )
         result = select(going, new.result, leg.result)
         return new._replace(result=result), equation.read(new.y)
 
     leg, saved = jax.lax.scan(
-        leg_to, Leg.first(equation, y0, begin), jnp.asarray(frozen(ts))
+        leg_to, Checkpoint.first(equation, y0, begin), jnp.asarray(stop_gradient(ts))
     )
     return Run(saved, leg.status(equation))
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Int, PyTree
 
-from .._base.engine import at, frozen, select
 from .._base.precision import Array, Scalar
 from .._base.results import Status
-from .._systems.spline import locate
+from .._base.spline import locate
+from .._base.trees import at, select, stop_gradient
 from .equations import Equation
 
 
@@ -25,7 +25,7 @@ def attempt(
         return select(item[0], state, after), after
 
     fine, each = jax.lax.scan(advance, y, (rough, equation.cross(starts, ends, rough)))
-    return fine, frozen(equation.residual(at(each, 0), fine))
+    return fine, stop_gradient(equation.residual(at(each, 0), fine))
 
 
 def step_end(equation: Equation, t: Scalar, size: Scalar, target: Scalar) -> Scalar:

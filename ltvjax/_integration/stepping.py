@@ -4,22 +4,14 @@ diffrax's serves compiled code. `windows` serves plain calls, since NumPy is qui
 on many steps at once.
 """
 
-from typing import NamedTuple
-
 import jax.core
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, PyTree
 
-from .._base.engine import kernel, with_host_form
+from .._base.compiling import kernel
+from .._base.engine import with_host_form
 from .._base.precision import Array, Scalar
-from .equations import Equation
+from .equations import Equation, Run
 from .windows import in_windows
-
-
-class Run(NamedTuple):
-    """What an integration read at each time, and how it ended."""
-
-    saved: PyTree
-    status: Int[Array, ""]
 
 
 def _in_windows(equation: Equation, y0: PyTree, ts: Array, begin: Scalar) -> Run:

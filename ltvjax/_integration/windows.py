@@ -6,9 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base.engine import at, each, joined, scan
+from .._base.batches import each
+from .._base.loops import scan
 from .._base.progress import advance
 from .._base.results import Status
+from .._base.trees import at, joined
 from .._cells.grid import split
 from .equations import Equation
 

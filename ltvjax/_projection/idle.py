@@ -14,11 +14,12 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from .._base.engine import HOST, running_on, to_engine, together
+from .._base.batches import together
+from .._base.engine import HOST, running_on, to_engine
 from .._base.linalg import root, squares
 from .._base.precision import Array, as_array
 from .._cells.cells import STAGE_TIMES, runge_kutta
-from .._cells.grid import minded_times, split
+from .._cells.grid import required_nodes, split
 from .._cells.rules import STABLE
 from .._sampling.dynamics import Dense, Dynamics
 from .._sampling.operators import transformed
@@ -60,7 +61,7 @@ def _activity(dynamics: Dynamics) -> Float[Array, " n"]:
 
     The busiest state would be no measure, since what such states carry may cancel.
     """
-    nodes = minded_times((dynamics,))
+    nodes = required_nodes((dynamics,))
     turns = np.diff(nodes) * dynamics.scales.rate / (STABLE / 2)
     nodes = split(nodes, np.ceil(turns.clip(1)).astype(int))
     x, y = together(
@@ -68,11 +69,13 @@ def _activity(dynamics: Dynamics) -> Float[Array, " n"]:
         lambda: _runs(dynamics.dual(), -nodes[::-1])[::-1],
     )
     # A step has the larger of the diagonals at its two ends.
-    reach, sight = (root(np.maximum(z[:-1], z[1:])) for z in map(_variances, (x, y)))
+    reachability, observability = (
+        root(np.maximum(z[:-1], z[1:])) for z in map(_variances, (x, y))
+    )
     widths, middles = np.diff(nodes), (nodes[:-1] + nodes[1:]) / 2
     outputs = _variances(dynamics.C(middles) @ x[1:]).sum(axis=1)
     norm = root(widths @ outputs + _variances(dynamics.end.T @ x[-1]).sum())
-    return widths @ (reach * sight) / (dynamics.length * norm)
+    return widths @ (reachability * observability) / (dynamics.length * norm)
 
 
 def _variances(runs: Float[Array, "... runs"]) -> Float[Array, "..."]:

@@ -8,7 +8,7 @@ size of a projection is set by the energy that it leaves out.
 import numpy as np
 
 from .._base import tolerances
-from .._base.engine import together
+from .._base.batches import together
 from .._base.linalg import squares
 from .._cells.doubling import doubled_gramians, levels_for
 from .._cells.grid import even_grid
@@ -38,13 +38,13 @@ class RingingSubspaces(Subspaces):
     def _constant(self, level: int) -> Projection | None:
         """Balance, and drop the states whose `Σ σᵢ ‖bᵢ‖²` is small."""
         system, edges = self.operators, self._stretches(level)
-        (reach, ports), (sight, _) = together(
+        (reachability, ports), (observability, _) = together(
             lambda: self._averaged(False, edges), lambda: self._averaged(True, edges)
         )
         mass = dense(system.E((system.t0 + system.t1) / 2))
-        weighted, W, sigma = bases = balanced(mass @ reach, sight)
+        weighted, W, sigma = bases = balanced(mass @ reachability, observability)
         if not (rank := int((sigma > bases.rounding_level).sum())):
-            return self._projected(*[np.eye(len(reach), 1)] * 2)
+            return self._projected(*[np.eye(len(reachability), 1)] * 2)
         tails = np.cumsum(squares(W.T @ mass @ ports, 1)[::-1])[::-1]
         aim = self.rtol / tolerances.PROJECTION_TO_REDUCE
         least = _LEFT_OUT * 0.1**level * aim**2 * tails[min(self.order, rank - 1)]

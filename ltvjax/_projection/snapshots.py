@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from .._base.engine import together
+from .._base.batches import together
 from .._sampling.operators import Operators
 from .._systems.factorisation import factorise, spectral_radius
 
@@ -97,8 +97,8 @@ def both_snapshots(
             functools.partial(_snapshots, system, dual, effort, rtol)
             for dual in (False, True)
         )
-        reach, sight = together(*tasks)
-        return reach, sight
+        reachability, observability = together(*tasks)
+        return reachability, observability
     # A port that moves has many directions, of which a fixed one's factor sees few.
     narrow = _snapshots(system, fixed[1], effort, rtol)
     wide = _snapshots(system, fixed[0], effort, rtol, narrow)

@@ -78,12 +78,12 @@ class Subspaces:
         operators, effort = self.operators, 1.5**level
         # Errors in the two factors multiply.
         rtol = max((self.rtol * 0.1 ** (self.order > 0)) ** 0.75 * 0.2**level, FINEST)
-        reach, sight = both_snapshots(operators, effort, rtol)
-        weighted = operators.E((operators.t0 + operators.t1) / 2) @ reach
-        U, sigma, Vt = np.linalg.svd(sight.T @ weighted, full_matrices=False)
+        reachability, observability = both_snapshots(operators, effort, rtol)
+        weighted = operators.E((operators.t0 + operators.t1) / 2) @ reachability
+        U, sigma, Vt = np.linalg.svd(observability.T @ weighted, full_matrices=False)
         del weighted
         if (rank := int((sigma > 1e-13 * sigma.max(initial=0)).sum())) == 0:
-            return self._projected(*[np.eye(len(reach), 1)] * 2)
+            return self._projected(*[np.eye(len(reachability), 1)] * 2)
         least = self.rtol * 0.1**level * sigma[min(self.order, rank - 1)]
         size = min(int((sigma > least).sum()) + 4, WIDEST_FACTOR, rank)
         crowded = size > (_CROWDED_BY_TRANSPORT if operators.transports else _CROWDED)
@@ -93,7 +93,10 @@ class Subspaces:
             and crowded
             and not (operators.varying_mass or operators.is_constant)
         ):
-            own, seen = row_sizes(reach), row_sizes(operators.E(operators.t0).T @ sight)
+            own, seen = (
+                row_sizes(reachability),
+                row_sizes(operators.E(operators.t0).T @ observability),
+            )
             # A state that is barely reached counts only as far as it is seen.
             self.sizes = np.clip(
                 1e-2 * (own * seen).max() / seen, own, np.maximum(own, own.max())
@@ -103,7 +106,9 @@ class Subspaces:
                 return moving
             self.sizes = None
         scale = np.sqrt(sigma[:size])
-        return self._tame(reach @ (Vt[:size].T / scale), sight @ (U[:, :size] / scale))
+        return self._tame(
+            reachability @ (Vt[:size].T / scale), observability @ (U[:, :size] / scale)
+        )
 
     def _moving(self, level: int) -> Projection:
         assert self.sizes is not None

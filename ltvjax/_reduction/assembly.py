@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, ScalarLike
 
-from .._base.engine import JAX, frozen, our_settings, running_on
+from .._base.engine import JAX, our_settings, running_on
 from .._base.linalg import inverse
 from .._base.precision import Array, as_array, has_tracer, namespace_of
 from .._base.results import as_result
+from .._base.trees import stop_gradient
 from .._cells.grid import subdivide
 from .._projection.subspace import Projection
 from .._systems.arrays import dense
@@ -112,7 +113,7 @@ def _continuous(
         if ts is None:
             return Constant(as_array(values))
         if has_tracer(ts):
-            return unchecked_table(frozen(ts), values)
+            return unchecked_table(stop_gradient(ts), values)
         keep = (np.diff(ts, prepend=ts[0]) > 0) | (np.diff(ts, append=ts[-1]) > 0)
         return unchecked_table(ts[keep], values[keep])
 

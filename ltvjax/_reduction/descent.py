@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Inexact, PyTree
 
-from .._base.engine import frozen
 from .._base.linalg import adjoint, eigh, ratio, root, symmetric_power
 from .._base.precision import Array, Scalar, epsilon
+from .._base.trees import stop_gradient
 from .._h2.reference import Cells, Crossed, Reference
 from .._sequences.gramians import stepped_gramians
 from .._sequences.sequence import Sequence
@@ -122,7 +122,7 @@ class Descent(Iteration):
     starts_idle: ClassVar[bool] = True
 
     def init(self, problem: Any, start: Start) -> _State:
-        problem, centre = frozen((problem, start.model[:5]))
+        problem, centre = stop_gradient((problem, start.model[:5]))
         landscape = self.kind.around(problem, centre)
         first = landscape.first_error(problem)
         unit = jnp.maximum(first, epsilon() * landscape.energy)
@@ -133,8 +133,10 @@ class Descent(Iteration):
         return _State(landscape, unit, position, Record(first, {}), jnp.asarray(True))
 
     def step(self, problem: Any, state: _State) -> _State:
-        cost = self._cost(*frozen((problem, state.landscape, state.unit)))
-        position = descend(self.optimiser, cost, frozen(state.position), state.idle)
+        cost = self._cost(*stop_gradient((problem, state.landscape, state.unit)))
+        position = descend(
+            self.optimiser, cost, stop_gradient(state.position), state.idle
+        )
         return state._replace(
             position=position,
             record=Record(position.value * state.unit, {}),

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._base.engine import HOST, kernel, running_on, select, to_engine, xp
+from .._base.compiling import kernel
+from .._base.engine import HOST, running_on, to_engine, xp
 from .._base.linalg import adjoint, root
 from .._base.memory import require_fit
 from .._base.offload import offloading
 from .._base.precision import Array
 from .._base.results import Status, all_finite, worst
+from .._base.trees import select
 from .._sequences.balancing import Bases, balance, truncated
 from .._sequences.bound import summed_bound
 from .._sequences.error import energies

@@ -9,21 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from .._base.engine import (
-    at,
-    compiled,
-    frozen,
-    joined,
-    kernel,
-    recomputed,
-    select,
-    unless_done,
-    with_traced_form,
-    xp,
-)
+from .._base.compiling import compiled, kernel
+from .._base.engine import with_traced_form, xp
 from .._base.linalg import ratio, root
+from .._base.loops import recomputed, unless_done
 from .._base.modules import LightModule
 from .._base.precision import Array, Scalar
+from .._base.trees import at, joined, select, stop_gradient
 from .progress import Progress
 from .result import History
 
@@ -138,12 +130,12 @@ def _steps(
 
 def _begin(iteration: Iteration, problem: Any, start: Any) -> _Loop:
     state = iteration.init(problem, start)
-    return _Loop(state, state, frozen(state.record.cost), xp.zeros((), int))
+    return _Loop(state, state, stop_gradient(state.record.cost), xp.zeros((), int))
 
 
 def _advance(iteration: Iteration, problem: Any, loop: _Loop) -> _Loop:
     state = iteration.step(problem, loop.state)
-    cost = frozen(state.record.cost)
+    cost = stop_gradient(state.record.cost)
     finite, going = xp.isfinite(cost), iteration.worth_going_on(state, loop.milestone)
     stalled = xp.where(going, 0, loop.stalled + 1)
     return _Loop(
@@ -185,7 +177,7 @@ def history_of(first: Scalar, least: Scalar, records: Record | None) -> History:
     """Fit the costs that a method saw to the two errors that were measured."""
     if records is None:
         return History(xp.asarray(first)[None])
-    costs, peaks = frozen(records)
+    costs, peaks = stop_gradient(records)
     if peaks:
         errors = xp.where(costs == costs.min(), least, root(costs))
     else:

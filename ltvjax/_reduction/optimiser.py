@@ -10,8 +10,8 @@ import jax.core
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._base.engine import select
 from .._base.precision import Scalar
+from .._base.trees import select
 
 Cost = Callable[[PyTree], Scalar]
 

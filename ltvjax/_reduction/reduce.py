@@ -18,7 +18,7 @@ from .._base.differentiation import (
     with_gradient,
     without_derivative,
 )
-from .._base.engine import frozen, working_on, xp
+from .._base.engine import working_on, xp
 from .._base.precision import (
     Array,
     Integer,
@@ -30,9 +30,11 @@ from .._base.precision import (
 )
 from .._base.reporting import checked
 from .._base.results import RESULTS, Status, is_failure, warn, worst
-from .._h2.channels import channel_energies, weights_for
+from .._base.trees import stop_gradient
+from .._h2.channels import channel_energies
 from .._h2.norms import h2_error
 from .._h2.plain_gradient import has_constant_bases
+from .._h2.weights import weights_for
 from .._projection.paths import projections_of
 from .._projection.traced import is_large, traced_projections
 from .._sampling.dynamics import to_dense
@@ -211,7 +213,7 @@ def _by_kind(
     known = isinstance(system, LTVSystem) and known_values((system, initial))
     on_own_grid = ts is None and not method._keeps_constant
     if known and (on_own_grid or is_large(system)):
-        return _differentiated(call, system, initial, known, frozen(ts))
+        return _differentiated(call, system, initial, known, stop_gradient(ts))
     with working_on((system, initial, ts), steps_of(system), mesh) as on:
         if on.traced:
             return _traced(call, system, initial, ts)
@@ -251,7 +253,7 @@ def _solved(
         )
     else:
         outcome, projection = _reduced(call, system, request, order, target)
-    verdict = against_no_model(*frozen((outcome.error, outcome.norm)))
+    verdict = against_no_model(*stop_gradient((outcome.error, outcome.norm)))
     outcome = outcome._replace(status=worst(outcome.status, verdict))
     if iteration is not None and iteration.uses_autodiff:
         outcome = _guarded(outcome, constant)

@@ -4,9 +4,10 @@ from typing import Any, ClassVar, NamedTuple
 
 from jaxtyping import Inexact
 
-from .._base.engine import frozen, xp
+from .._base.engine import xp
 from .._base.modules import LightModule
 from .._base.precision import Array, Scalar
+from .._base.trees import stop_gradient
 from .._sequences.balancing import Bases, balanced
 from .._sequences.error import excess
 from .._sequences.gramians import divided, reduced_gramians
@@ -79,7 +80,7 @@ class Sweeps(Iteration):
     needs_model: ClassVar[bool] = False
 
     def init(self, problem: SampledProblem, start: Start) -> _State:
-        cost = frozen(problem.energy + start.excess)
+        cost = stop_gradient(problem.energy + start.excess)
         return _State(
             first_starts(start.bases, cost, problem.directions), Record(cost, {})
         )

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._h2.channels import Energies, evened, relative
+from .._h2.channels import Energies, relative
+from .._h2.weights import evened
 from .._systems.ports import Weights
 
 # A channel matters if, whatever the units, it has this share of its output's norm.

@@ -13,14 +13,15 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.differentiation import wanted_of
-from .._base.engine import JAX, engine, frozen, our_settings, running_on, xp
+from .._base.engine import JAX, engine, our_settings, running_on, xp
 from .._base.linalg import ratio
 from .._base.precision import Array
 from .._base.reporting import refused_if
 from .._base.results import Status, worst
+from .._base.spline import Pieces
+from .._base.trees import stop_gradient
 from .._systems.function import Function
 from .._systems.sampled import Sampled, has_fixed_knots
-from .._systems.spline import Pieces
 from .._systems.system import LTVSystem
 from .dynamics import Dynamics
 from .jumps import unless_tied
@@ -59,7 +60,7 @@ def on_cells(
         times = nodes[:-1, None] + widths[:, None] * points
         values = live(times)
         terms = series @ values.reshape(*times.shape, -1)
-        sizes = widths @ jnp.abs(frozen(terms)).max(axis=2)
+        sizes = widths @ jnp.abs(stop_gradient(terms)).max(axis=2)
         statuses.append(Status.unsettled.where(sizes[-1] > _TOLERANCE * sizes[0]))  # pyright: ignore[reportArgumentType]
         statuses.append(Status.nonfinite_coefficient.unless(jnp.isfinite(sizes).all()))  # pyright: ignore[reportArgumentType]
         return Pieces(nodes, (powers @ terms).reshape(values.shape), by_row=True)
@@ -83,7 +84,7 @@ def _following(nodes: Array, dynamics: Dynamics) -> Array:
 @our_settings()
 @running_on(JAX)
 def _following_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    nodes, dynamics, motion = primals[0], frozen(primals[1]), tangents[1].stops
+    nodes, dynamics, motion = primals[0], stop_gradient(primals[1]), tangents[1].stops
     stops = dynamics.stops
     change = jnp.zeros_like(nodes) if tangents[0] is None else tangents[0]
     if motion is None or not len(stops):
@@ -94,8 +95,8 @@ def _following_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     ) & repeated[:, None]
     known = jnp.where(jnp.isfinite(stops), stops, dynamics.t0 + dynamics.length / np.e)
     sides = (known[:, None] + 100 * dynamics.resolution * np.array([-1, 1])).ravel()
-    leaps = map(_relative_leap, dynamics.at(sides))
-    jumps = functools.reduce(jnp.maximum, leaps) > 1e-3
+    jump_sizes = map(_relative_jump, dynamics.at(sides))
+    jumps = functools.reduce(jnp.maximum, jump_sizes) > 1e-3
     stray = (jumps & jnp.isfinite(stops) & ~touching.any(axis=0)).any()
     first = jax.nn.one_hot(jnp.argmax(touching, axis=1), len(stops)) * touching
     motion = refused_if(first, stray, _MOVING_JUMP) @ motion
@@ -103,7 +104,7 @@ def _following_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return nodes, jnp.where(touching.any(axis=1), motion, change)
 
 
-def _relative_leap(values: Float[Array, "sides i j"]) -> Float[Array, " stops"]:
+def _relative_jump(values: Float[Array, "sides i j"]) -> Float[Array, " stops"]:
     return ratio(
         jnp.abs(values[1::2] - values[::2]).max(axis=(1, 2)), jnp.abs(values).max()
     )

@@ -3,8 +3,9 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.engine import engine, rounding, scan, xp
+from .._base.engine import engine, rounding, xp
 from .._base.linalg import ratio, squares, twice
+from .._base.loops import scan
 from .._base.precision import Array, Scalar
 from .._base.results import Status, worst
 

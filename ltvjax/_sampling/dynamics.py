@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.engine import HOST, at, engine, frozen, kernel, running_on, to_engine, xp
+from .._base.compiling import kernel
+from .._base.engine import HOST, engine, running_on, to_engine, xp
 from .._base.linalg import beside, inverse, stacked
 from .._base.memory import STEP_MATRICES, require_fit
 from .._base.modules import LightModule
 from .._base.precision import Array, Scalar, epsilon, float_type
 from .._base.results import Status, all_finite, worst
+from .._base.trees import at, stop_gradient
 from .._systems.algebra import Inverse, Product
 from .._systems.coefficients import Layout, replace
 from .._systems.factorisation import require_nonsingular_along
@@ -80,7 +82,7 @@ class Dynamics(LightModule):
             xp.maximum(end - self.resolution, start + self.resolution),
             self.t1 - self.resolution,
         )
-        return times + frozen(
+        return times + stop_gradient(
             xp.minimum(xp.maximum(times, start + self.resolution), last) - times
         )
 
@@ -100,7 +102,7 @@ class Dynamics(LightModule):
 
 
 class Dense(NamedTuple):
-    """A system at the door, with what could be learnt of it there.
+    """A tabulated system, with its stiffness and its jumps.
 
     `stiffness` is its fastest rate times its horizon, if that is known. `edges` are
     the ends of the horizon, and between them the times of its jumps and kinks.
@@ -173,8 +175,8 @@ def explicit(
     probes = scattered(t0, t1, count)
     if count > 1 and not engine().traced:
         probes = np.append(probes, _in_brief_stretches(stops, t0, t1))
-    scales, status = _probed(*frozen((A, B, C, start, end)), probes, t1 - t0)
-    times = t0, t1, stops, tuple(frozen(reading.knots))
+    scales, status = _probed(*stop_gradient((A, B, C, start, end)), probes, t1 - t0)
+    times = t0, t1, stops, tuple(stop_gradient(reading.knots))
     status = worst(status, Status.nonfinite_coefficient.where(singular))
     return Dynamics(A, B, C, start, end, *times, scales), status
 
@@ -192,7 +194,7 @@ def _solved_once(quotient: Table, name: str, reading: Reading) -> Table:
 def _watched(E: Table, t0: Any, t1: Any, times: list[Any]) -> bool | Array:
     """Whether a varying `E` is singular somewhere. If that is known, it raises."""
     if engine().traced:
-        return is_singular_somewhere(frozen(E), t0, t1)
+        return is_singular_somewhere(stop_gradient(E), t0, t1)
     require_nonsingular_along(lambda t: E(np.array(t)), t0, t1, np.concatenate(times))
     return False
 
@@ -225,13 +227,13 @@ def forced(dynamics: Dynamics, signal: Table | None, reading: Reading) -> Dynami
     if signal is None:
         return dynamics
     B = Product((dynamics.B, signal), Layout(()))
-    values = frozen(B)(xp.asarray(scattered(reading.t0, reading.t1, _PROBES)))
+    values = stop_gradient(B)(xp.asarray(scattered(reading.t0, reading.t1, _PROBES)))
     gain = xp.abs(dynamics.scales.weights[:, None] * values).max()
     return replace(
         dynamics,
         B=B,
         stops=xp.concatenate([reading.all_stops(), dynamics.stops]),
-        knots=(*dynamics.knots, *frozen(reading.knots)),
+        knots=(*dynamics.knots, *stop_gradient(reading.knots)),
         scales=dynamics.scales._replace(input_gain=gain),
     )
 

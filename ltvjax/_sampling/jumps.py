@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from .._base.engine import JAX, frozen, our_settings, running_on
+from .._base.engine import JAX, our_settings, running_on
 from .._base.linalg import mix
 from .._base.precision import Array, Scalar, epsilon
 from .._base.reporting import refused_if
+from .._base.spline import Pieces
+from .._base.trees import stop_gradient
 from .._systems.function import Function
-from .._systems.spline import Pieces
 from .probes import direction, scattered_like
 from .switches import may_move, switching_times
 from .tables import Table
@@ -31,7 +32,7 @@ _TIED = (
 )
 Horizon = tuple[Any, Any]
 # `M(s⁻) − M(s⁺)`, extrapolated from two times on either side.
-_LEAP = np.array([-0.5, 1.5, -1.5, 0.5])
+_ACROSS = np.array([-0.5, 1.5, -1.5, 0.5])
 
 
 def nodes_with_masks(tree: PyTree, wanted: PyTree, kinds: Any) -> list[tuple[Any, Any]]:
@@ -111,13 +112,15 @@ class _Jumps(NamedTuple):
         )
         return cls(tables, times, inside, motion_of, along, motion, size, gap)
 
-    def leaps(self, share: Scalar, places: Array) -> list[Float[Array, "places i j"]]:
+    def jump_terms(
+        self, share: Scalar, places: Array
+    ) -> list[Float[Array, "places i j"]]:
         """Each table's `ΔM` at some places, after a nudge of `share`."""
         nudged = eqx.apply_updates(
             self.tables, jax.tree.map(lambda x: share * x, self.along)
         )
         sides = (places + self.gap * np.array([[-3], [-1], [1], [3]]))[..., None]
-        return [mix(_LEAP.view(), table(sides)[:, :, 0]) for table in nudged]
+        return [mix(_ACROSS.view(), table(sides)[:, :, 0]) for table in nudged]
 
 
 def jump_term(
@@ -130,7 +133,7 @@ def jump_term(
 
     Each table has a weight at each of the sorted `stops`, among which are its jumps.
     """
-    return _jump_term(tuple(tables), frozen((stops, tuple(weights), horizon)))
+    return _jump_term(tuple(tables), stop_gradient((stops, tuple(weights), horizon)))
 
 
 @eqx.filter_custom_jvp
@@ -150,8 +153,8 @@ def _jump_term_jvp(primals: tuple, tangents: tuple) -> tuple:
 
         def weighed(share: Scalar) -> Array:
             places = jumps.times + share * jumps.motion
-            pairs = zip(jumps.leaps(share, places), weights, strict=True)
-            total = sum((leap * weight[rows]).sum((1, 2)) for leap, weight in pairs)
+            pairs = zip(jumps.jump_terms(share, places), weights, strict=True)
+            total = sum((term * weight[rows]).sum((1, 2)) for term, weight in pairs)
             return jnp.where(jumps.inside & _is_first(places, jumps.gap), total, 0)
 
         # Both ways, as a central difference would, for jumps whose order matters.
@@ -177,16 +180,20 @@ def unless_tied(tangent: PyTree, parts: tuple[Any, ...], wanted: PyTree) -> PyTr
         of_functions, tables, masks, is_leaf=lambda x: isinstance(x, Function)
     )
     if (
-        jumps := _Jumps.of(frozen(tables), masks, frozen((parts[0].t0, parts[0].t1)))
+        jumps := _Jumps.of(
+            stop_gradient(tables), masks, stop_gradient((parts[0].t0, parts[0].t1))
+        )
     ) is None:
         return tangent
     count, shift = len(jumps.times), jumps.size * jumps.motion
-    leaps = jumps.leaps(jumps.size, jnp.append(jumps.times, jumps.times + shift))
+    jump_terms = jumps.jump_terms(
+        jumps.size, jnp.append(jumps.times, jumps.times + shift)
+    )
     middle = (parts[0].t0 + parts[0].length / np.e)[None, None]
     sizes = [jnp.abs(table(middle)).max() for table in jumps.tables]
     real = [
-        jnp.abs(leap).max(axis=(1, 2)) > epsilon() ** 0.4 * size
-        for leap, size in zip(leaps, frozen(sizes), strict=True)
+        jnp.abs(term).max(axis=(1, 2)) > epsilon() ** 0.4 * size
+        for term, size in zip(jump_terms, stop_gradient(sizes), strict=True)
     ]
     left, moved = jnp.stack(real).any(axis=0).reshape(2, count)
     tied = (left & moved & jumps.inside & (jnp.abs(shift) > 8 * jumps.gap)).any()

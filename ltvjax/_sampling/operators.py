@@ -153,7 +153,7 @@ def _dense(found: tuple[Dynamics, Any], edges: np.ndarray, is_constant: bool) ->
     )
 
 
-def _minding(edges: np.ndarray, *parts: Dynamics) -> Reading:
+def _with_stops_of(edges: np.ndarray, *parts: Dynamics) -> Reading:
     reading = Reading(edges[0], edges[-1])
     reading.stops = [edges, *(part.stops for part in parts)]
     reading.knots = [knots for part in parts for knots in part.knots]
@@ -167,7 +167,7 @@ def transformed(own: Dense, left: np.ndarray, right: np.ndarray) -> Dense:
     A, C = (table_times(part, right) for part in (A, old.C))
     ends = left.T @ old.start, right.T @ old.end
     return _dense(
-        explicit(A, B, C, None, *ends, _minding(own.edges, old)),
+        explicit(A, B, C, None, *ends, _with_stops_of(own.edges, old)),
         own.edges,
         own.is_constant,
     )
@@ -182,7 +182,7 @@ def in_windows(windows: list[Dense], whole: Operators) -> Dense:
     )
     edges = edges_of(whole.system, [t for window in windows for t in window.edges])
     found = explicit(
-        A, B, C, None, parts[0].start, parts[-1].end, _minding(edges, *parts)
+        A, B, C, None, parts[0].start, parts[-1].end, _with_stops_of(edges, *parts)
     )
     return _dense(found, edges, False)
 

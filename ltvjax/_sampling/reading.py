@@ -10,6 +10,7 @@ import scipy.sparse
 
 from .._base.engine import HOST, JAX, engine, running_on, to_engine, xp
 from .._base.precision import Array, has_tracer, namespace_of
+from .._base.spline import through
 from .._systems.arrays import dense, on_host
 from .._systems.coefficients import (
     Affine,
@@ -24,7 +25,6 @@ from .._systems.function import Function
 from .._systems.host_function import HostFunction, any_host_function
 from .._systems.repeating import Repeated
 from .._systems.sampled import Sampled
-from .._systems.spline import through
 from .compression import few_terms
 from .switches import followed_switches
 from .tables import Fixed, Live, Table, Weighted
@@ -99,7 +99,7 @@ class Reading:
 
     def _interpolant(self, table: Sampled) -> Table:
         ts, values = to_engine((table.ts, table.values))
-        self.mind(ts, table.interpolation)
+        self.note_knots(ts, table.interpolation)
         if not has_tracer((ts, values)):
             self.corners += (
                 spikes := _narrow_features(*map(np.asarray, (ts, values)))
@@ -110,7 +110,7 @@ class Reading:
             return through(ts, values, table.interpolation)
         return Weighted(through(ts, compressed[0], table.interpolation), compressed[1])
 
-    def mind(self, ts: Array, interpolation: str) -> None:
+    def note_knots(self, ts: Array, interpolation: str) -> None:
         """Note the corners, jumps and knots of a table."""
         known = namespace_of(ts)
         self.seams.append(ts := known.asarray(ts))

@@ -14,11 +14,11 @@ from numpy.polynomial import legendre
 from .._base.engine import HOST, running_on, to_engine, xp
 from .._base.linalg import adjoint, inverse, mix, ratio, widened
 from .._base.precision import Array, as_array, epsilon, has_tracer
+from .._base.spline import FEW_FOR_PRODUCT, through
 from .._systems.coefficients import Coefficient
 from .._systems.discrete import DiscreteSystem
 from .._systems.sampled import Sampled
 from .._systems.schedule import with_one
-from .._systems.spline import FEW_FOR_PRODUCT, through
 from .._systems.system import LTVSystem
 from .dynamics import Dynamics, tables_of
 from .reading import Reading, values_at
@@ -163,8 +163,8 @@ def jumps_among(dynamics: Dynamics, edges: np.ndarray) -> np.ndarray:
     found = np.zeros(len(inner), bool)
     for values in Samples.of(dynamics, sides)[:3]:
         before, across, after = np.abs(np.diff(values, axis=0))
-        leaps = across - 2 * (before + after)
-        found |= (leaps > _JUMP * np.abs(values).max(axis=(0, 1))).any(axis=(1, 2))
+        jump_sizes = across - 2 * (before + after)
+        found |= (jump_sizes > _JUMP * np.abs(values).max(axis=(0, 1))).any(axis=(1, 2))
     return inner[found]
 
 

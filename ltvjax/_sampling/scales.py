@@ -6,8 +6,9 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from .._base.engine import engine, repeat, xp
+from .._base.engine import engine, xp
 from .._base.linalg import ratio, squares
+from .._base.loops import repeat
 from .._base.precision import Array, Scalar
 
 # Power iteration approaches the fastest rate from below.
@@ -37,18 +38,28 @@ def scales_of(
     length: Scalar,
 ) -> Scales:
     """From the coefficients at a few times."""
-    sizes, reach, sight = xp.abs(A).max(0), xp.abs(B).max((0, 2)), xp.abs(C).max((0, 1))
-    weights = _balancing(length * sizes * (1 - np.eye(len(sizes))), reach, sight)
+    sizes, reachability, observability = (
+        xp.abs(A).max(0),
+        xp.abs(B).max((0, 2)),
+        xp.abs(C).max((0, 1)),
+    )
+    weights = _balancing(
+        length * sizes * (1 - np.eye(len(sizes))), reachability, observability
+    )
     bound = xp.max(weights * (sizes @ (1 / weights)))
     rate = xp.minimum(fastest_rates(A, weights, bound).max(), bound)
-    return Scales(weights, rate, (reach * weights).max(), (sight / weights).max())
+    return Scales(
+        weights, rate, (reachability * weights).max(), (observability / weights).max()
+    )
 
 
-def _balancing(coupling: Array, reach: Array, sight: Array) -> Float[Array, " n"]:
+def _balancing(
+    coupling: Array, reachability: Array, observability: Array
+) -> Float[Array, " n"]:
     """Osborne's balancing, with the inputs and outputs as one more state."""
 
     def balance(weights: Array) -> Array:
-        incoming, outgoing = reach * weights, sight / weights
+        incoming, outgoing = reachability * weights, observability / weights
         incoming = ratio(incoming, incoming.max()) + weights * (
             coupling @ (1 / weights)
         )

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._base.engine import JAX, frozen, our_settings, running_on
+from .._base.engine import JAX, our_settings, running_on
 from .._base.linalg import ratio
 from .._base.precision import Array, epsilon, float_type, has_tracer
 from .._base.reporting import refused_if
+from .._base.trees import stop_gradient
 from .._systems.function import Function
 from .._systems.programs import PARAMETER, TIME
 from .probes import nudged, projection_of, with_slopes
@@ -89,7 +90,7 @@ def switching_times(
         known = ((_SWITCHES[name], x) for name, x in found if name in _SWITCHES and x)
         return jnp.concatenate([g(*map(jnp.asarray, x)).ravel() for g, x in known])
 
-    fixed, probes = frozen(function), jnp.linspace(t0, t1, _PROBES)
+    fixed, probes = stop_gradient(function), jnp.linspace(t0, t1, _PROBES)
     values = jax.vmap(switches, (None, 0))(fixed, probes)
     flips = (values[1:] > 0) != (values[:-1] > 0)
     rows, which = jnp.nonzero(flips, size=MOST_SWITCHES)
@@ -111,7 +112,7 @@ def switching_times(
         slopes * times
     )
     value = own(function, times)
-    moved = times - jnp.where(is_root, ratio(value - frozen(value), slopes), 0)
+    moved = times - jnp.where(is_root, ratio(value - stop_gradient(value), slopes), 0)
     return jnp.where(np.arange(MOST_SWITCHES) < flips.sum(), moved, jnp.inf)
 
 
@@ -137,18 +138,18 @@ def misses_a_jump(
     jump shows where its change over an interval is not the integral of its derivative,
     and a moving one is gone from its place once the parameters have been nudged.
     """
-    function, times = frozen((function, jnp.sort(times)))
+    function, times = stop_gradient((function, jnp.sort(times)))
     gap = 16 * epsilon() * max(abs(t0), abs(t1))
     shown = jax.vmap(lambda f, t: projection_of(f(t)), (None, 0))
 
-    def leaps(function: Function, at: Array) -> Array:
+    def jump_sizes(function: Function, at: Array) -> Array:
         return jnp.diff(
             shown(function, jnp.append(at - gap, at + gap)).reshape(2, -1), axis=0
         )[0]
 
     distinct = jnp.isfinite(times) & ~(jnp.diff(times, prepend=-jnp.inf) <= 2 * gap)
     known = jnp.where(
-        distinct, leaps(function, jnp.where(distinct, times, t0 + gap)), 0
+        distinct, jump_sizes(function, jnp.where(distinct, times, t0 + gap)), 0
     )
 
     def unexplained(nodes: Float[Array, "cells nodes"]) -> tuple[Array, Array]:
@@ -174,7 +175,7 @@ def misses_a_jump(
     both = jax.tree.map(
         lambda *x: jnp.stack(x), function, nudged(function, moving, epsilon() ** 0.4)
     )
-    here, later = jnp.abs(jax.vmap(leaps, (0, None))(both, suspects))
+    here, later = jnp.abs(jax.vmap(jump_sizes, (0, None))(both, suspects))
     followed = (jnp.abs(suspects[:, None] - times) <= 4 * gap).any(axis=1)
     return (~followed & (here > epsilon() ** 0.4 * size) & (later < here / 2)).any()
 

@@ -10,11 +10,11 @@ from jaxtyping import Float, PyTree
 
 from .._base.engine import engine, xp
 from .._base.precision import Array
+from .._base.spline import Pieces, locate
 from .._systems.algebra import Product
 from .._systems.arrays import dense
 from .._systems.coefficients import Layout, replace
 from .._systems.function import Function
-from .._systems.spline import Pieces, locate
 
 Table = Callable[[Any], Any]
 

@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev
 from .._base import tolerances
 from .._base.memory import require_room
 from .._base.precision import epsilon
-from .._systems.spline import Pieces
+from .._base.spline import Pieces
 from .compression import few_terms
 from .tables import Fixed, Table, Weighted
 
@@ -130,7 +130,7 @@ class _Fitter:
         """The piece up to `end`, or one that stops just where the function turns bad.
 
         On a smooth function the residual grows steadily with the length, and the search
-        ends at once. At a corner it leaps, and the search closes in on that.
+        ends at once. At a corner it jumps, and the search closes in on that.
         """
         bad, good = self.fit(start, end), None
         if bad.residual <= 1:
@@ -242,24 +242,24 @@ def _corners(
     )
     series = np.moveaxis(series @ values[:, :-1], 1, 0)
     slopes = chebyshev.chebder(series) * (2 / widths)[:, None]
-    leaps, bends = (
+    gaps, bends = (
         chebyshev.chebval(-1, x[:, 1:]) - chebyshev.chebval(1, x[:, :-1])
         for x in (series, slopes)
     )
     sizes = np.abs(values).max(axis=(0, 1))
     sizes = np.maximum(sizes, 1e-4 * sizes.max())
-    leaps, bends = leaps / sizes, bends / sizes
-    leap, bend = np.abs(leaps).max(axis=1), np.abs(bends).max(axis=1)
+    gaps, bends = gaps / sizes, bends / sizes
+    gap, bend = np.abs(gaps).max(axis=1), np.abs(bends).max(axis=1)
     narrow = np.minimum(widths[:-1], widths[1:])
     doubt = np.clip(
         tolerances.TABLE * (fitter.longest / narrow) ** 2, fitter.noise, _LOOSEST
     )
     doubt = np.maximum(doubt, 1e6 * fitter.slack)
-    jumped = leap > np.maximum(_JUMP, 10 * doubt)
+    jumped = gap > np.maximum(_JUMP, 10 * doubt)
     least = np.maximum(_KINK / (edges[-1] - edges[0]), 10 * POINTS**2 * doubt / narrow)
     kinked = (bend > least) & ~jumped
     # The kink itself lies where the two polynomials meet.
-    meeting = edges[1:-1] - (leaps * bends).sum(axis=1) / (bends**2).sum(axis=1)
+    meeting = edges[1:-1] - (gaps * bends).sum(axis=1) / (bends**2).sum(axis=1)
     close = np.abs(meeting - edges[1:-1]) < 1e-3 * narrow
     kinks = np.where(close, meeting, edges[1:-1])[kinked]
     return edges[1:-1][jumped].tolist(), kinks.tolist()

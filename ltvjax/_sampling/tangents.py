@@ -14,10 +14,13 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.polynomial import legendre
 
-from .._base.engine import assigned, compiled, looped, xp
+from .._base.compiling import compiled
+from .._base.engine import xp
 from .._base.linalg import ratio
+from .._base.loops import looped
 from .._base.precision import Array, Scalar, epsilon, float_type
 from .._base.results import Status, worst
+from .._base.trees import assigned
 from .._systems.coefficients import replace
 from .._systems.function import Function
 from .probes import direction, projection_of, scattered_like, with_slopes

@@ -5,9 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from .._base.engine import each, frozen, kernel, repeat, rounding, xp
+from .._base.batches import each
+from .._base.compiling import kernel
+from .._base.engine import rounding, xp
 from .._base.linalg import adjoint, ratio, root, span, squares, svd
+from .._base.loops import repeat
 from .._base.precision import Array, Scalar
+from .._base.trees import stop_gradient
 from .error import excess
 from .gramians import factors_of_both
 from .recursion import Products, chunk_products
@@ -67,7 +71,7 @@ def leading_directions(L: Array, R: Array, count: int) -> Bases:
             """The Hankel matrix `Rᴴ L` costs more to form than to apply."""
             return span(adjoint(second) @ (first @ rows))
 
-        def there_and_back(both: tuple[Array, Array]) -> tuple[Array, Array]:
+        def power_step(both: tuple[Array, Array]) -> tuple[Array, Array]:
             columns = through(both[0], L, R)
             return through(columns, R, L), columns
 
@@ -75,7 +79,7 @@ def leading_directions(L: Array, R: Array, count: int) -> Bases:
         rows = np.random.default_rng(0).standard_normal((L.shape[-1], width))
         rows = xp.broadcast_to(xp.asarray(rows, L.dtype), (len(L), *rows.shape))
         columns = xp.zeros((len(R), R.shape[-1], width), R.dtype)
-        rows, columns = repeat(2, there_and_back, (rows, columns))
+        rows, columns = repeat(2, power_step, (rows, columns))
         return balanced(L @ rows, R @ columns)
 
     return each(all_of_them if 2 * width >= n else by_iteration, (L, R), n * n)
@@ -138,7 +142,7 @@ def truncated(
     V, W = directions.leading(order).biorthogonal()
     reduced = sequence.projected(V, W)
     L, R = map(narrowed, factors_of_both(reduced, reduced.dual()))
-    return balanced(V @ L, W @ R), excess(*frozen((sequence, reduced, products)))
+    return balanced(V @ L, W @ R), excess(*stop_gradient((sequence, reduced, products)))
 
 
 def _untied(sequence: Sequence) -> Sequence:

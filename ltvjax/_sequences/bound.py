@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import linprog
 
-from .._base.engine import at
 from .._base.linalg import trapezoid_weights
+from .._base.trees import at
 from .balancing import leading_directions, singular_values, tail_norms
 from .gramians import both_factors
 from .periodic import steady

@@ -2,10 +2,12 @@
 
 from jaxtyping import Float, Inexact
 
+from .._base.compiling import kernel
 from .._base.differentiation import with_derivative
-from .._base.engine import frozen, kernel, xp
+from .._base.engine import xp
 from .._base.linalg import adjoint, squares
 from .._base.precision import Array, Scalar
+from .._base.trees import stop_gradient
 from .gramians import cross_gramian, factor_recursion, reduced_gramians
 from .recursion import Products
 from .sequence import Sequence, moved, split_rows
@@ -33,7 +35,7 @@ def energies(parts: tuple[Sequence, ...]) -> Float[Array, " parts"]:
     so small errors do not cancel. Their derivatives are those of the trace formula.
     """
     parts = tuple(part.promoted(*parts) for part in parts)
-    return with_derivative(by_factors(frozen(parts)), by_traces, parts)
+    return with_derivative(by_factors(stop_gradient(parts)), by_traces, parts)
 
 
 def by_factors(parts: tuple[Sequence, ...]) -> Float[Array, " parts"]:

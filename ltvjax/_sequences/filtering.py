@@ -6,7 +6,7 @@ Source: Kailath, Sayed and Hassibi, "Linear Estimation", 2000, chapter 12.
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from .._base.engine import assigned, counted, rounding, xp
+from .._base.engine import rounding, xp
 from .._base.linalg import (
     adjoint,
     beside,
@@ -18,7 +18,9 @@ from .._base.linalg import (
     stacked,
     widened,
 )
+from .._base.loops import counted
 from .._base.precision import Array, Integer
+from .._base.trees import assigned
 
 
 def factor_of(

@@ -8,8 +8,10 @@ itself, `X₊ = F X Frᴴ + G Grᴴ`: it need not be square, and has every deriv
 import numpy as np
 from jaxtyping import Inexact
 
+from .._base.batches import side_by_side
 from .._base.chunks import SMALL
-from .._base.engine import kernel, rounding, side_by_side, with_host_form, xp
+from .._base.compiling import kernel
+from .._base.engine import rounding, with_host_form, xp
 from .._base.linalg import adjoint, beside, compress, stacked, symmetric_power, widened
 from .._base.precision import Array
 from .recursion import Products, Recursion

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._base.engine import HOST, at, running_on, to_engine, with_traced_form
+from .._base.engine import HOST, running_on, to_engine, with_traced_form
+from .._base.trees import at
 from .error import overlap
 from .periodic import largest_multiplier
 from .sequence import Sequence

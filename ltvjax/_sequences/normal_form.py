@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
-from .._base.engine import assigned, kernel, rounding, xp
+from .._base.compiling import kernel
+from .._base.engine import rounding, xp
 from .._base.linalg import adjoint, beside, ratio, root, span, squares, svd, widened
 from .._base.precision import Array, Scalar
+from .._base.trees import assigned
 from .gramians import cross_gramian, factor_recursion
 from .periodic import steady_cross_gramian
 from .recursion import Products, monodromy

@@ -11,8 +11,9 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Inexact
 
-from .._base.engine import looped, repeat, with_host_form, xp
+from .._base.engine import with_host_form, xp
 from .._base.linalg import adjoint, beside, block_diagonal, compress, squares, stacked
+from .._base.loops import looped, repeat
 from .._base.precision import Array
 from .gramians import factors, sum_recursion
 from .recursion import Products, monodromy

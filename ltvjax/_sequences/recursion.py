@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Inexact
 
 from .._base.chunks import Chunks
-from .._base.engine import scan, xp
+from .._base.engine import xp
 from .._base.linalg import widened
+from .._base.loops import scan
 from .._base.precision import Array
 from .sequence import full, moved
 

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Inexact
 
-from .._base.engine import at, each, joined, scan, xp
+from .._base.batches import each
+from .._base.engine import xp
 from .._base.linalg import (
     adjoint,
     beside,
@@ -15,7 +16,9 @@ from .._base.linalg import (
     squares,
     widened,
 )
+from .._base.loops import scan
 from .._base.precision import Array, Scalar
+from .._base.trees import at, joined
 
 # Ports with this many columns for each state, of at least so many, repay a QR.
 _WIDE, _FEW = 4, 32

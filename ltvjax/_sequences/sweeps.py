@@ -14,9 +14,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
 from .._base.chunks import Chunks
-from .._base.engine import at, frozen, repeat, rounding, with_host_form, xp
+from .._base.engine import rounding, with_host_form, xp
 from .._base.linalg import adjoint, beside, ratio, span, squares, widened
+from .._base.loops import repeat
 from .._base.precision import Array, Scalar
+from .._base.trees import at, stop_gradient
 from .balancing import Bases, balanced
 from .error import excess_of
 from .gramians import divided, reduced_gramians
@@ -121,15 +123,15 @@ def sweep(
     if starts.factors is not None:
         factors = _assessed(dual, products[1], starts.W[::-1], V[::-1])[0]
     H, end = (_copied(x, sizes) for x in (dual.G, dual.start))
-    W, energy = _rebuilt(dual.F, H, end, V[::-1], factors)[::-1], frozen(energy)
+    W, energy = _rebuilt(dual.F, H, end, V[::-1], factors)[::-1], stop_gradient(energy)
     if starts.factors is None:
         # The model is now an orthogonal projection of the system: Pythagoras.
-        fixed, G, start = frozen((W, sequence.G, sequence.start))
+        fixed, G, start = stop_gradient((W, sequence.G, sequence.start))
         captured = squares(adjoint(fixed[1:]) @ G[:, None], (0, 2, 3))
         costs = energy - captured - squares(adjoint(fixed[0]) @ start, (1, 2))
     else:
         factors, excess = _assessed(sequence, products[0], V, W)
-        costs = energy + frozen(excess)
+        costs = energy + stop_gradient(excess)
     costs = xp.where(starts.out | xp.isnan(costs), np.inf, costs)
     # A gain that is only rounding must not look like a steady one.
     gain = xp.maximum(starts.costs - costs - 30 * rounding() * energy, 0.0)

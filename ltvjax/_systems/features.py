@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from .._base.engine import HOST, our_settings, running_on, to_engine
 from .._base.precision import as_array
+from .._base.spline import through
 from .sampled import Sampled, checked_times
-from .spline import through
 
 # With so many more knots on each side, a spline is periodic to rounding.
 _BEYOND = 28

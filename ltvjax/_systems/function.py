@@ -18,7 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ScalarLike
 
-from .._base.engine import JAX, compiler_options, running_on
+from .._base.compiling import compiler_options
+from .._base.engine import JAX, running_on
 from .._base.precision import concrete, float_type, has_tracer
 from .arrays import Matrix, as_matrix
 from .programs import Program, key_data

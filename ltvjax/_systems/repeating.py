@@ -8,9 +8,9 @@ from jaxtyping import Array, ScalarLike
 
 from .._base.engine import HOST, running_on, to_engine
 from .._base.precision import as_array, epsilon, has_tracer, namespace_of
+from .._base.spline import through
 from .coefficients import Affine, Composite, Constant, layout_of, replace
 from .sampled import Sampled, has_fixed_knots, wrapped
-from .spline import through
 
 # With so many more knots on each side, a spline is the periodic one to ten digits.
 _BEYOND = 18

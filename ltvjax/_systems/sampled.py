@@ -18,8 +18,8 @@ from jaxtyping import Array, Float, ScalarLike
 from .._base.engine import HOST, JAX, our_settings, running_on, to_engine
 from .._base.linalg import ratio
 from .._base.precision import Times, as_array, float_type, has_tracer, namespace_of
+from .._base.spline import MOST_WINDOWS, REACH, Pieces, locate, through
 from .arrays import real_array
-from .spline import MOST_WINDOWS, REACH, Pieces, locate, through
 
 Interpolation = Literal["cubic", "linear", "hold"]
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from ..._base.engine import frozen, select
 from ..._base.linalg import inverse
 from ..._base.precision import Array, epsilon
+from ..._base.trees import select, stop_gradient
 from ..._cells.doubling import doubled, exponential
 from ..._sequences.balancing import balanced
 from .problem import ConstantProblem, Matrices
@@ -20,12 +20,15 @@ _SIGN_STEPS = 40
 
 def well_conditioned(problem: ConstantProblem, model: Matrices) -> Matrices:
     """The model in balanced coordinates, with its runaway poles turned round."""
-    length, levels = 2 * problem.reach.widths[-1], len(problem.reach.widths)
-    limit = problem.reach.growth - _DIGITS * math.log(epsilon())
+    length, levels = (
+        2 * problem.reachability.widths[-1],
+        len(problem.reachability.widths),
+    )
+    limit = problem.reachability.growth - _DIGITS * math.log(epsilon())
     model = _mirrored(model, length, limit)
     L, R = (
         doubled(side.A, side.B, length, levels, integral=False).L
-        for side in frozen((model, model.dual()))
+        for side in stop_gradient((model, model.dual()))
     )
     pair = balanced(L, R)
     negligible = epsilon() ** 0.75 * pair.sigma.max()
@@ -40,7 +43,7 @@ def _mirrored(model: Matrices, length: Array, limit: Array) -> Matrices:
     A spare pole can run off to fit the last instant of the response, ever more
     sharply, and then no gradient can be resolved. The first instant is as useful.
     """
-    A, identity = frozen(model.A) * length, jnp.eye(len(model.A))
+    A, identity = stop_gradient(model.A) * length, jnp.eye(len(model.A))
     projector = (identity + _sign(A - limit * identity)) / 2
     projector = jnp.where(jnp.trace(projector) > 0.5, projector, 0.0)
     halfway = exponential(A @ projector / 2, 24)

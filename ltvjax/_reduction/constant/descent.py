@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from ..._base.engine import frozen, select
 from ..._base.linalg import eigh, ratio, root, twice
 from ..._base.precision import Array, Scalar, epsilon
+from ..._base.trees import select, stop_gradient
 from ..._cells.doubling import first_interval
 from ..iteration import Iteration
 from ..optimiser import Position, begin, descend
@@ -38,11 +38,13 @@ class ConstantDescent(Iteration):
         return ConstantState(start, problem.assess(start.matrices))
 
     def step(self, problem: ConstantProblem, state: ConstantState) -> ConstantState:
-        fixed, unit = frozen((problem, state.record.cost))
+        fixed, unit = stop_gradient((problem, state.record.cost))
         start = well_conditioned(fixed, state.model.matrices)
-        matrices = frozen(start)
+        matrices = stop_gradient(start)
         centre, unravel = ravel_pytree(matrices)
-        axes = _whitening(matrices, fixed.reach.widths) * root(unit / len(centre))
+        axes = _whitening(matrices, fixed.reachability.widths) * root(
+            unit / len(centre)
+        )
 
         def cost(z: Array) -> Scalar:
             value = ratio(fixed.refitted(unravel(centre + axes @ z))[1], unit)
@@ -57,7 +59,7 @@ class ConstantDescent(Iteration):
         first = begin(self.optimiser, cost, jnp.zeros_like(centre))
         _, best = jax.lax.fori_loop(0, _UPDATES, update, (first, first))
         reached = fixed.refitted(unravel(centre + axes @ best.parameters))[0]
-        change = frozen(jax.tree.map(jnp.subtract, reached, matrices))
+        change = stop_gradient(jax.tree.map(jnp.subtract, reached, matrices))
         moved = jax.tree.map(jnp.add, start, change)
         return self.init(problem, state.model._replace(matrices=moved))
 

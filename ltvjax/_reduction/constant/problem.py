@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._base.engine import frozen, scan, xp
+from ..._base.engine import xp
 from ..._base.linalg import (
     beside,
     compress,
@@ -17,7 +17,9 @@ from ..._base.linalg import (
     twice,
     widened,
 )
+from ..._base.loops import scan
 from ..._base.precision import Array, Scalar
+from ..._base.trees import stop_gradient
 from ..._cells.doubling import doubling_widths, first_interval
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.balancing import balanced
@@ -90,7 +92,7 @@ class Doublings(NamedTuple):
             )
             rotations = _row_space(L, len(L.T) // 2), _row_space(M, len(M.T) // 3)
             X = twice(X)
-            size = xp.linalg.norm(frozen(X) + np.eye(len(X)))
+            size = xp.linalg.norm(stop_gradient(X) + np.eye(len(X)))
             return (X, L @ rotations[0], M @ rotations[1]), (rotations, size)
 
         widths = doubling_widths(length, levels)
@@ -131,8 +133,8 @@ def _row_space(wide: Array, count: int) -> Array:
 
 class ConstantProblem(NamedTuple):
     system: Matrices
-    reach: Doublings
-    sight: Doublings
+    reachability: Doublings
+    observability: Doublings
 
     def projected(self, V: Array, W: Array, order: int) -> ConstantModel:
         """The model on the spans of two Gramian factors, in balanced coordinates."""
@@ -141,20 +143,22 @@ class ConstantProblem(NamedTuple):
 
     def assess(self, reduced: Matrices) -> Record:
         """The squared LTI error as the cost, and the LTV error beside it."""
-        factors = self.reach.L, self.reach.M
+        factors = self.reachability.L, self.reachability.M
         lti, ltv = (
             xp.sum((self.system.C @ factor - reduced.C @ rows.shared) ** 2)
             + xp.sum((reduced.C @ rows.own) ** 2)
-            for factor, rows in zip(factors, self.reach.follow(reduced), strict=True)
+            for factor, rows in zip(
+                factors, self.reachability.follow(reduced), strict=True
+            )
         )
         return Record(lti, {"error": root(ltv)})
 
     def refitted(self, reduced: Matrices) -> tuple[Matrices, Scalar]:
         """The model with the best `C` for its `A` and `B`, and its cost."""
-        rows = xp.hstack(self.reach.follow(reduced)[0])
-        target = widened(self.system.C @ self.reach.L, rows.shape[1])
+        rows = xp.hstack(self.reachability.follow(reduced)[0])
+        target = widened(self.system.C @ self.reachability.L, rows.shape[1])
         # The cost is stationary in `C`, so its gradient needs none of the fit.
-        C, misfit, fixed = frozen((reduced.C, target - reduced.C @ rows, rows))
+        C, misfit, fixed = stop_gradient((reduced.C, target - reduced.C @ rows, rows))
         scale = ratio(1.0, xp.linalg.norm(fixed, axis=1))
         C = C + misfit @ pseudo_inverse(fixed * scale[:, None]) * scale
         return reduced._replace(C=C), xp.sum((target - C @ rows) ** 2)
@@ -163,7 +167,10 @@ class ConstantProblem(NamedTuple):
         """The projection on the spans of the time-limited cross Gramians."""
         V, W = (
             doublings.L @ span(doublings.overlap(side).T)
-            for doublings, side in ((self.reach, reduced), (self.sight, reduced.dual()))
+            for doublings, side in (
+                (self.reachability, reduced),
+                (self.observability, reduced.dual()),
+            )
         )
         return self.projected(V, W, len(reduced.A))
 
@@ -174,11 +181,16 @@ class ConstantProblem(NamedTuple):
             rows = doublings.follow(side)[0]
             return doublings.L @ pseudo_inverse(xp.hstack(rows))[: doublings.L.shape[1]]
 
-        V, W = basis(self.reach, reduced), basis(self.sight, reduced.dual())
+        V, W = (
+            basis(self.reachability, reduced),
+            basis(self.observability, reduced.dual()),
+        )
         return ConstantModel(reduced, V, W)
 
     def truncated(self, order: int) -> ConstantModel:
-        return self.projected(square(self.reach.L), square(self.sight.L), order)
+        return self.projected(
+            square(self.reachability.L), square(self.observability.L), order
+        )
 
 
 class ConstantState(NamedTuple):

@@ -5,11 +5,13 @@ from typing import Any
 
 from jaxtyping import Float
 
-from ..._base.engine import at, frozen, kernel, xp
+from ..._base.compiling import kernel
+from ..._base.engine import xp
 from ..._base.linalg import beside, root, svd
 from ..._base.memory import require_fit
 from ..._base.precision import Array
 from ..._base.results import Status, all_finite, worst
+from ..._base.trees import at, stop_gradient
 from ..._cells.doubling import doubled, levels_for
 from ..._h2.closed_form import in_closed_form
 from ..._h2.measuring import Measurement
@@ -56,12 +58,12 @@ class ConstantReducer(Reducer):
             errors = errors * (error / errors[xp.argmin(records.cost)])
         status = worst(measured.status, Status.overflow.unless(all_finite(error)))
         lti_norm = root(
-            in_closed_form((frozen(self.system.dynamics),), self.levels, True).energies[
-                0
-            ]
+            in_closed_form(
+                (stop_gradient(self.system.dynamics),), self.levels, True
+            ).energies[0]
         )
         status = worst(
-            status, against_no_model(root(frozen(records.cost).min()), lti_norm)
+            status, against_no_model(root(stop_gradient(records.cost).min()), lti_norm)
         )
         history = History(xp.asarray(errors), xp.asarray(root(records.cost)))
         tighter = functools.partial(bound_on_demand, self.system, order)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._base.engine import at, length
 from ..._base.linalg import squares, trapezoid_weights
 from ..._base.precision import Array, Scalar
+from ..._base.trees import at, length
 from ..._h2.reference import Cells
 from ..._sequences.gramians import cross_gramian
 from ..._sequences.periodic import steady

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._base.engine import at, length
 from ..._base.memory import require_room
 from ..._base.precision import Array, Scalar
+from ..._base.trees import at, length
 from ..._cells.cells import sample, sampling_rule
 from ..._cells.grid import even_grid, first_size, graded_grid
 from ..._cells.rules import Rule, depth_for, moments_for

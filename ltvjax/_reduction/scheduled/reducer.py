@@ -11,10 +11,11 @@ from jaxtyping import Float
 
 from ..._analysis.periodic_bounds import periodic_bounds
 from ..._base import tolerances
-from ..._base.engine import at, length, working_on
+from ..._base.engine import working_on
 from ..._base.linalg import widened
 from ..._base.precision import Array, Integer, as_array
 from ..._base.results import Status, as_result, is_failure, worst
+from ..._base.trees import at, length
 from ..._h2.norms import norm_and_error
 from ..._projection.paths import projections_of
 from ..._sampling.steps import to_sequence

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import equinox as eqx
 
-from ..._base.engine import frozen
 from ..._base.linalg import svd
+from ..._base.trees import stop_gradient
 from ..._cells.grid import beside_jumps
 from ..._cells.rules import Rule
 from ..._h2.measuring import on_grid
@@ -45,7 +45,7 @@ class AlgorithmOne(Iteration):
 
     def _state(self, problem: Problem, model: Model) -> _State:
         gramians = problem.gramians(model)
-        problem, parts, fixed = frozen(
+        problem, parts, fixed = stop_gradient(
             (problem, (problem.dynamics, problem.reduced(model)), gramians)
         )
         times = beside_jumps(problem.nodes, problem.dynamics.resolution)

@@ -35,7 +35,7 @@ _HOPELESS = 12.0
 _LAST_STEPS, _MORE_TIMES = 3, 5
 
 
-class _Challenger(MomentumTSIA):
+class _ShiftedRestart(MomentumTSIA):
     """It stops once it can't be expected to bring its cost below `goal`."""
 
     goal: Scalar
@@ -58,8 +58,8 @@ def or_damped(
         return run
     steps, patience = iteration.max_steps, iteration.patience
     goal = (1 - iteration.tolerance) * least
-    challenger = _Challenger(steps, patience, iteration.tolerance, goal)
-    return min(run, iterate(challenger, problem, promising[0], bar), key=_least)
+    restart = _ShiftedRestart(steps, patience, iteration.tolerance, goal)
+    return min(run, iterate(restart, problem, promising[0], bar), key=_least)
 
 
 def _least(run: Run) -> Scalar:
@@ -85,7 +85,7 @@ def _trials(problem: Problem, order: int, least: Scalar) -> Iterator[Run]:
         )
         start = Start(*truncated(sequence, directions, order))
         bases, _ = iterate(Sweeps(2, 1, 1e-2), damped, start, SILENT)
-        few_steps = _Challenger(6, 3, 0.0, least)
+        few_steps = _ShiftedRestart(6, 3, 0.0, least)
         yield (trial := iterate(few_steps, problem, damped.realised(bases)[0], SILENT))
         if trial[1].cost[0] > _HOPELESS * least:
             # More damping would only start further off.

@@ -21,6 +21,7 @@ from ..._base.engine import to_engine, working_on
 from ..._base.linalg import ratio, squares, trapezoid_weights
 from ..._base.precision import Array
 from ..._base.results import warn
+from ..._base.spline import splines_through
 from ..._cells.grid import beside_jumps
 from ..._cells.rules import DEEP
 from ..._h2.plain_gradient import (
@@ -33,7 +34,6 @@ from ..._h2.pull_back import PullBack
 from ..._h2.theorem_one import Sensitivity, theorem_one
 from ..._projection.subspace import Projection
 from ..._sampling.error_system import state_slices
-from ..._systems.spline import splines_through
 from ..._systems.system import LTVSystem
 from ..reducer import Model, Outcome, error_floor
 from ..sampled_problem import Gramians

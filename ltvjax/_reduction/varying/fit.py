@@ -6,17 +6,12 @@ import jax
 import numpy as np
 
 from ..._base import tolerances
-from ..._base.engine import (
-    frozen,
-    in_users_precision,
-    kernel,
-    select,
-    with_traced_form,
-    xp,
-)
+from ..._base.compiling import kernel
+from ..._base.engine import in_users_precision, with_traced_form, xp
 from ..._base.linalg import ratio, root
 from ..._base.precision import Array, Scalar
 from ..._base.results import Status, all_finite, worst
+from ..._base.trees import select, stop_gradient
 from ..._cells.cells import sample
 from ..._cells.grid import beside_jumps
 from ..._cells.interior import Known
@@ -78,7 +73,7 @@ def fit(problem: Problem, order: int, request: Request, how: Measuring) -> Fit:
     if request.iteration is not None:
         records = steps_taken(records, request.iteration)
     request.progress.advance("measuring the error")
-    aim = xp.maximum(limit, error_floor() * root(frozen(problem.energy)))
+    aim = xp.maximum(limit, error_floor() * root(stop_gradient(problem.energy)))
     model, measured, first = _better(problem, models, how, aim)
     history = history_of(first, root(measured.energies[1]), records)
     return Fit(problem, model, measured, sampled, limit, history, models[0])
@@ -223,7 +218,7 @@ def _limit(sequence: Sequence, bases: Bases, energy: Scalar) -> tuple[Scalar, Sc
     step. Projecting it at every second and every fourth node gives the slope, and
     how fast that slope saturates.
     """
-    sequence, bases, energy = frozen((sequence, bases, energy))
+    sequence, bases, energy = stop_gradient((sequence, bases, energy))
     (V, W), sequence, errors = bases.biorthogonal(), sequence.thinned(), []
     for stride in (1, 2, 4):
         if stride > 1:

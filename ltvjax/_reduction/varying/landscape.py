@@ -4,12 +4,12 @@ import jax.numpy as jnp
 
 from ..._base.linalg import ratio, root
 from ..._base.precision import Scalar
+from ..._base.spline import splines_through
 from ..._cells.cells import sample
 from ..._cells.grid import beside_jumps
 from ..._h2.reference import Cells, Reference
 from ..._sampling.samples import Samples
 from ..._sequences.gramians import stepped_gramians
-from ..._systems.spline import splines_through
 from ..descent import Arrays, Landscape, whitening
 from ..reducer import Model
 from .problem import Problem

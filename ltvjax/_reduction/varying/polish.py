@@ -106,7 +106,8 @@ class MomentumTSIA(Iteration):
             if 0 <= record.cost < state.record.cost:
                 pace = min(_RECOVERY * state.pace, 1.0)
                 return _State(trial, gramians, record, state.traces, pace, brakes)
-        # The momentum is blamed first, and only then the pace.
+        # After a rejected step the momentum is reset; after a second, the step
+        # is halved.
         pace = state.pace / (1 if state.last.changes else 2)
         still = state.last._replace(changes=None)
         return state._replace(last=still, pace=pace, brakes=brakes)

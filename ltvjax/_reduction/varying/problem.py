@@ -5,8 +5,10 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Float
 
-from ..._base.engine import at, frozen, xp
+from ..._base.engine import xp
 from ..._base.precision import Array, Scalar
+from ..._base.spline import splines_through
+from ..._base.trees import at, stop_gradient
 from ..._cells.cells import sample
 from ..._cells.grid import subdivide
 from ..._cells.rules import Rule
@@ -14,7 +16,6 @@ from ..._sampling.dynamics import Dynamics
 from ..._sampling.scales import scales_of
 from ..._sequences.balancing import Bases
 from ..._systems.coefficients import replace
-from ..._systems.spline import splines_through
 from ..reducer import Model
 from ..sampled_problem import Gramians, SampledProblem
 from .projection import KNOTS_PER_CELL, project
@@ -63,11 +64,13 @@ def dynamics_of(
     """
     knots = subdivide(nodes, KNOTS_PER_CELL)
     A, B, C = splines_through(knots, tuple(model[:3]))
-    some = frozen(at(tuple(model[:3]), slice(None, None, max(len(knots) // 21, 1))))
+    some = stop_gradient(
+        at(tuple(model[:3]), slice(None, None, max(len(knots) // 21, 1)))
+    )
     jumps = xp.where(xp.diff(nodes) == 0, nodes[1:], xp.inf)
     times = dict(
         stops=jumps,
-        knots=(frozen(nodes[::2]),),
+        knots=(stop_gradient(nodes[::2]),),
         scales=scales_of(*some, like.length) if scaled else like.scales,  # pyright: ignore[reportCallIssue]
     )
     return replace(like, A=A, B=B, C=C, start=model[3], end=model[4], **times)

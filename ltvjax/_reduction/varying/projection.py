@@ -3,12 +3,13 @@
 import numpy as np
 from jaxtyping import Float
 
-from ..._base.engine import each, xp
+from ..._base.batches import each
+from ..._base.engine import xp
 from ..._base.linalg import beside, inverse, ratio
 from ..._base.precision import Array
+from ..._base.spline import splines_through
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.sequence import all_moved
-from ..._systems.spline import splines_through
 from ..reducer import Model
 
 KNOTS_PER_CELL = 3

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..._base.engine import frozen, with_traced_form, xp
+from ..._base.engine import with_traced_form, xp
 from ..._base.linalg import root
 from ..._base.memory import STEP_MATRICES, require_fit
 from ..._base.offload import offloading
 from ..._base.precision import Array, Integer, Scalar
 from ..._base.results import Status, worst
+from ..._base.trees import stop_gradient
 from ..._cells.cells import sample, sampling_rule
 from ..._cells.grid import given_grid
 from ..._cells.interior import with_fewer_moments
@@ -143,7 +144,7 @@ class GivenGridReducer(GridReducer):
     def __init__(self, system: Dense, request: Request, last: Outcome | None = None):
         assert request.ts is not None
         self.system, self.request = system, request
-        self.nodes = frozen(given_grid(system.edges, request.ts))
+        self.nodes = stop_gradient(given_grid(system.edges, request.ts))
         (self.dynamics,), cells, self.status = on_cells((system.dynamics,), self.nodes)
         # Plain calls take a traced call's depth too, so that a loop equals a vmap.
         self._plan(cells, max(depth_for(request.stiffness, len(cells) / 2), 1))

@@ -5,7 +5,8 @@ import enum
 import numpy as np
 from jaxtyping import Float
 
-from ..._base.engine import kernel, xp
+from ..._base.compiling import kernel
+from ..._base.engine import xp
 from ..._base.memory import STEP_MATRICES, fits
 from ..._base.precision import Array, Integer, Scalar
 from ..._base.results import Status, is_failure
@@ -168,6 +169,6 @@ class RefiningReducer(GridReducer):
 def _turning(model: Model) -> Float[Array, " cells"]:
     """How far the subspaces turn in each cell, whatever the coordinates."""
     V, W = model.V, model.W
-    there_and_back = (W[:-1].mT @ V[1:]) @ (W[1:].mT @ V[:-1])
-    missed = W[:-1].mT @ V[:-1] - there_and_back
+    round_trip = (W[:-1].mT @ V[1:]) @ (W[1:].mT @ V[:-1])
+    missed = W[:-1].mT @ V[:-1] - round_trip
     return xp.abs((missed * missed.mT).sum(axis=(1, 2))) ** 0.25

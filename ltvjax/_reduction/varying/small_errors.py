@@ -19,6 +19,7 @@ from numpy.polynomial.legendre import leggauss
 
 from ..._base.memory import fits
 from ..._base.precision import Array
+from ..._base.spline import through
 from ..._cells.cells import sample, sampling_rule
 from ..._cells.grid import split
 from ..._cells.rules import Rule
@@ -26,7 +27,6 @@ from ..._h2.pull_back import PullBack
 from ..._h2.theorem_one import BESIDE, Sensitivity, at_ends
 from ..._sequences.gramians import cross_gramian
 from ..._sequences.sweeps import swept
-from ..._systems.spline import through
 from .problem import Problem
 
 # Small errors need few sweeps, and each grid starts from the bases of the last.

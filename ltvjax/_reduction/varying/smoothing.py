@@ -20,9 +20,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._base.engine import at, joined, rounding, scan, select, xp
+from ..._base.engine import rounding, xp
 from ..._base.linalg import inverse, ratio, svd, symmetric_power
+from ..._base.loops import scan
 from ..._base.precision import Array, Scalar
+from ..._base.trees import at, joined, select
 from ..._sequences.balancing import Bases
 from ..._sequences.recursion import Recursion
 from .walk import Walk

@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._base.chunks import Chunks
-from ..._base.engine import frozen, xp
+from ..._base.engine import xp
 from ..._base.linalg import ratio
 from ..._base.precision import Array
+from ..._base.trees import stop_gradient
 
 
 class Walk(NamedTuple):
@@ -33,7 +34,7 @@ class Walk(NamedTuple):
 
     @classmethod
     def outward(cls, times: Float[Array, " nodes"], anchor: Int[Array, ""]) -> "Walk":
-        count, times = len(times), xp.asarray(frozen(times))
+        count, times = len(times), xp.asarray(stop_gradient(times))
         chunks, turn = Chunks.of(count), count - anchor
         if chunks.are_several:
             chunks = chunks._replace(steps=(chunks.number + 1) * chunks.size)

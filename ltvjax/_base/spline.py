@@ -12,10 +12,10 @@ import scipy.linalg
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from .._base.engine import HOST, our_settings, running_on, with_host_form, xp
-from .._base.linalg import ratio
-from .._base.precision import Array, has_tracer
-from .._base.stacked import on_stacks
+from .engine import HOST, our_settings, running_on, with_host_form, xp
+from .linalg import ratio
+from .precision import Array, has_tracer
+from .stacked import on_stacks
 
 # Up to this many knots, comparing with all of them beats a search in compiled code.
 _FEW = 4096

@@ -1,0 +1,70 @@
+"""Figures of singular values and of multipliers."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._analysis import transition
+from .._analysis.hankel import rough_singular_values
+from .._base.calls import public
+from .._base.precision import Times
+from .._systems.base import System
+from .._systems.periods import aligned
+from .._systems.system import is_constant
+from ._axes import axes_for, labelled, plot_times, time_label
+
+
+@public("Drawing the Hankel singular values")
+def hankel_singular_values(
+    system: System,
+    ts: Times | None = None,
+    *,
+    count: int = 8,
+    order: int | None = None,
+    ax: Axes | None = None,
+    progress: bool | None = None,
+) -> Axes:
+    """The `count` largest Hankel singular values over time, on a log scale.
+
+    The first that a model of this `order` discards is labelled.
+    """
+    ts, axes = plot_times(system, ts, 21 if is_constant(system) else 101), axes_for(ax)
+    sigma = rough_singular_values(system, ts)[:, :count]
+    # All vanish at both ends, which would stretch the scale without limit.
+    floor = max(1e-2 * sigma[:, -1].max(), 1e-12 * sigma.max())
+    for k, values in enumerate(np.where(sigma > 0, sigma, np.nan).T, 1):
+        if k - 1 == order:
+            axes.semilogy(
+                ts, values, "k--", label=rf"$\sigma_{{{k}}}$, first discarded"
+            )
+        else:
+            axes.semilogy(
+                ts,
+                values,
+                label=rf"$\sigma_{{{k}}}$" if k <= (3 if order else 7) else None,
+            )
+    if floor > 0:
+        axes.set_ylim(floor, 3 * sigma.max())
+    return labelled(axes, xlabel=time_label(system), ylabel="Hankel singular value")
+
+
+@public("Drawing the multipliers")
+def floquet_multipliers(
+    system: System,
+    rom: System | None = None,
+    *,
+    ax: Axes | None = None,
+    progress: bool | None = None,
+) -> Axes:
+    """A system's multipliers beside its model's, and the unit circle."""
+    axes = axes_for(ax)
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 361))
+    axes.plot(np.real(circle), np.imag(circle), "k", linewidth=0.8)
+    models = (system,) if rom is None else aligned(system, rom)
+    for model, style in zip(models, ("C0o", "C1x"), strict=False):
+        values = np.asarray(transition.floquet_multipliers(model))
+        label = f"{model.order} states, largest {np.abs(values[0]):.4f}"
+        axes.plot(
+            np.real(values), np.imag(values), style, fillstyle="none", label=label
+        )
+    axes.set_aspect("equal", "datalim")
+    return labelled(axes, xlabel="real part", ylabel="imaginary part")
