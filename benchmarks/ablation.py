@@ -7,7 +7,15 @@ from unittest.mock import patch
 import numpy as np
 
 import ltvjax as ltv
-from ltvjax._reduction.varying import damping, fit, polish, refinement, smoothing
+from ltvjax._reduction import sequence_reducer
+from ltvjax._reduction.varying import (
+    damping,
+    judging,
+    plan,
+    polish,
+    refinement,
+    smoothing,
+)
 from ltvjax._sequences import balancing, sweeps
 
 from . import campaign
@@ -16,7 +24,7 @@ from .harness import write_table
 
 # The first seeds of the campaign, and those that have shown a fault.
 SEEDS = (*range(20), 74, 132, 351, 384, 512, 582, 634, 962)
-GRIDS = refinement.RefiningReducer
+GRIDS = sequence_reducer.SequenceReducer
 
 
 def _no_transport(stretch):
@@ -24,7 +32,7 @@ def _no_transport(stretch):
 
 
 def _first_gauge(**changes: float) -> tuple:
-    return refinement, "MIXED", smoothing.MIXED._replace(**changes)
+    return plan, "MIXED", smoothing.MIXED._replace(**changes)
 
 
 # For each mechanism, the owner of a name, the name, and the value that switches it off.
@@ -44,7 +52,7 @@ SWITCHES = {
         lambda x: np.ones(len(x.V) - 1),
     ),
     "momentum TSIA for fast modes": (
-        refinement,
+        sequence_reducer,
         "polished",
         lambda last, *_: (last, True),
     ),
@@ -52,8 +60,12 @@ SWITCHES = {
     "its brakes": (polish, "_ROUGH", np.inf),
     "its shared steps": (polish, "_SHARED", 0.0),
     "its damped starts": (damping, "_MOSTLY_FAST", np.inf),
-    "measuring between samples": (fit, "resolving", lambda parts, nodes: nodes),
-    "second fit, measured in full": (GRIDS, "_refit", lambda self, rough, order: rough),
+    "measuring between samples": (judging, "resolving", lambda parts, nodes: nodes),
+    "second fit, measured in full": (
+        GRIDS,
+        "_refitted",
+        lambda self, rough, order: rough,
+    ),
 }
 
 

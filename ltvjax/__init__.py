@@ -12,8 +12,9 @@ if _TYPE_CHECKING:
     from ._analysis.gramians import cross_gramians, gramians
     from ._analysis.gridded import lpv_from_grid
     from ._analysis.hankel import hankel_singular_values
+    from ._analysis.multipliers import floquet_multipliers
     from ._analysis.simulation import simulate
-    from ._analysis.transition import floquet_multipliers, impulse_response, transition
+    from ._analysis.transition import impulse_response, transition
     from ._base.results import RESULTS, AccuracyWarning
     from ._control.gain import l2_gain
     from ._control.riccati import kalman, lqr
@@ -106,7 +107,8 @@ _HOMES = {
     "._h2.norms": ("h2_error", "h2_norm", "lti_h2_error", "lti_h2_norm"),
     "._control.riccati": ("kalman", "lqr"),
     "._analysis.simulation": ("simulate",),
-    "._analysis.transition": ("floquet_multipliers", "impulse_response", "transition"),
+    "._analysis.multipliers": ("floquet_multipliers",),
+    "._analysis.transition": ("impulse_response", "transition"),
     "._io.libraries": ("from_control", "from_pymor", "to_control", "to_pymor"),
     "._io.loading": ("load",),
     "._io.saving": ("save",),

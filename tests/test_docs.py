@@ -16,7 +16,7 @@ from ltvjax._io import variables
 from ltvjax._io.formats import numbers
 from ltvjax._projection import paths, snapshots
 from ltvjax._reduction.scheduled import reducer as scheduled
-from ltvjax._reduction.varying import reducer, refinement
+from ltvjax._reduction.varying import plan
 from ltvjax._sampling import switches, tabulation, tangents
 
 ROOT = Path(__file__).parents[1]
@@ -46,9 +46,9 @@ def test_the_reference_lists_every_public_name():
 def test_the_stated_limits_are_those_of_the_code():
     page = " ".join((ROOT / "docs" / "limits.md").read_text().split())
     for stated in [
-        f"({memory.STEP_MATRICES} + {reducer.MATRICES_PER_CELL} · cells) · n²",
+        f"({memory.STEP_MATRICES} + {plan.MATRICES_PER_CELL} · cells) · n²",
         f"within {100 * memory._SHARE:.0f} % of the device",
-        f"cells chosen automatically | {refinement._MOST_CELLS:,}",
+        f"cells chosen automatically | {plan.MOST_CELLS:,}",
         f"adaptive solve | {equations.Equation.most_steps:,}",
         f"{equations.ExplicitStates.most_steps:,} in a simulation",
         f"{snapshots.WIDEST_FACTOR} dimensions, or {2 * snapshots.WIDEST_FACTOR}",

@@ -16,10 +16,10 @@ from .._h2.theorem_one import theorem_one
 from .._sampling.steps import to_sequence
 from .._sequences.error import stepped_theorem_one
 from .._sequences.gramians import stepped_gramians
+from .._systems.alignment import duration_of
 from .._systems.base import System
 from .._systems.checks import check_comparable, steps_within, times_within
 from .._systems.discrete import DiscreteSystem, steps_of
-from .._systems.periods import duration_of
 from .gramians import dense_parts, joint_gramians
 
 Derivatives = tuple[

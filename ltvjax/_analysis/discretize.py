@@ -11,7 +11,7 @@ from .._base.memory import STEP_MATRICES, require_fit
 from .._base.precision import Times, epsilon, has_tracer
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
-from .._cells.doubling import exponential, levels_for
+from .._cells.constant import exponential, levels_for
 from .._integration.equations import Transitions, stiff_rule
 from .._integration.stepping import integrate
 from .._sampling.dynamics import to_dense

@@ -12,12 +12,12 @@ from numpy.polynomial import legendre
 
 from .._base.calls import public
 from .._base.compiling import compiled
-from .._base.engine import working_on, xp
+from .._base.engine import values_are_known, working_on, xp
 from .._base.precision import Array, Scalar, epsilon, is_traced
 from .._base.reporting import checked
 from .._cells.grid import required_nodes, subdivide
 from .._cells.rules import Rule
-from .._h2.measuring import accurate_rule, adaptively
+from .._h2.measuring import accurate_rule, by_steps, without_grid
 from .._sampling.dynamics import Dynamics, stiffest, with_shared_shapes
 from .._sampling.steps import to_sequence
 from .._sampling.tables import Table
@@ -242,5 +242,9 @@ def _timed_cost(
         )
         for k, name in enumerate("ABC")
     }
-    found = adaptively((whole, replace(reduced, **moved)), rule, np.array([1e-6, 3e-8]))
+    parts, rtol = (whole, replace(reduced, **moved)), np.array([1e-6, 3e-8])
+    if values_are_known():
+        found = without_grid(parts, rule, rtol)
+    else:
+        found = by_steps(parts, rule, rtol / 10)
     return found.energies[1], found.status

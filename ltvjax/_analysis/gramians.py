@@ -19,7 +19,7 @@ from .._base.precision import Array, Times, as_array, single_precision
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
 from .._base.trees import stop_gradient
-from .._cells.doubling import doubled, doubled_gramians, levels_for
+from .._cells.constant import factored_span, levels_for, summed_span
 from .._cells.rules import Rule
 from .._h2.closed_form import joint_matrices
 from .._h2.measuring import accurate_rule
@@ -214,7 +214,7 @@ def _in_closed_form(parts: tuple[Dynamics, ...], ts: Array, levels: int) -> Run:
     A, B, _, start, _ = joint_matrices(parts)
 
     def at(_: None, t: Array) -> tuple[None, Array]:
-        X, L, _ = doubled(A, B, t - parts[0].t0, levels, integral=False)  # pyright: ignore[reportAssignmentType]
+        X, _, L, _ = factored_span(A, B, t - parts[0].t0, levels, integral=False)
         return None, narrowed(beside(L, start + X @ start))
 
     return Run(scan(at, None, ts)[1], xp.asarray(0))
@@ -225,7 +225,7 @@ def _doubled_gramians(parts: tuple[Dynamics, ...], ts: Array, levels: int) -> Ru
     A, B, _, start, _ = joint_matrices(parts)
 
     def at(_: None, t: Array) -> tuple[None, Array]:
-        X, P, _ = doubled_gramians(A, B, t - parts[0].t0, levels)  # pyright: ignore[reportAssignmentType]
+        (X,), _, P, _ = summed_span(A, B, t - parts[0].t0, levels)
         free = start + X @ start
         return None, P + free @ free.T
 

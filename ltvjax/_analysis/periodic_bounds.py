@@ -5,45 +5,63 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._base import tolerances
-from .._base.engine import working_on
+from .._base.engine import HOST, running_on, to_engine, working_on
 from .._cells.cells import sample, sampling_rule
 from .._cells.grid import even_grid
+from .._cells.roughness import resolving_count
 from .._cells.rules import depth_for, moments_for
-from .._h2.steady import in_steady_state
-from .._projection.paths import projections_of
+from .._h2.sizes import settled_on_projection
+from .._h2.steady import steady_state
 from .._sampling.dynamics import Dense
 from .._sampling.steps import to_sequence
 from .._sampling.tables import Fixed
 from .._sequences.balancing import singular_values, tail_norms
-from .._sequences.bound import damped_bounds
+from .._sequences.bound import damped_bounds, damping_rates
+from .._sequences.sequence import Sequence
 from .._systems.coefficients import replace
 from .._systems.discrete import DiscreteSystem
 
 _BOUND_CELLS = 64
+# The shortest steps are this many times shorter than the fastest time scale.
+_FINER = 8
 
 
-def periodic_bounds(system: Any) -> Float[np.ndarray, " n+1"]:
+def periodic_bounds_of(system: Any) -> Float[np.ndarray, " n+1"]:
     with working_on():
         if isinstance(system, DiscreteSystem):
-            return damped_bounds(to_sequence(system), np.ones(system.steps))
-        dense = next(projections_of(system, tolerances.PROJECTION_TO_REDUCE)).dense
-        if dense.is_constant:
-            return _constant_bounds(dense)
-        nodes = even_grid(dense.edges, _BOUND_CELLS)
-        depth = depth_for(dense.stiffness, _BOUND_CELLS)
-        moments = moments_for(dense.dynamics.poles(), np.diff(nodes).max())
-        sequence = sample(dense.dynamics, nodes, sampling_rule(depth, moments))
-        return damped_bounds(sequence, np.diff(nodes))
+            return periodic_bounds(to_sequence(system))
+        return periodic_bounds(settled_on_projection(system).dense)
+
+
+def periodic_bounds(system: Sequence | Dense) -> Float[np.ndarray, " n+1"]:
+    """For a system that has been read. This runs on the host."""
+    if isinstance(system, Sequence):
+        return damped_bounds(system, np.ones(len(system.F)))
+    if system.is_constant:
+        return _constant_bounds(system)
+    dynamics, edges = system.dynamics, system.edges
+    nodes = even_grid(edges, resolving_count(dynamics, edges, _BOUND_CELLS))
+    # A slow mode's bound is no more exact than its rate.
+    depth = depth_for(system.stiffness, (len(nodes) - 1) / _FINER)
+    moments = moments_for(dynamics.poles(), np.diff(nodes).max())
+    sequence = sample(dynamics, nodes, sampling_rule(depth, moments))
+    return damped_bounds(sequence, np.diff(nodes))
+
+
+def periodic_bound(system: Sequence | Dense, order: int) -> float:
+    with working_on(), running_on(HOST):
+        return float(
+            np.append(periodic_bounds(to_engine(system)), np.zeros(order))[order]
+        )
 
 
 def _constant_bounds(dense: Dense) -> Float[np.ndarray, " n+1"]:
     """As `damped_bounds`, where the singular values are the same at all times."""
     dynamics, best = dense.dynamics, 0.0
-    A, rates = dynamics.frozen_matrices()[0], np.abs(dynamics.poles())
-    for rate in np.geomspace(max(rates.min(), 1e-6 * rates.max()) / 10, rates.max(), 6):
+    A, poles = dynamics.frozen_matrices()[0], dynamics.poles()
+    for rate in damping_rates(-np.real(poles).max() / 10, np.abs(poles).max()):
         damped = replace(dynamics, A=Fixed(A - rate * np.eye(len(A))))
-        (own,) = in_steady_state([dense._replace(dynamics=damped)])
-        sigma = singular_values(own.dynamics.start[None], own.dynamics.end[None])[0]
+        (own,) = steady_state([dense._replace(dynamics=damped)])[0].parts
+        sigma = singular_values(own.start[None], own.end[None])[0]
         best = np.maximum(best, (2 * np.e * rate) ** 0.5 * tail_norms(sigma))
     return np.asarray(best)

@@ -1,6 +1,5 @@
 """Responses in time."""
 
-import math
 from typing import Any
 
 import jax
@@ -11,30 +10,39 @@ from jaxtyping import Inexact
 from .._base import tolerances
 from .._base.calls import public
 from .._base.compiling import kernel
+from .._base.doubling import doubled
 from .._base.engine import to_engine, working_on, xp
-from .._base.linalg import adjoint, widened
+from .._base.linalg import adjoint, stacked
+from .._base.memory import fits, require_room
 from .._base.precision import Array, Times, as_array, has_tracer
 from .._base.reporting import checked, refused_if
 from .._base.results import Status, all_finite, worst
-from .._integration.equations import Run, states_equation
+from .._integration.equations import Run, Transitions, states_equation, stiff_rule
 from .._integration.stepping import integrate
-from .._projection.paths import close, projections_of, settled
+from .._projection.paths import MODERATE, close, projections_of, settled
 from .._projection.subspace import Projection
-from .._sampling.dynamics import Dense, forced
+from .._sampling.dynamics import Dynamics, forced
 from .._sampling.reading import Reading, values_at
 from .._sampling.steps import stack_of, to_sequence
-from .._sequences.gramians import cross_gramian
-from .._sequences.sequence import Sequence
+from .._sequences.recursion import driven, product_of
+from .._sequences.sequence import Sequence, march, moved
+from .._systems.alignment import continued
 from .._systems.arrays import dense, finite_matrix, require_real
 from .._systems.base import System
 from .._systems.checks import check_system, steps_within, times_within
-from .._systems.coefficients import as_function, as_shape, replace, shape_of
-from .._systems.discrete import DiscreteSystem, as_steps, steps_of
-from .._systems.periods import duration_of, stacks_in, unrolled
+from .._systems.coefficients import Constant, as_function, as_shape, replace, shape_of
+from .._systems.discrete import DiscreteSystem, as_steps
+from .._systems.period import Period
 from .._systems.sampled import checked_times
 from .._systems.system import LTVSystem, inner_time, require_cover
 
 _TRACED_TIMES = "Past one period, the times of a periodic system must not be traced."
+# Up to so many periods are simply stepped through.
+_FEW_PERIODS = 16
+# The binary digits of a number of periods that a time in float64 can tell.
+_DIGITS = 53
+# What a discrete simulation holds for each state and port, at each step.
+_NUMBERS_PER_STATE = 4
 
 
 @public("Simulating")
@@ -68,8 +76,6 @@ def simulate(
         progress: As for `reduce`.
     """
     check_system(system)
-    if system.periodic:
-        system, ts = _long_enough(system, u, ts)
     if x0 is not None:
         x0 = dense(finite_matrix(x0, "x0"))
         if x0.shape not in ((system.order,), (system.order, 1)):
@@ -80,41 +86,42 @@ def simulate(
     # From here on, the state to start from is the system's one initial state.
     system = replace(system, initial_states=x0, final_outputs=None)
     if isinstance(system, DiscreteSystem):
-        u, respond = _stepped_input(system, u), _stepped_response
+        steps = _steps_to_take(system, u, ts)
+        u, respond = _stepped_input(system, u, steps), _stepped_response
     else:
-        ts = times_within(system, ts)
-        u, respond = _timed_input(system, u, ts), _timed_response
-    steps = steps_of(system) or len(ts)
+        ts = _output_times(system, ts)
+        u, respond, steps = _timed_input(system, u, ts), _timed_response, len(ts)
     with working_on((system, u, ts), steps):
         outputs, status = respond(system, u, ts, stiffness)  # pyright: ignore[reportArgumentType]
         status = worst(status, Status.overflow.unless(all_finite(outputs)))
         return checked(as_array(outputs[:, : system.num_outputs]), status)
 
 
-def _long_enough(system: Any, u: Any, ts: Any) -> tuple[System, Any]:
-    """A periodic system on as many periods as the times, or else the input, reach."""
-    period = duration_of(system)
-    start = 0 if isinstance(system, DiscreteSystem) else system.t0
+def _steps_to_take(system: DiscreteSystem, u: Any, ts: Any) -> int:
+    """A periodic system goes on for as long as the input, or else the times, do."""
+    if not system.periodic:
+        return system.steps
+    if not callable(u) and np.ndim(u) > (system.num_inputs > 1) and len(u) > 1:
+        return len(u)
+    return system.steps if ts is None or has_tracer(ts) else int(np.max(ts)) + 1
+
+
+def _output_times(system: Any, ts: Any) -> Array:
+    if not system.periodic or ts is None:
+        return times_within(system, ts)
     if has_tracer(ts):
-        beyond = jnp.max(jnp.asarray(ts)) > start + period
-        return unrolled(system, 1), refused_if(ts, beyond, _TRACED_TIMES)
-    if not isinstance(system, DiscreteSystem):
-        last = system.t1 if ts is None else np.asarray(checked_times(ts))[-1]
-        return unrolled(system, max(math.ceil((last - start) / period - 1e-9), 1)), ts
-    rows = (
-        np.shape(u)[0]
-        if not callable(u) and np.ndim(u) > (system.num_inputs > 1)
-        else 0
-    )
-    steps = rows if rows > 1 else system.steps if ts is None else int(np.max(ts)) + 1
-    whole = unrolled(system, -(-steps // system.steps))
-    tables = stacks_in(whole).items()
-    parts = {name: replace(part, values=part.values[:steps]) for name, part in tables}
-    return replace(whole, steps=steps, **parts), ts
+        beyond = jnp.max(jnp.asarray(ts)) > system.t1
+        return times_within(system, refused_if(ts, beyond, _TRACED_TIMES))
+    last = float(np.asarray(checked_times(ts))[-1])
+    return times_within(replace(system, t1=max(last, system.t1)), ts)
 
 
-def _stepped_input(system: DiscreteSystem, u: Any) -> Inexact[Array, "steps m"]:
-    steps, m = shape = system.steps, system.num_inputs
+def _stepped_input(
+    system: DiscreteSystem, u: Any, steps: int
+) -> Inexact[Array, "steps m"]:
+    shape = steps, (m := system.num_inputs)
+    size = _NUMBERS_PER_STATE * steps * (system.order + m + system.num_outputs)
+    require_room(size, f"A simulation of {steps:,} steps", "Take fewer.")
     if callable(u):
         u = as_steps(u, "u", steps, system.dt).values.reshape(steps, -1)  # pyright: ignore[reportAttributeAccessIssue]
     u = dense(finite_matrix(np.zeros(shape) if u is None else u, "u"))
@@ -132,19 +139,31 @@ def _stepped_input(system: DiscreteSystem, u: Any) -> Inexact[Array, "steps m"]:
 def _stepped_response(
     system: DiscreteSystem, u: Any, ts: Times, stiffness: Any
 ) -> tuple[Array, Any]:
-    steps, u = steps_within(ts, system.steps - 1), to_engine(u)[..., None]
+    """The periods stand side by side, as the columns of one block of states."""
+    if system.periodic and has_tracer(ts):
+        ts = refused_if(ts, jnp.max(jnp.asarray(ts)) >= len(u), _TRACED_TIMES)
+    steps, periods = steps_within(ts, len(u) - 1), -(-len(u) // system.steps)
+    u = xp.pad(to_engine(u), ((0, periods * system.steps - len(u)), (0, 0)))
+    u = u.reshape(periods, system.steps, system.num_inputs).transpose(1, 2, 0)
     outputs = step_through(to_sequence(system), u)[:, : system.num_outputs]
-    return (outputs + stack_of(system, "D") @ u)[steps, :, 0], Status.successful
+    outputs = (outputs + stack_of(system, "D") @ u).transpose(2, 0, 1)
+    return outputs.reshape(periods * system.steps, -1)[steps], Status.successful
 
 
 @kernel
-def step_through(sequence: Sequence, u: Inexact[Array, "steps m 1"]) -> Array:
-    """The states are the cross Gramian with a one-state system that holds the input."""
-    ones = xp.ones((len(u), 1, 1))
-    G = widened(adjoint(u), sequence.G.shape[-1])
-    source = Sequence(ones, G, ones, xp.ones((1, sequence.start.shape[1])), ones[0])
-    states = cross_gramian(sequence.promoted(source), source.promoted(sequence))
-    return adjoint(sequence.H) @ states[:-1]
+def step_through(sequence: Sequence, u: Inexact[Array, "steps m periods"]) -> Array:
+    """`x₊ = F x + G u` and `y = Hᴴ x`, from the sum of the initial states.
+
+    Each period starts from `M` times the last one's start, plus what that added.
+    """
+    added = sequence.G[..., : u.shape[1]] @ u
+    recursion = driven(sequence.F, added)
+    first = sequence.start.sum(axis=1, keepdims=True).astype(added.dtype)
+    if u.shape[-1] > 1:
+        M, ends = product_of(sequence.F), recursion.last(xp.zeros_like(added[0]))
+        first = march(lambda x, end: moved(M, x) + end, first, ends.T[:-1, :, None])
+        first = first[..., 0].T
+    return adjoint(sequence.H) @ recursion.states(first)[:-1]
 
 
 def _timed_input(system: Any, u: Any, ts: Array) -> Any:
@@ -168,15 +187,21 @@ def _timed_response(
     system: LTVSystem, u: Any, ts: Array, stiffness: float | None
 ) -> tuple[Array, Any]:
     last = system.t1 if has_tracer(ts) else float(np.max(np.asarray(ts)))
+    repeats = isinstance(u, Constant) and _is_worth_repeating(system, last, len(ts))
+    if system.periodic and not repeats:
+        system = replace(continued(system, max(last, system.t1)), periodic=False)
     # The input need not exist beyond the last output.
     reading = Reading(system.t0, max(last, system.t0 + 1e-6 * (system.t1 - system.t0)))
     signal = reading.table(u, "u") if system.num_inputs else None
     times = to_engine(ts)
+    phases = Period(system.t0, system.t1).wrapped(times) if repeats else times
 
     def evaluate(candidate: Projection) -> tuple[Array, Any]:
-        states, status = states_at(candidate.dense, signal, reading, times)
+        dynamics, stiffness = candidate.dense[:2]
+        solve = _by_periods if repeats else _step_by_step
+        states, status = solve(forced(dynamics, signal, reading), stiffness, times)
         if candidate.right is not None:
-            return candidate.dense.dynamics.C(times) @ states, status
+            return dynamics.C(phases) @ states, status
         return values_at(system.C, ts, "C") @ states, status
 
     candidates = projections_of(system, tolerances.PROJECTION, stiffness=stiffness)
@@ -185,10 +210,39 @@ def _timed_response(
     return (outputs + direct)[..., 0], status
 
 
-def states_at(system: Dense, signal: Any, reading: Reading, ts: Array) -> Run:
-    """From the sum of the initial states, under an input that `reading` has read."""
-    dynamics = forced(system.dynamics, signal, reading)
+def _step_by_step(dynamics: Dynamics, stiffness: float | None, ts: Array) -> Run:
     first = dynamics.start.sum(axis=1, keepdims=True)
-    return integrate(
-        states_equation(dynamics, system.stiffness), first, ts, dynamics.t0
+    return integrate(states_equation(dynamics, stiffness), first, ts, dynamics.t0)
+
+
+def _is_worth_repeating(system: LTVSystem, last: float, times: int) -> bool:
+    """A period's transition costs as much as `n` periods of one state."""
+    n, periods = (
+        min(system.order, MODERATE),
+        (last - system.t0) / (system.t1 - system.t0),
     )
+    return system.periodic and periods > max(n, _FEW_PERIODS) and fits(4 * times * n**2)
+
+
+def _by_periods(dynamics: Dynamics, stiffness: float | None, ts: Array) -> Run:
+    """Under a constant input all periods are alike, so only one is crossed.
+
+    A period takes `[x; 1]` to `M [x; 1]`, and `Mᵏ` comes from the binary digits of `k`.
+    """
+    n, ends = dynamics.order, xp.stack([dynamics.t0, dynamics.t1])
+    counts, phases = xp.divmod(ts - dynamics.t0, dynamics.length)
+    order = xp.argsort(phases)
+    times = xp.append(dynamics.t0 + phases[order], dynamics.t1)
+    equation = Transitions((dynamics,), stiff_rule(stiffness), ends)
+    moves, status = integrate(equation, xp.eye(n, n + 1), times, dynamics.t0)
+
+    def join(early: tuple, late: tuple, digit: Array) -> tuple[tuple, None]:
+        (M, states), unused = early, xp.floor(counts / digit) % 2 == 0
+        states = xp.where(unused, states, M @ states)
+        # Powers past the last digit are not needed, and might overflow.
+        return (xp.where(2 * digit <= counts.max(), late[0] @ M, M), states), None
+
+    M = stacked(moves[-1], xp.eye(1, n + 1, n))
+    first = xp.append(dynamics.start.sum(axis=1), 1)[:, None] + 0 * counts
+    (_, states), _ = doubled((M, first), join, 2.0 ** np.arange(_DIGITS))
+    return Run(moves[xp.argsort(order)] @ states.T[..., None], status)

@@ -6,12 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Inexact, ScalarLike
+from jaxtyping import Inexact, ScalarLike
 
 from .._base.calls import public
 from .._base.engine import to_engine, working_on, xp
 from .._base.loops import scan
-from .._base.precision import Array, Scalar, as_array, namespace_of
+from .._base.precision import Array, Scalar, as_array
 from .._base.reporting import checked, refused_if
 from .._base.results import Status, all_finite, worst
 from .._cells.cells import sample, sampling_rule
@@ -167,27 +167,3 @@ def impulse_responses(system: Any, ts: np.ndarray) -> Inexact[np.ndarray, "t tau
             if delay:
                 states[ts == t] = B[k]
         return np.array(responses)
-
-
-@public("Finding the multipliers")
-def floquet_multipliers(
-    system: System, *, progress: bool | None = None
-) -> Complex[jax.Array, " n"]:
-    """The eigenvalues of the transition across the horizon, the largest first.
-
-    A periodic system is stable if all of them lie inside the unit circle.
-
-    Example:
-        >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1, periodic=True)
-        >>> round(abs(ltv.floquet_multipliers(lag)).item(), 4)
-        0.3679
-    """
-    check_system(system)
-    ends = (
-        (system.steps, 0)
-        if isinstance(system, DiscreteSystem)
-        else (system.t1, system.t0)
-    )
-    known = namespace_of(M := transition(system, *ends))
-    values = known.linalg.eigvals(known.asarray(M)) + 0j
-    return as_array(values[known.argsort(-abs(values), stable=True)])

@@ -132,30 +132,17 @@ else:
     xp = _Namespace()
 
 
-def _instead(applies: Callable[[Engine], bool], form: Callable) -> _Decorator:
+def with_host_form(form: Callable) -> _Decorator:
+    """Give a primitive a form with the same result that is quicker under NumPy."""
+
     def decorate(function: _Function) -> _Function:
         @functools.wraps(function)
         def call(*args: object, **kwargs: object) -> object:
-            return (form if applies(engine()) else function)(*args, **kwargs)
+            return (form if engine().on_host else function)(*args, **kwargs)
 
         return cast(_Function, call)
 
     return decorate
-
-
-def with_host_form(form: Callable) -> _Decorator:
-    """Give a function a form with the same result that is quicker under NumPy."""
-    return _instead(lambda chosen: chosen.on_host, form)
-
-
-def with_compiled_form(form: Callable) -> _Decorator:
-    """Give a function a form with the same result that JAX compiles fewer times."""
-    return _instead(lambda chosen: not chosen.on_host, form)
-
-
-def with_traced_form(form: Callable) -> _Decorator:
-    """Give a function that looks at its values a form for when a trace hides them."""
-    return _instead(lambda chosen: chosen.traced, form)
 
 
 def values_are_known() -> bool:
@@ -169,12 +156,15 @@ def rounding() -> float:
 
 
 def _rounded_on_host(tree: _Value) -> _Value:
-    return jax.tree.map(lambda x: x.astype(float_type()).astype(float), tree)
+    def rounded(x: np.ndarray) -> np.ndarray:
+        return x.astype(jnp.result_type(x.dtype)).astype(np.result_type(x.dtype, float))
+
+    return jax.tree.map(rounded, tree)
 
 
 @with_host_form(_rounded_on_host)
 def in_users_precision(tree: _Value) -> _Value:
-    """Real arrays with only the digits that the user will get."""
+    """Arrays with only the digits that the user will get."""
     return tree
 
 

@@ -8,7 +8,7 @@ on which no result depends.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,13 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import ArrayLike, Float, Inexact, PyTree
 
+from .chunks import SMALL
 from .differentiation import last_derivative
 from .engine import our_settings, rounding, with_host_form, xp
-from .precision import Array
+from .precision import Array, Integer
 from .stacked import on_stacks, qr_of_stack, svd_of_stack, triangle_of_stack
 
+_Tree = TypeVar("_Tree")
 Axes = int | tuple[int, ...] | None
 
 # For this few small matrices, NumPy's wrapper of QR costs more than LAPACK's work.
@@ -266,6 +268,56 @@ def trapezoid_weights(widths: Float[Array, " cells"]) -> Float[Array, " nodes"]:
     return (np.append(widths, 0) + np.append(0, widths)) / 2
 
 
-def twice(X: Inexact[Array, "... n n"]) -> Inexact[Array, "... n n"]:
-    """A step taken twice: `(I + X)² − I`. Leaving `I` out keeps short steps exact."""
-    return 2 * X + X @ X
+def chained(early: Array, late: Array) -> Inexact[Array, "... n n"]:
+    """`(I + late) (I + early) − I`, for two transitions given by their *increments*.
+
+    The increment of a transition `F` is `F − I`. It keeps the digits of a short step.
+    """
+    return early + late + late @ early
+
+
+@with_host_form(lambda weights, family, count: mix(weights[:count], family[:count]))
+def mix_leading(weights: Array, family: Array, count: Integer) -> Array:
+    """`mix`, for weights that are zero after the first `count`."""
+    return mix(weights, family)
+
+
+def _blocks_added_in_place(
+    placed: list[tuple[Any, tuple]], shape: tuple[int, ...]
+) -> Any:
+    values = [value for value, _ in placed]
+    batch = np.broadcast_shapes(*(value.shape[:-2] for value in values))
+    total = np.zeros((*batch, *shape), np.result_type(float, *values))
+    for value, (row, column, gain) in placed:
+        height, width = value.shape[-2:]
+        block = total[..., row : row + height, column : column + width]
+        block += value if gain == 1 else gain * value
+    return total
+
+
+@with_host_form(_blocks_added_in_place)
+def sum_of_blocks(placed: list[tuple[Any, tuple]], shape: tuple[int, ...]) -> Any:
+    """The sum of `gain · value` over pairs of a value and `(row, column, gain)`."""
+
+    def padded(value: Any, row: int, column: int, gain: float) -> Any:
+        *batch, height, width = value.shape
+        margins = (row, shape[0] - row - height), (column, shape[1] - column - width)
+        return jnp.pad(gain * value, [*[(0, 0)] * len(batch), *margins])
+
+    return sum(padded(value, *place) for value, place in placed)
+
+
+@with_host_form(lambda n: n if n <= SMALL else n + n // 4)
+def most_columns(n: int) -> int:
+    """Those of a factor. A QR costs several products, so NumPy lets one grow first."""
+    return n
+
+
+@with_host_form(lambda trees: trees)
+def of_one_width(trees: tuple[_Tree, ...]) -> tuple[_Tree, ...]:
+    """Trees of factors, `widened` alike so that one program serves all of them."""
+
+    def like_widest(own: Array, *every: Array) -> Array:
+        return widened(own, max(x.shape[-1] for x in every))
+
+    return tuple(jax.tree.map(like_widest, tree, *trees) for tree in trees)

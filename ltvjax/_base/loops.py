@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .engine import with_host_form
+from .engine import engine, with_host_form
 from .precision import Integer
 from .trees import select
 
@@ -77,11 +77,17 @@ def looped(
     return jax.lax.while_loop(going, step, state)
 
 
+@with_host_form(lambda done, step, state: state if done else step(state))
 def unless_done(done: Any, step: Callable[[_Value], _Value], state: _Value) -> _Value:
-    """A traced step that costs nothing once every member of a batch is `done`."""
+    """A step that costs nothing once every member of a batch is `done`."""
     return jax.lax.cond(
         eqxi.unvmap_all(done),
         lambda state: state,
         lambda state: select(done, state, step(state)),
         state,
     )
+
+
+def turns_are_dear() -> bool:
+    """Whether a turn of a loop costs more than a product of small matrices."""
+    return engine().on_host

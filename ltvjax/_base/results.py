@@ -80,6 +80,11 @@ class RESULTS(eqx.Enumeration):
         "No stable model of this order was found, and a periodic system needs one. "
         "Try another order."
     )
+    unstable = (
+        "The periodic system is unstable: its inputs reach and its outputs see a mode "
+        "that does not decay, so it has no H2 norm. Build it with periodic=False for a "
+        "finite horizon."
+    )
 
 
 class AccuracyWarning(UserWarning):
@@ -104,6 +109,7 @@ class Status(enum.IntEnum):
     max_steps_reached = enum.auto()
     overflow = enum.auto()
     too_stiff = enum.auto()
+    unstable = enum.auto()
     digits_lost = enum.auto()
     nonfinite_coefficient = enum.auto()
 

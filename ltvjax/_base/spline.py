@@ -177,8 +177,8 @@ def _slopes(ts: Array, secants: Array) -> Float[Array, "knots columns"]:
     blocks = jnp.pad(secants, ((REACH, missing), (0, 0))).reshape(
         len(pulls) + 2, REACH, -1
     )
-    nearby = jnp.concatenate([blocks[:-2], blocks[1:-1], blocks[2:]], axis=1)
-    return (pulls @ nearby).reshape(len(pulls) * REACH, -1)[: len(ts)]
+    around = jnp.concatenate([blocks[:-2], blocks[1:-1], blocks[2:]], axis=1)
+    return (pulls @ around).reshape(len(pulls) * REACH, -1)[: len(ts)]
 
 
 @functools.lru_cache(16)
@@ -249,3 +249,15 @@ def _tridiagonal_solve(below: Array, on: Array, above: Array, known: Array) -> A
         lambda _, x: _lapack_solve(below, on, above, x),
         lambda _, x: _lapack_solve(*transposed, x),
     )
+
+
+def _neighbours(times: np.ndarray, t: np.ndarray) -> np.ndarray:
+    times = np.sort(times)
+    after = np.searchsorted(times, t, "right")
+    return times[np.stack([after - 1, after], axis=-1).clip(0, len(times) - 1)]
+
+
+@with_host_form(_neighbours)
+def nearby(times: Array, t: Array) -> Array:
+    """Some of the `times`, with the nearest on each side of every `t`."""
+    return times

@@ -57,3 +57,18 @@ def length(tree: PyTree) -> int:
 
 def joined(trees: list[_Value]) -> _Value:
     return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *trees)
+
+
+def _each_on_its_own(functions: tuple, which: np.ndarray, x: np.ndarray) -> Array:
+    found = {k: functions[k](x[which == k]) for k in np.unique(which)}
+    values = np.empty((*x.shape, *next(iter(found.values())).shape[1:]))
+    for k, own in found.items():
+        values[which == k] = own
+    return values
+
+
+@with_host_form(_each_on_its_own)
+def piecewise(functions: tuple, which: Array, x: Array) -> Array:
+    """For each entry of `x`, the matrix that the function numbered `which` gives."""
+    chosen = [which[..., None, None] == k for k in range(len(functions))]
+    return xp.select(chosen, [function(x) for function in functions])

@@ -22,11 +22,21 @@ from jaxtyping import Float
 
 from .._base.batches import each
 from .._base.compiling import kernel
-from .._base.engine import rounding, with_host_form, xp
-from .._base.linalg import all_times, beside, mix, plus_at_right, plus_identity, widened
-from .._base.loops import lean_scan, scan
-from .._base.precision import Array, Integer
-from .._base.trees import assigned
+from .._base.doubling import doubled
+from .._base.engine import rounding, xp
+from .._base.linalg import (
+    all_times,
+    beside,
+    chained,
+    mix,
+    mix_leading,
+    plus_at_right,
+    plus_identity,
+    widened,
+)
+from .._base.loops import lean_scan
+from .._base.precision import Array
+from .._base.trees import assigned, at
 from .._sampling.dynamics import Dynamics
 from .._sequences.sequence import Sequence, Steps
 from .rules import Rule, bands_at, halves, merging, orthonormal
@@ -62,13 +72,20 @@ STAGE_WEIGHTS = np.array(_ROWS[6])
 
 
 class Crossing(NamedTuple):
-    """Cells, with the bands that make up `G` and `H` wherever in a cell they lie."""
+    """Cells, with the bands that make up `G` and `H` wherever in a cell they lie.
 
-    F: Float[Array, "cells n n"]
+    `X` is the increment of a cell's transition, `F − I`.
+    """
+
+    X: Float[Array, "cells n n"]
     G_whole: Float[Array, "cells n inputs"]
     G_bands: Float[Array, "levels samples cells n inputs"]
     H_bands: Float[Array, "levels samples cells n outputs"]
     X_shortest: Float[Array, "samples cells n n"]
+
+    @property
+    def F(self) -> Float[Array, "cells n n"]:
+        return self.X + np.eye(self.X.shape[-1], dtype=bool)
 
     def G(self, rule: Rule, points: tuple[float, ...]) -> Float[Array, "cells at n k"]:
         return _gathered(bands_at(rule, points, True), self.G_bands)
@@ -114,12 +131,6 @@ def short_steps(
     return shortest_width(ends - starts, dynamics.length, rule), read
 
 
-@with_host_form(lambda weights, slopes, i: mix(weights[:i], slopes[:i]))
-def _earlier(weights: Array, slopes: Array, i: Integer) -> Array:
-    """`Σ aᵢⱼ kⱼ` over `j < i`. The later weights are zero."""
-    return mix(weights, slopes)
-
-
 def runge_kutta(
     slope: Callable[[Any, Array], tuple[Array, Any]],
     stages: Any,
@@ -134,7 +145,7 @@ def runge_kutta(
 
     def stage(slopes: Array, item: tuple) -> tuple[Array, Any]:
         index, weights, own = item
-        new, aside = slope(own, _earlier(weights, slopes, index) * width)
+        new, aside = slope(own, mix_leading(weights, slopes, index) * width)
         return assigned(slopes, index, new), aside
 
     slopes, aside = lean_scan(
@@ -143,16 +154,22 @@ def runge_kutta(
     return mix(STAGE_WEIGHTS.view(), slopes) * width, aside
 
 
-def doubled(
+def whole_cell(
     first: _Family, join: Callable[[_Family, _Family], tuple[_Family, Any]], rule: Rule
 ) -> tuple[_Family, Any]:
-    """The whole cell from its shortest steps, and what each `join` set aside."""
+    """The cell from the samples of its shortest steps, and what each `join` set aside.
 
-    def double(family: _Family, weights: Array) -> tuple[_Family, Any]:
-        return join(*(jax.tree.map(lambda x, w=w: mix(w, x), family) for w in weights))
+    The two halves of each longer step are interpolated from the samples.
+    """
 
-    whole, aside = scan(double, first, halves(rule))
-    return jax.tree.map(lambda samples: samples[0], whole), aside
+    def interpolated(family: _Family, weights: Array) -> tuple[_Family, _Family]:
+        early, late = (jax.tree.map(functools.partial(mix, w), family) for w in weights)
+        return early, late
+
+    whole, aside = doubled(
+        first, lambda a, b, _: join(a, b), halves(rule), interpolated
+    )
+    return at(whole, 0), aside
 
 
 def cross(dynamics: Dynamics, starts: Array, ends: Array, rule: Rule) -> Crossing:
@@ -163,12 +180,14 @@ def cross(dynamics: Dynamics, starts: Array, ends: Array, rule: Rule) -> Crossin
 def cross_from(A: Array, B: Array, C: Array, width: Array, rule: Rule) -> Crossing:
     """As `cross`, given the coefficients at the stages of the shortest steps."""
     first = first_step(A, B, C, width, rule.moments)
-    (X, G, _), far = doubled(first, functools.partial(join, moments=rule.moments), rule)
+    (X, G, _), far = whole_cell(
+        first, functools.partial(join, moments=rule.moments), rule
+    )
     bands = (
         xp.concatenate([near[None], far[k]]) if rule.depth else near[None]
         for k, near in enumerate(first[1:])
     )
-    return Crossing(X + np.eye(X.shape[-1], dtype=bool), G, *bands, X_shortest=first[0])
+    return Crossing(X, G, *bands, X_shortest=first[0])
 
 
 def reach_of(crossing: Crossing, rule: Rule) -> Float[Array, "cells n"]:
@@ -180,10 +199,10 @@ def reach_of(crossing: Crossing, rule: Rule) -> Float[Array, "cells n"]:
     def both(early: tuple, late: tuple) -> tuple[tuple, None]:
         (X1, P1), (X2, P2) = early, late
         F2 = X2 + np.eye(X2.shape[-1], dtype=bool)
-        return (X1 + X2 + X2 @ X1, F2 @ P1 @ F2.mT + P2), None
+        return (chained(X1, X2), F2 @ P1 @ F2.mT + P2), None
 
     G = crossing.G_bands[0]
-    (_, P), _ = doubled((crossing.X_shortest, G @ G.mT), both, rule)
+    (_, P), _ = whole_cell((crossing.X_shortest, G @ G.mT), both, rule)
     return xp.diagonal(P, axis1=-2, axis2=-1)
 
 
@@ -200,7 +219,7 @@ def join(early: tuple, late: tuple, moments: int) -> tuple[tuple, tuple]:
 
     G1, H2 = G1 + X2 @ G1, None if H1 is None else H2 + X1.mT @ H2
     H = None if H1 is None or H2 is None else merged(H1, H2)
-    return (X1 + X2 + X2 @ X1, merged(G1, G2), H), (G1, H2)
+    return (chained(X1, X2), merged(G1, G2), H), (G1, H2)
 
 
 def first_step(
@@ -252,3 +271,17 @@ def sample(dynamics: Dynamics, nodes: Float[Array, " nodes"], rule: Rule) -> Seq
 
     steps = each(cells, (nodes[:-1], nodes[1:]), work_of(dynamics, rule), dynamics)
     return steps.between(dynamics.start, dynamics.end)
+
+
+@kernel
+def sample_with_increments(
+    dynamics: Dynamics, nodes: Float[Array, " nodes"], rule: Rule
+) -> tuple[Sequence, Float[Array, "cells n n"]]:
+    """`sample`, and each cell's `F − I`, whose digits a slow mode needs."""
+
+    def cells(edges: tuple[Array, Array], dynamics: Dynamics) -> tuple[Steps, Array]:
+        crossing = cross(dynamics, *edges, rule)
+        return crossing.steps(rule), crossing.X
+
+    steps, X = each(cells, (nodes[:-1], nodes[1:]), work_of(dynamics, rule), dynamics)
+    return steps.between(dynamics.start, dynamics.end), X

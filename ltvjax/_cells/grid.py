@@ -19,7 +19,7 @@ from scipy.ndimage import gaussian_filter1d
 from .._base.engine import xp
 from .._base.precision import Array, Scalar, namespace_of
 from .._sampling.dynamics import Dynamics
-from .._systems.system import rounding_slack
+from .._systems.period import rounding_slack
 
 FEWEST_STEPS = 16
 
@@ -130,14 +130,6 @@ def given_grid(edges: np.ndarray, ts: Float[Array, " times"]) -> Float[Array, " 
     inner = known.where(touching, nearest, ts)[1:-1]
     nodes = known.sort(known.concatenate([inner, edges, edges[1:-1]]))
     return known.pad(nodes, (0, -(len(nodes) - 1) % 4), mode="edge")
-
-
-def with_edges(nodes: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Both, in order and once each. A node right beside another time gives way."""
-    slack = 100 * rounding_slack(edges[0], edges[-1])
-    after = np.searchsorted(edges, nodes).clip(1, len(edges) - 1)
-    apart = np.minimum(nodes - edges[after - 1], edges[after] - nodes) > slack
-    return np.union1d(nodes[apart & (np.diff(nodes, prepend=-np.inf) > slack)], edges)
 
 
 def even_grid(edges: np.ndarray, cells: int) -> np.ndarray:

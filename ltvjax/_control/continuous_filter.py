@@ -2,18 +2,23 @@
 
 import collections
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from scipy.ndimage import maximum_filter1d
 
 from .._base import tolerances
-from .._base.engine import to_engine, with_host_form, with_traced_form, xp
-from .._base.linalg import inverse, ratio
+from .._base.engine import (
+    to_engine,
+    values_are_known,
+    xp,
+)
+from .._base.linalg import inverse, ratio, root, squares
 from .._base.memory import fits, require_fit
 from .._base.precision import Array, Integer, epsilon
 from .._base.progress import advance
+from .._base.refinement import refine
 from .._base.results import Status, worst
 from .._base.spline import through
 from .._base.trees import stop_gradient
@@ -28,17 +33,12 @@ from .._sequences.filtering import factor_of
 from .._systems.algebra import Product, Transpose
 from .._systems.arrays import require_real
 from .._systems.checks import known_grid
-from .._systems.coefficients import Coefficient, Layout, replace
+from .._systems.coefficients import Coefficient, Constant, Layout, replace
+from .._systems.period import Period, rounding_slack
 from .._systems.sampled import Sampled, unchecked_table
-from .._systems.system import LTVSystem, rounding_slack
-from .hamiltonian import (
-    Hamiltonian,
-    Map,
-    factors_from,
-    maps_of,
-    solve_riccati,
-    steady_covariance,
-)
+from .._systems.system import LTVSystem
+from .hamiltonian import Hamiltonian, Map, factors_from, maps_of, solve_riccati
+from .steady import algebraic_solution, steady_covariance
 from .weights import Grown, grown, positive
 
 _CELLS, _TRACED_CELLS, _MOST_CELLS, _ROUNDS = 32, 256, 2**16, 12
@@ -52,14 +52,23 @@ _STALLED = 0.2
 _MATRICES_PER_CELL = 32
 # Under a trace, the grid is graded for this stiffness unless the user states another.
 _ASSUMED_STIFFNESS = 1e6
+# So many doublings cross the fastest time scale to rounding.
+_EXACT_DEPTH = 8
+# Each entry of a gain is also judged by its own scale. That is no local one, so its gap
+# counts this many times less.
+_OWN_SCALE = 10
+
+
+class _Earlier(NamedTuple):
+    """What a refinement keeps: the maps of the cells that it has `crossed`, and the
+    nodes and factors of the last grids that it has `solved` on."""
+
+    crossed: dict[tuple[float, float], np.ndarray]
+    solved: collections.deque[tuple[np.ndarray, Array]]
 
 
 class _Filter(NamedTuple):
-    """`P' = A P + P Aᵀ + N − P M P` from `first`, with the times that grids mind.
-
-    The host keeps the maps of the cells that it has `crossed`, and the nodes and
-    factors of the last grids that it has `solved` on.
-    """
+    """`P' = A P + P Aᵀ + N − P M P` from `first`, and the required nodes."""
 
     hamiltonian: Hamiltonian
     first: Float[Array, "n n"]
@@ -67,8 +76,7 @@ class _Filter(NamedTuple):
     knots: Float[np.ndarray, " knots"]
     stiffness: float | None
     periodic: bool
-    crossed: dict[tuple[float, float], np.ndarray]
-    solved: collections.deque[tuple[np.ndarray, Array]]
+    earlier: _Earlier | None = None
 
     @property
     def resolution(self) -> float:
@@ -125,25 +133,29 @@ def continuous_gain(
     # This ties the checks on traced weights to the result.
     P = P + 0 * sum(proof.sum() for proof in proofs)
     hamiltonian = Hamiltonian(dynamics, N, V)
-    stiffness = _closed_loop_stiffness(hamiltonian, probes, stiffness)
-    problem = _Filter(
-        hamiltonian,
-        P,
-        edges,
-        knots,
-        stiffness,
-        system.periodic,
-        {},
-        collections.deque(maxlen=2),
+    if values_are_known():
+        stiffness = _closed_loop_stiffness(hamiltonian, probes)
+    problem = _Filter(hamiltonian, P, edges, knots, stiffness, system.periodic)
+    is_constant = read.is_constant and all(
+        isinstance(x, Constant) for x in weights.values()
     )
-    nodes, L, status = _refined(problem) if nodes is None else _fixed(problem, nodes)
+    if system.periodic and is_constant:
+        nodes, L, status = _of_constant_system(problem)
+    elif nodes is None and values_are_known():
+        nodes, L, status = _refined(problem)
+    else:
+        fastest = stiffness or _ASSUMED_STIFFNESS
+        default = (
+            _first_grid(problem, _TRACED_CELLS, fastest, 8) if nodes is None else nodes
+        )
+        nodes, L, status = _fixed(problem, default)
     nodes, L = (-nodes[::-1], L[::-1].mT) if dual else (nodes, L)
     keep = (np.diff(nodes, prepend=nodes[0]) > 0) | (
         np.diff(nodes, append=nodes[-1]) > 0
     )
     table = unchecked_table(nodes[keep], L[keep])
     if system.periodic:
-        table = replace(table, _period=(system.t0, system.t1))
+        table = replace(table, _period=Period(system.t0, system.t1))
     return table, worst(status, read.status)
 
 
@@ -154,10 +166,7 @@ def _as_given(weight: Coefficient, times: np.ndarray, name: str) -> Array:
     return xp.asarray(values_at(weight, times, name))
 
 
-@with_traced_form(lambda hamiltonian, times, stated: stated)
-def _closed_loop_stiffness(
-    hamiltonian: Hamiltonian, times: np.ndarray, stated: float | None
-) -> float | None:
+def _closed_loop_stiffness(hamiltonian: Hamiltonian, times: np.ndarray) -> float:
     values, length = hamiltonian(xp.asarray(times)), hamiltonian.dynamics.length
     ports = xp.zeros((1, values.shape[-1], 1))
     return float(scales_of(values, ports, ports.mT, length).rate * length)
@@ -179,34 +188,64 @@ def _fixed(problem: _Filter, nodes: np.ndarray) -> _Solution:
     return _Solution(finer, L, Status.unsettled.unless(settled))
 
 
-def _on_default_grid(problem: _Filter) -> _Solution:
-    fastest = problem.stiffness or _ASSUMED_STIFFNESS
-    return _fixed(problem, _first_grid(problem, _TRACED_CELLS, fastest, 8))
+def _of_constant_system(problem: _Filter) -> _Solution:
+    """Its steady gain is constant too, and has no use for the period."""
+    hamiltonian, ends = problem.hamiltonian, problem.edges[[0, -1]]
+    (A, _, C), N, V = (
+        hamiltonian.dynamics.frozen_matrices(),
+        *(x(ends[:1])[0] for x in (hamiltonian.N, hamiltonian.V)),
+    )
+    if (P := algebraic_solution(A, C.T, N, V, discrete=False)) is None:
+        stiffness = min(problem.stiffness or 1.0, 1.0)
+        end = ends[:1] + np.ptp(ends) * stiffness / (problem.stiffness or 1.0)
+        maps = maps_of(hamiltonian, ends[:1], end, Rule.of(_EXACT_DEPTH, 1, 0))
+        P = steady_covariance(maps, stiffness, hamiltonian.dynamics.scales.weights)
+    gain = P @ C.T @ inverse(V)
+    return _Solution(ends, np.array([gain, gain]), Status.successful)
 
 
-@with_traced_form(_on_default_grid)
+class _Plan(NamedTuple):
+    """Nodes, whether the maps are known to hold on them, and the worst residual."""
+
+    nodes: np.ndarray
+    maps_hold: bool = False
+    last: float = np.inf
+    turn: int = 1
+
+
 def _refined(problem: _Filter) -> _Solution:
     """Split each cell by its residual, which falls as the fourth power of its width."""
     fastest = max(problem.stiffness or _ASSUMED_STIFFNESS, _forgetting(problem))
-    nodes, last, maps_hold = _first_grid(problem, _CELLS, fastest, 3), np.inf, False
-    rounds = 0
-    while True:
-        advance(f"solving on {2 * (len(nodes) - 1):,} cells", 0)
-        finer, L, residuals = _compared(problem, nodes, maps_hold)
-        excess = residuals / max(tolerances.RICCATI, 100 * epsilon())
-        if not excess.max() > 1:
-            return _Solution(finer, L, Status.successful)
+    problem = problem._replace(earlier=_Earlier({}, collections.deque(maxlen=2)))
+
+    def evaluate(plan: _Plan, _: Any) -> tuple[tuple[np.ndarray, Array], Array]:
+        advance(f"solving on {2 * (len(plan.nodes) - 1):,} cells", 0)
+        nodes, L, gaps = _compared(problem, plan.nodes, plan.maps_hold)
+        # An overflow stays one on any grid.
+        gaps = 0 * nodes if np.isnan(gaps).any() else gaps
+        return (nodes, L), gaps / max(tolerances.RICCATI, 100 * epsilon())
+
+    def finer(plan: _Plan, solved: tuple, residuals: Array) -> _Plan | None:
+        nodes, largest = plan.nodes, residuals.max()
         shared = np.append(0, np.cumsum(_halves(nodes)))
-        in_cells = np.maximum.reduceat(excess, np.searchsorted(finer, nodes[:-1]))
-        parts, maps_hold = _parts(nodes, in_cells), bool(excess[shared].max() <= 1)
-        if not maps_hold and abs(excess.max() / last - 1) < _STALLED:
+        in_cells = np.maximum.reduceat(
+            residuals, np.searchsorted(solved[0], nodes[:-1])
+        )
+        parts, maps_hold = _parts(nodes, in_cells), bool(residuals[shared].max() <= 1)
+        if not maps_hold and abs(largest / plan.last - 1) < _STALLED:
             # The residual was made in earlier cells, and has only grown where it shows.
-            parts[: in_cells.argmax()] = np.maximum(parts[: in_cells.argmax()], 2)
-        nodes, last = split(nodes, np.where(np.diff(nodes) > 0, parts, 1)), excess.max()
+            # In a period all cells are earlier.
+            earlier = slice(None if problem.periodic else in_cells.argmax())
+            parts[earlier] = np.maximum(parts[earlier], 2)
+        nodes = split(nodes, np.where(np.diff(nodes) > 0, parts, 1))
         room = _MATRICES_PER_CELL * len(nodes) * problem.first.size
-        rounds += 1
-        if rounds == _ROUNDS or len(nodes) > _MOST_CELLS or not fits(room):
-            return _Solution(finer, L, Status.unsettled)
+        if plan.turn == _ROUNDS or len(nodes) > _MOST_CELLS or not fits(room):
+            return None
+        return _Plan(nodes, maps_hold, largest, plan.turn + 1)
+
+    first = _Plan(_first_grid(problem, _CELLS, fastest, 3))
+    (nodes, L), settled = refine(first, evaluate, finer)
+    return _Solution(nodes, L, Status.unsettled.unless(settled))
 
 
 def _parts(nodes: np.ndarray, excess: Float[np.ndarray, " cells"]) -> np.ndarray:
@@ -245,24 +284,41 @@ def _compared(
     finer = split(nodes, parts := _halves(nodes))
     hamiltonian, first = stop_gradient((problem.hamiltonian, problem.first))
     still = problem._replace(hamiltonian=hamiltonian, first=first)
-    L = _gains_on(problem, finer)
-    coarse = L[np.append(0, np.cumsum(parts))] if maps_hold else _gains_on(still, nodes)
+    L, scales = _gains_on(problem, finer)
+    coarse = (
+        L[np.append(0, np.cumsum(parts))] if maps_hold else _gains_on(still, nodes)[0]
+    )
     times = beside_jumps(xp.asarray(finer), problem.hamiltonian.dynamics.resolution)
     gaps = xp.abs(through(xp.asarray(nodes), coarse)(times) - stop_gradient(L))
     sizes = xp.abs(stop_gradient(L)).max(axis=(1, 2))
     residuals = ratio(gaps.max(axis=(1, 2)), sizes + 1e-2 * xp.median(sizes))
+    own = ratio(gaps, _OWN_SCALE * (scales + xp.median(scales, axis=0)))
+    residuals = xp.maximum(residuals, own.max(axis=(1, 2)))
     # Next to the start, the rounding of time itself decides the gain.
     blur = min(problem.resolution / tolerances.RICCATI, 1e-3 * np.ptp(nodes))
     return finer, L, residuals * (finer - nodes[0] > blur)
 
 
-def _gains_on(problem: _Filter, nodes: np.ndarray) -> Float[Array, "nodes n p"]:
-    """`P Cᵀ V⁻¹`."""
+def _gains_on(problem: _Filter, nodes: np.ndarray) -> tuple[Array, Array]:
+    """`L = P Cᵀ V⁻¹`, and the bound `√(Pᵢᵢ (V⁻¹ C L)ⱼⱼ)` on each of its entries.
+
+    That bound has the entry's own units.
+    """
     hamiltonian, dynamics = problem.hamiltonian, problem.hamiltonian.dynamics
     moving = following_jumps((dynamics,), xp.asarray(nodes))
     times = beside_jumps(moving, dynamics.resolution)
-    seen = _seen(problem, nodes, moving, dynamics.C(times))
-    return seen @ inverse(hamiltonian.V(times))
+    C, undo = dynamics.C(times), inverse(hamiltonian.V(times))
+    if problem.earlier is None:
+        rule = _rule(problem, np.diff(nodes).max())
+        maps = maps_of(hamiltonian, moving[:-1], moving[1:], rule)
+        first, units = _first_of(problem, maps), dynamics.scales.weights
+        seen, variances = solve_riccati(maps, first, C, units)
+    else:
+        factors = _factors_anew(problem, problem.earlier, nodes)
+        seen, variances = factors @ (C @ factors).mT, squares(factors, -1)
+    L = seen @ undo
+    noises = stop_gradient(undo @ C @ L).diagonal(0, 1, 2)
+    return L, root(variances[:, :, None] * noises[:, None, :])
 
 
 def _rule(problem: _Filter, width: float) -> Rule:
@@ -271,42 +327,36 @@ def _rule(problem: _Filter, width: float) -> Rule:
     return Rule.of(depth_for(problem.stiffness, steps / 8), samples=3, moments=0)
 
 
-def _new_maps(problem: _Filter, nodes: np.ndarray) -> Map:
+def _new_maps(problem: _Filter, crossed: dict, nodes: np.ndarray) -> Map:
     """Only cells that no earlier grid had, each by the rule that its width needs."""
     cells = list(zip(nodes[:-1].tolist(), nodes[1:].tolist(), strict=True))
     groups = collections.defaultdict(list)
-    for cell in (x for x in dict.fromkeys(cells) if x not in problem.crossed):
+    for cell in (x for x in dict.fromkeys(cells) if x not in crossed):
         groups[math.frexp(cell[1] - cell[0] or problem.resolution)[1]].append(cell)
     for group in groups.values():
         rule = _rule(problem, np.diff(group).max())
         maps = maps_of(problem.hamiltonian, *np.transpose(group), rule=rule)
-        problem.crossed.update(zip(group, np.stack(maps, axis=1), strict=True))
-    return Map(*np.stack([problem.crossed[cell] for cell in cells], axis=1))
+        crossed.update(zip(group, np.stack(maps, axis=1), strict=True))
+    return Map(*np.stack([crossed[cell] for cell in cells], axis=1))
 
 
 def _first_of(problem: _Filter, maps: Map) -> Float[Array, "n n"]:
-    return steady_covariance(maps) if problem.periodic else problem.first
+    if not problem.periodic:
+        return problem.first
+    units = problem.hamiltonian.dynamics.scales.weights
+    return steady_covariance(maps, problem.stiffness or 1.0, units)
 
 
-def _seen_anew(problem: _Filter, nodes: np.ndarray, moving: Array, C: Array) -> Array:
-    """Only from the node at which this grid parts from the last ones."""
+def _factors_anew(problem: _Filter, earlier: _Earlier, nodes: np.ndarray) -> Array:
+    """Factors of `P`, found anew only from where this grid parts from the last."""
     kept = np.zeros((0, *problem.first.shape))
-    for old, L in () if problem.periodic else problem.solved:
+    for old, L in () if problem.periodic else earlier.solved:
         count = min(len(old), len(nodes) - 1)
         shared = np.argmin(np.append(old[:count] == nodes[:count], False))
         kept = max(kept, L[:shared], key=len)
-    maps = _new_maps(problem, nodes[max(len(kept) - 1, 0) :])
+    maps = _new_maps(problem, earlier.crossed, nodes[max(len(kept) - 1, 0) :])
     first = kept[-1] if len(kept) else factor_of(_first_of(problem, maps))
     units = problem.hamiltonian.dynamics.scales.weights
     L = np.concatenate([kept[:-1], factors_from(maps, first, units)])
-    problem.solved.append((nodes, L))
-    return L @ (C @ L).mT
-
-
-@with_host_form(_seen_anew)
-def _seen(problem: _Filter, nodes: np.ndarray, moving: Array, C: Array) -> Array:
-    """`P Cᵀ` at the `nodes`, whose `moving` copy has the derivatives of the jumps."""
-    hamiltonian, rule = problem.hamiltonian, _rule(problem, np.diff(nodes).max())
-    maps = maps_of(hamiltonian, moving[:-1], moving[1:], rule)
-    units = hamiltonian.dynamics.scales.weights
-    return solve_riccati(maps, _first_of(problem, maps), C, units)
+    earlier.solved.append((nodes, L))
+    return L

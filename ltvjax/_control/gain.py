@@ -17,11 +17,12 @@ from .._base.batches import each
 from .._base.calls import public
 from .._base.compiling import kernel
 from .._base.differentiation import with_derivative, without_derivative
-from .._base.engine import to_engine, with_traced_form, working_on, xp
+from .._base.engine import to_engine, values_are_known, working_on, xp
 from .._base.linalg import adjoint, eigh, ratio, root, squares, stacked, widened
 from .._base.loops import scan
 from .._base.memory import fits
 from .._base.precision import Array, Scalar, Times, as_array
+from .._base.refinement import refine, residuals_of
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
 from .._base.spline import locate
@@ -133,12 +134,9 @@ def _largest(operator: _Map, rtol: float) -> tuple[Scalar, Array]:
     return gain, without_derivative(u + 0 * gain, _INPUT_DERIVATIVE)
 
 
-def _in_one_run(operator: _Map, u: Array, rtol: float) -> tuple[Scalar, Array]:
-    return _lanczos(operator, u, min(_TRACED_STEPS, u.size))
-
-
-@with_traced_form(_in_one_run)
 def _restarted(operator: _Map, u: Array, rtol: float) -> tuple[Scalar, Array]:
+    if not values_are_known():
+        return _lanczos(operator, u, min(_TRACED_STEPS, u.size))
     gain = xp.zeros(())
     for _ in range(_RESTARTS):
         last, (gain, u) = gain, _lanczos(operator, u, min(_STEPS, u.size))
@@ -226,17 +224,25 @@ def _refined(
         initial=0
     )
     cells = int(np.clip(ringing * length / 4, _FIRST_CELLS, _MOST_CELLS / 2))
-    nodes = given_grid(edges, np.union1d(even_grid(edges, cells), knots))
-    found = _on_grid(dense, D, nodes)
-    while len(nodes) < _MOST_CELLS and fits(8 * len(nodes) * dense.dynamics.order**2):
-        nodes = given_grid(edges, subdivide(np.unique(nodes), 2))
-        last, found = found[0], _on_grid(dense, D, nodes)
-        # A gain far below the sizes that cancel in it is known only to their rounding.
-        scales = dense.dynamics.scales
-        noise = 1e-9 * scales.typical_state(length) * scales.output_gain
-        if not abs(found[0] - last) > tolerances.GAIN * found[0] + noise:
-            return found, Status.unsettled.where(ringing * length > 4 * len(nodes))
-    return found, Status.unsettled
+    # A gain far below the sizes that cancel in it is known only to their rounding.
+    scales = dense.dynamics.scales
+    noise = 1e-9 * scales.typical_state(length) * scales.output_gain
+
+    def evaluate(nodes: Array, last: tuple | None) -> tuple[tuple, Any]:
+        gain, u = _on_grid(dense, D, nodes)
+        # An overflow stays one on any grid.
+        gap = np.nan_to_num(gain - last[0]) if last else np.inf
+        return (gain, u, len(nodes)), residuals_of(gap, tolerances.GAIN * gain + noise)
+
+    def finer(nodes: Array, *_: Any) -> Array | None:
+        room = len(nodes) < _MOST_CELLS and fits(
+            8 * len(nodes) * dense.dynamics.order**2
+        )
+        return given_grid(edges, subdivide(np.unique(nodes), 2)) if room else None
+
+    first = given_grid(edges, np.union1d(even_grid(edges, cells), knots))
+    (gain, u, count), settled = refine(first, evaluate, finer)
+    return (gain, u), Status.unsettled.unless(settled and ringing * length <= 4 * count)
 
 
 def _on_grid(dense: Dense, D: Table, nodes: Array) -> tuple[Scalar, Sampled]:
@@ -287,8 +293,8 @@ def _sampled(dynamics: Dynamics, D: Table, nodes: Array, rule: Rule) -> _Map:
     wide = replace(dynamics, A=A, B=B, C=Fixed(xp.zeros((1, n + _MOMENTS * p))))
 
     def cells(edges: tuple[Array, Array], wide: Dynamics) -> tuple[Array, Array]:
-        F, G, *_ = cross(wide, *edges, rule)
-        return F[..., :n], G
+        crossing = cross(wide, *edges, rule)
+        return crossing.F[..., :n], crossing.G_whole
 
     F, G = each(cells, (nodes[:-1], nodes[1:]), work_of(dynamics, rule), wide)
     # An empty cell was read just after its time, but must pass nothing.

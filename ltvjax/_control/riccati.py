@@ -4,18 +4,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Inexact
 
 from .._base.calls import public
 from .._base.compiling import kernel
 from .._base.differentiation import with_derivative
-from .._base.engine import to_engine, working_on, xp
-from .._base.linalg import adjoint, inverse
+from .._base.engine import HOST, running_on, to_engine, working_on, xp
+from .._base.linalg import adjoint, inverse, root
 from .._base.loops import scan
 from .._base.memory import require_fit
 from .._base.precision import Array, Times, as_array, has_tracer
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
+from .._base.spectral import osborne_weights
 from .._base.trees import stop_gradient
 from .._sampling.steps import stack_of, to_sequence
 from .._sequences.filtering import factor_of, square_root_step
@@ -27,7 +29,8 @@ from .._systems.coefficients import as_coefficient, replace, shape_of
 from .._systems.discrete import DiscreteSystem, Stack, as_steps, steps_of
 from .._systems.system import inner_time
 from .continuous_filter import continuous_gain
-from .hamiltonian import Map, steady_covariance
+from .hamiltonian import Map
+from .steady import algebraic_solution, steady_covariance
 from .weights import grown, positive, require_square
 
 
@@ -166,8 +169,7 @@ def _stepped(
     if system.periodic:
         if xp.iscomplexobj(sequence.F):
             raise ValueError("The gain of a periodic system needs real coefficients.")
-        seen = sequence.H @ inverse(V) @ sequence.H.mT
-        first = steady_covariance(Map(full(sequence.F), N, seen))
+        first = _steady_start(full(sequence.F), sequence.H, N, V)
     L = _filter(
         sequence,
         N,
@@ -177,6 +179,19 @@ def _stepped(
     return Stack(
         as_array(adjoint(L[::-1]) if dual else L), _repeats=system.periodic
     ), Status.successful  # pyright: ignore[reportCallIssue]
+
+
+def _steady_start(F: Array, H: Array, N: Array, V: Array) -> Array:
+    F, H, N, V = steps = [np.asarray(x, float) for x in (F, H, N, V)]
+    with running_on(HOST):
+        is_constant = all((x == x[0]).all() for x in steps)
+        P = algebraic_solution(F[0], H[0], N[0], V[0], True) if is_constant else None
+        if P is not None:
+            return P
+        maps = Map(F, N, H @ inverse(V) @ H.mT)
+        coupling = np.abs(F).mean(axis=0) * (1 - np.eye(F.shape[-1]))
+        ports = (root(x.diagonal(0, 1, 2).max(axis=0)) for x in maps[1:])
+        return steady_covariance(maps, len(F), osborne_weights(coupling, *ports))
 
 
 @kernel

@@ -10,12 +10,15 @@ from .._base import tolerances
 from .._base.calls import public
 from .._base.engine import working_on
 from .._base.linalg import squares
-from .._base.precision import as_array, is_traced
+from .._base.precision import Array, as_array, is_traced
+from .._base.refinement import doubled_up_to, refine, residuals_of
 from .._base.reporting import checked
 from .._base.results import Status, all_finite
+from .._cells.frozen import radians_of
 from .._cells.grid import subdivide
 from .._cells.rules import Rule, depth_for, moments_for
-from .._projection.paths import projections_of
+from .._projection.paths import on_projections, projections_of
+from .._projection.subspace import Projection
 from .._sampling.dynamics import stiffest
 from .._sampling.reading import evaluator
 from .._sampling.samples import Samples
@@ -23,18 +26,19 @@ from .._sampling.steps import stack_of
 from .._sampling.tabulation import scattered
 from .._sequences.normal_form import Correlation
 from .._sequences.sequence import Sequence
+from .._systems.alignment import aligned
 from .._systems.arrays import dense
 from .._systems.base import System
 from .._systems.checks import check_comparable
 from .._systems.coefficients import Constant, replace, zeros
 from .._systems.discrete import DiscreteSystem
 from .._systems.lpv import LPVSystem, scheduled
-from .._systems.periods import aligned
 from .._systems.ports import Weights
 from .loss_grid import MOST_CELLS, Pair
 from .preparing import Request, pair_of
 from .reference import Cells, Crossed, Reference
-from .ringing import by_frozen_cells, radians_of
+from .ringing import by_frozen_cells
+from .steady import require_stable
 
 # The gap allowed in each squared figure, to cells twice as long; the result is some 30
 # times better. One that is this small beside its norm, or the largest, needs no digits.
@@ -130,52 +134,58 @@ def _by_entries(system: Any) -> Weights:
 def _of_models(system: Any, rom: Any) -> Energies:
     ports = system.num_inputs, system.num_outputs
     if isinstance(system, DiscreteSystem):
+        require_stable(system, rom)
         cells = Cells.of_steps(system.steps, system.periodic)
         full, reduced = (cells.cross(Samples.stepped(x)) for x in (system, rom))
         return _energies(cells, full, reduced, *ports)
     pair = pair_of(system, rom, Request(_RTOL, None, None))._replace(knots=np.zeros(0))
+    require_stable(pair.full, pair.like)
     if (found := _if_ringing(system, pair)) is not None:
         return found
-    nodes, sides, last = pair.fewest_nodes(), (pair.full, pair.like), None
+    first, sides = pair.fewest_nodes(), (pair.full, pair.like)
     poles = np.concatenate([side.dynamics.poles() for side in sides])
-    while True:
-        widest = np.diff(nodes).max()
-        depth = depth_for(stiffest(*sides), 2 * np.ptp(nodes) / widest)
-        rule = Rule.of(depth, 3, moments_for(poles, widest) + (last is not None))
-        cells = Cells(np.diff(nodes), rule, _ALL_BANDS, system.periodic)
+    # The shortest steps shrink with the cells, since a slow mode feels their error.
+    depth = depth_for(stiffest(*sides), 2 * np.ptp(first) / np.diff(first).max())
+
+    def evaluate(count: int, last: Energies | None) -> tuple[Energies, Any]:
+        nodes = np.asarray(subdivide(first, count))
+        moments = moments_for(poles, np.diff(nodes).max()) + (count > 1)
+        own = depth if system.periodic else max(depth + 1 - count.bit_length(), 0)
+        cells = Cells(
+            np.diff(nodes), Rule.of(own, 3, moments), _ALL_BANDS, system.periodic
+        )
         full, reduced = map(cells.cross_in_batches, pair.samples(nodes))
         found = _energies(cells, full, reduced, *ports)
-        if last is not None and _agree(last, found):
-            return found
-        if 2 * len(nodes) > MOST_CELLS:
-            return checked(found, Status.unsettled)
-        nodes, last = np.asarray(subdivide(nodes, 2)), found
+        return found, np.inf if last is None else _residuals(last, found)
+
+    found, settled = refine(1, evaluate, doubled_up_to(MOST_CELLS / len(first)))
+    return checked(found, Status.unsettled.unless(settled))
 
 
-def _agree(last: Energies, found: Energies) -> bool:
+def _residuals(last: Energies, found: Energies) -> Array:
     floor = _NEGLIGIBLE * (found[0] + _NEGLIGIBLE * found[0].max())
-    return bool((np.abs(found - last) <= _RTOL * (found + floor)).all())
+    return residuals_of(found - last, _RTOL * (found + floor))
 
 
 def _if_ringing(system: Any, pair: Pair) -> Energies | None:
     """On frozen cells, and on a large system's projections until two agree."""
     if system.periodic or not radians_of(pair.full.dynamics):
         return None
-    rom, sides, last = pair.like.dynamics, [pair.full], None
+    rom, candidates = pair.like.dynamics, iter([Projection(pair.full)])
     if pair.full.dynamics.order == system.order:
         rtol = tolerances.PROJECTION_TO_REDUCE
-        sides = (x.dense for x in projections_of(system, rtol, rom.order, None, True))
-    for full in sides:
-        found = by_frozen_cells((full.dynamics, rom), np.full(2, _FROZEN), apart=True)
-        if found is None:
-            return None
-        energies = np.asarray(found[0])
-        if full.dynamics.order == pair.full.dynamics.order or (
-            last is not None and _agree(last, energies)
-        ):
-            return energies
-        last = energies
-    return None
+        candidates = projections_of(system, rtol, rom.order, for_bases=True)
+
+    def evaluate(full: Projection, last: Any) -> tuple[Any, bool]:
+        parts = full.dense.dynamics, rom
+        if (found := by_frozen_cells(parts, np.full(2, _FROZEN), apart=True)) is None:
+            return None, True
+        return found[0], last is not None and bool(
+            (_residuals(last, found[0]) <= 1).all()
+        )
+
+    found, status = on_projections(candidates, evaluate)
+    return None if status else found
 
 
 def _energies(cells: Cells, full: Crossed, rom: Crossed, m: int, p: int) -> Energies:

@@ -8,12 +8,12 @@ from .._base.engine import xp
 from .._base.linalg import beside, block_diagonal, stacked
 from .._base.precision import Array
 from .._base.trees import stop_gradient
-from .._cells.doubling import doubled, doubled_gramians
+from .._cells.constant import factored_span, summed_span
 from .._cells.interior import signs_of
 from .._sampling.dynamics import Dynamics
 from .._sequences.error import between
 from .._sequences.sequence import split_rows
-from .measuring import Measurement
+from .two_grids import Measurement
 
 
 def joint_matrices(parts: tuple[Dynamics, ...]) -> tuple[Array, ...]:
@@ -41,19 +41,21 @@ def in_closed_form(parts: tuple[Dynamics, ...], levels: int, lti: bool) -> Measu
 
         total = 0.0
         if B.shape[1]:
-            _, L, M = doubled(A, B, length, levels)
+            *_, L, M = factored_span(A, B, length, levels)
+            assert M is not None
             total = flow(H, M) + flow(end, L)
         if start.shape[1]:
-            X, L, _ = doubled(A, start, length, levels, integral=False)
+            X, _, L, _ = factored_span(A, start, length, levels, integral=False)
             total = total + flow(H, L) + flow(end, start + X @ start)
         return xp.asarray(total)
 
     def by_traces(
         A: Array, B: Array, H: Array, start: Array, end: Array, T: Any
     ) -> Array:
-        X, P, S = doubled_gramians(A, B, T, levels)
+        (X,), _, P, S = summed_span(A, B, T, levels)
+        assert S is not None
         if start.shape[1]:
-            S, final = S + doubled_gramians(A, start, T, levels).L, start + X @ start
+            S, final = S + summed_span(A, start, T, levels).P, start + X @ start
             P = P + final @ final.T
         signs = signs_of(sizes)
         return ((signs @ (S * (H @ H.T) + P * (end @ end.T))) * signs).sum(axis=-1)
@@ -62,3 +64,9 @@ def in_closed_form(parts: tuple[Dynamics, ...], levels: int, lti: bool) -> Measu
     return Measurement.of(
         with_derivative(value, by_traces, A, B, H, start, end, length)
     )
+
+
+def steadily(parts: tuple[Dynamics, ...]) -> Measurement:
+    """For constant systems that start steady, and so stay: `J = T ‖C L − Cr Lr‖²`."""
+    outputs = [part.frozen_matrices()[2].T for part in parts]
+    return Measurement.of(parts[0].length * between(outputs, [x.start for x in parts]))

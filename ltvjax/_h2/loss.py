@@ -27,11 +27,11 @@ from .._base.progress import showing
 from .._base.reporting import refused_if
 from .._sampling.cellwise import with_jumps_held
 from .._sampling.samples import Samples, signals_at
+from .._systems.alignment import aligned
 from .._systems.arrays import dense, plain_number
 from .._systems.base import System
 from .._systems.checks import Outline, check_comparable
 from .._systems.lpv import LPVSystem, checked_schedules, scheduled, summary
-from .._systems.periods import aligned
 from .._systems.ports import Weights
 from .._systems.system import LTVSystem, with_traced_modules
 from .feedthrough import OTHER_FEEDTHROUGH, differ, feedthrough_at, feedthrough_differs

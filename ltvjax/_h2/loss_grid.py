@@ -1,6 +1,6 @@
 """Choosing, once, the cells and the rule on which a loss measures its models."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -8,10 +8,11 @@ from jaxtyping import Float
 from .._base.engine import in_users_precision, rounding
 from .._base.linalg import widened
 from .._base.precision import Array, epsilon
-from .._base.results import Status
-from .._cells.grid import FEWEST_STEPS, required_nodes, split, subdivide, with_edges
+from .._base.refinement import refine
+from .._base.results import Status, all_finite, worst
+from .._cells.grid import FEWEST_STEPS, required_nodes, split, subdivide
 from .._cells.rules import Rule, depth_for, moments_for
-from .._sampling.dynamics import Dense
+from .._sampling.dynamics import Dense, with_edges
 from .._sampling.samples import Samples, jumps_among, sample_times
 from .._systems.coefficients import replace
 from .reference import FASTEST, Cells, Reference, Strain, require_room_for
@@ -22,6 +23,8 @@ _AT_FIRST = Strain(2 / 3, 1 / 4, 1 / 4)  # pyright: ignore[reportArgumentType]
 _FASTEST_OF_FULL = 2.0
 # Halving a cell by doubling costs about as much as cutting it into this many.
 _WORTH_DOUBLING = 8
+# The share of the tolerance that the gaps of all three refinements may take together.
+_AIM = 0.9
 MOST_CELLS, _MOST_MOMENTS, _ROUNDS = 2**14, 32, 16
 
 
@@ -34,7 +37,6 @@ class Pair(NamedTuple):
     full: Dense
     like: Dense
     knots: np.ndarray
-    periodic: bool
 
     def jumps(self) -> tuple[np.ndarray, np.ndarray]:
         full, like = (jumps_among(x.dynamics, x.edges) for x in (self.full, self.like))
@@ -61,6 +63,15 @@ class Plan(NamedTuple):
     rule: Rule
 
 
+class _Effort(NamedTuple):
+    """The cells for each one that is needed, and the doublings and moments to add."""
+
+    density: float = 0.999
+    deeper: int = 0
+    richer: int = 0
+    turn: int = 1
+
+
 class _Trial(NamedTuple):
     sizes: Float[np.ndarray, "2"]
     strain: Strain
@@ -72,7 +83,10 @@ def _tried(pairs: list[Pair], plan: Plan) -> _Trial:
     for pair, nodes in zip(pairs, plan.grids, strict=True):
         full, like = pair.samples(nodes)
         cells = Cells(
-            np.diff(nodes), plan.rule, len(full.start) + len(like.start), pair.periodic
+            np.diff(nodes),
+            plan.rule,
+            len(full.start) + len(like.start),
+            pair.full.periodic,
         )
         reference, crossed = (
             Reference.of(cells.cross_in_batches(full), cells),
@@ -113,7 +127,7 @@ def is_confirmed(pairs: list[Pair], plan: Plan, rtol: float) -> bool:
 
 def planned(
     pairs: list[Pair], given: list[np.ndarray] | None, rtol: float, stiffness: float
-) -> tuple[Plan, Status]:
+) -> tuple[Plan, Any]:
     """Refine the cells, the shortest steps or the moments, whichever moves the result.
 
     Only the rule is refined on grids that are `given`.
@@ -124,43 +138,55 @@ def planned(
     needed = sum(np.ceil(each).sum() for each in turns)
     doubles = needed > _WORTH_DOUBLING * sum(map(len, bases))
     shares = even if doubles else list(map(np.maximum, even, turns))
-    density, deeper, richer, plan = 0.999, 0, 0, None
-    for _ in range(_ROUNDS):
-        parts = [np.ceil(density * x * (not given)).clip(1).astype(int) for x in shares]
-        if plan is not None and max(map(np.sum, parts)) > MOST_CELLS:
-            break
+
+    def parts_at(density: float) -> list[np.ndarray]:
+        return [np.ceil(density * x * (not given)).clip(1).astype(int) for x in shares]
+
+    def evaluate(effort: _Effort, _: Any) -> tuple[tuple[Plan, bool], Array]:
+        parts, depth = parts_at(effort.density), 0
         grids = list(map(split, bases, parts))
-        depth = 0
         if doubles or given:
-            depth = (
-                depth_for(max(map(np.max, map(np.divide, turns, parts))), 1) + deeper
-            )
-        plan = Plan(grids, _rule(depth, _moments(pairs, grids, depth) + richer))
+            fastest = max(map(np.max, map(np.divide, turns, parts)))
+            depth = depth_for(fastest, 1) + effort.deeper
+        plan = Plan(grids, _rule(depth, _moments(pairs, grids, depth) + effort.richer))
         trial = _tried(pairs, plan)
-        if not np.isfinite(trial.sizes).all() and trial.strain.speed <= 1:
-            return plan, Status.overflow
-        speed, roughness, ringing = np.divide(trial.strain, _AT_FIRST)
-        gaps = [_gap(pairs, trial, each) / rtol for each in _refinements(plan)]
-        if sum(gaps) <= 0.9 and max(speed, roughness, ringing) <= 1:
-            return plan, Status.successful
-        by_cells, by_steps, by_moments = [*gaps, 0, 0][:3]
-        enough = 0.9 / len(gaps)
-        growth = max((by_cells / enough) ** (1 / 5), roughness ** (1 / 4))
+        # A periodic model is known to be stable, so there the cells are to blame.
+        if not (
+            all_finite(trial.sizes) or trial.strain.speed > 1 or pairs[0].full.periodic
+        ):
+            return (plan, True), np.zeros(())
+        gaps = [_gap(pairs, trial, each) / (_AIM * rtol) for each in _refinements(plan)]
+        # If together they are too wide, each must keep to an equal share.
+        gaps = [*np.multiply(gaps, 1 if sum(gaps) <= 1 else len(gaps)), 0, 0][:3]
+        return (plan, False), np.r_[gaps, np.divide(trial.strain, _AT_FIRST)]
+
+    def finer(
+        effort: _Effort, last: tuple[Plan, bool], residuals: Array
+    ) -> _Effort | None:
+        by_cells, by_steps, by_moments, speed, roughness, ringing = residuals
+        (density, deeper, richer, turn), (depth, _, moments) = effort, last[0].rule
+        growth = max(by_cells ** (1 / 5), roughness ** (1 / 4))
         if depth or given:
-            deeper += bool(by_steps > enough or speed > 1 or (growth > 1 and not depth))
-            richer += 2 * bool(by_moments > enough or ringing > 1)
-            if plan.rule.moments > _MOST_MOMENTS:
+            deeper += bool(by_steps > 1 or speed > 1 or (growth > 1 and not depth))
+            richer += 2 * bool(by_moments > 1 or ringing > 1)
+            if moments > _MOST_MOMENTS:
                 growth, richer = 2, 0
         else:
             growth = max(growth, speed)
         if growth > 1:
             if given and depth:
-                break
+                return None
             # The cells that are longest for their needs are the first to be cut again.
-            next_cut = min(map(np.min, map(np.divide, parts, shares)))
+            next_cut = min(map(np.min, map(np.divide, parts_at(density), shares)))
             density = max(density * min(1.05 * growth, 4), 1.001 * next_cut)
-    assert plan is not None
-    return plan, Status.unsettled
+        if turn == _ROUNDS or max(map(np.sum, parts_at(density))) > MOST_CELLS:
+            return None
+        return _Effort(density, deeper, richer, turn + 1)
+
+    (plan, overflows), settled = refine(_Effort(), evaluate, finer)
+    return plan, worst(
+        Status.overflow.where(overflows), Status.unsettled.unless(settled)
+    )
 
 
 def _refinements(plan: Plan) -> list[Plan]:

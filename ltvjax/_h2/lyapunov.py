@@ -13,11 +13,13 @@ from .._base.engine import rounding
 from .._base.linalg import block_diagonal, squares, stacked
 from .._base.precision import Array
 from .._base.progress import advance
+from .._base.refinement import doubled_up_to, refine
 from .._cells.cells import STAGE_TIMES, STAGE_WEIGHTS, runge_kutta
 from .._cells.grid import subdivide
 from .._cells.interior import signs_of
 from .._cells.rules import STABLE
 from .._sampling.dynamics import Dynamics
+from .two_grids import Measurement
 
 # The longest step, in the fastest time scale. `P` moves twice as fast as a state, and
 # the steps that check it are twice as long.
@@ -30,20 +32,23 @@ _ROOM = 2**20
 
 def by_lyapunov_steps(
     parts: tuple[Dynamics, ...], nodes: np.ndarray, rtol: Float[np.ndarray, " parts"]
-) -> tuple[Float[Array, " parts"], Float[Array, " parts"]] | None:
+) -> Measurement | None:
     """The squared norm and errors, and their gaps to steps twice as long.
 
     It gives `None` if the gaps do not meet `rtol`, or if cancellation would spoil that.
     """
     # These steps pass over knots. If that matters, the first gap shows it.
-    found, uncancelled = _energies(parts, np.append(nodes[:-1:2], nodes[-1]))
-    if not (found * rtol > tolerances.CANCELLATION * rounding() * uncancelled).all():
+    first, uncancelled = _energies(parts, np.append(nodes[:-1:2], nodes[-1]))
+    if not (first * rtol > tolerances.CANCELLATION * rounding() * uncancelled).all():
         return None
-    for halvings in range(_HALVINGS + 1):
-        coarse, found = found, _energies(parts, subdivide(nodes, 2**halvings))[0]
-        if ((gaps := np.abs(coarse / found - 1)) <= rtol).all():
-            return found, gaps
-    return None
+
+    def evaluate(count: int, last: Measurement | None) -> tuple[Measurement, Array]:
+        found = _energies(parts, subdivide(nodes, count))[0]
+        gaps = np.abs((first if last is None else last.energies) / found - 1)
+        return Measurement.of(found, gaps=gaps), gaps / rtol
+
+    found, settled = refine(1, evaluate, doubled_up_to(2**_HALVINGS))
+    return found if settled else None
 
 
 def _energies(

@@ -34,6 +34,7 @@ from .._base.trees import stop_gradient
 from .._projection.paths import MODERATE
 from .._projection.traced import is_large, traced_projections
 from .._sequences.periodic import Unstable
+from .._systems.alignment import aligned, duration_of
 from .._systems.base import System, named_ends
 from .._systems.checks import (
     check_comparable,
@@ -43,7 +44,6 @@ from .._systems.checks import (
 )
 from .._systems.coefficients import replace
 from .._systems.discrete import steps_of
-from .._systems.periods import aligned, duration_of
 from .._systems.system import LTVSystem, is_constant, with_traced_modules
 from .feedthrough import feedthrough_differs
 from .plain_gradient import plain_gradient
@@ -247,7 +247,7 @@ def _of_one_period(
     if any(map(is_large, systems)) and (known := known_values(systems)):
         systems = traced_projections(systems, known)[0]
     with working_on(held := stop_gradient(systems)):
-        ends = with_steady_ends(held, options.stiffness)
+        ends, _ = with_steady_ends(held, options.stiffness)
     closed = tuple(
         replace(x, periodic=False, **named_ends(own))
         for x, own in zip(systems, ends, strict=True)
@@ -276,7 +276,9 @@ def _measured(
     first, last = systems[0], systems[-1]
     closed_form = all(map(is_constant, systems)) and first.order <= MODERATE
     states = first.order if steps_of(first) or closed_form else 0
-    with working_on((systems, ts), steps_of(first), options.mesh, states):
+    # Adaptive steps have no cells to share out.
+    mesh = options.mesh if ts is not None or steps_of(first) else None
+    with working_on((systems, ts), steps_of(first), mesh, states):
         if options.throw:
             found = size_of(systems, options.stiffness, ts)
             return found._replace(value=checked(found.value, found.status)), False

@@ -10,10 +10,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from .._base.engine import with_host_form, xp
+from .._base.engine import xp
 from .._base.linalg import beside, compress, squares
 from .._base.loops import counted, scan
 from .._base.precision import Array, Integer, Scalar, has_tracer
+from .._base.spline import Pieces, nearby
 from .._base.trees import assigned
 from .._cells.grid import FEWEST_STEPS, required_nodes, split
 from .._cells.interior import without_highest_moment
@@ -22,8 +23,8 @@ from .._cells.substeps import Substeps
 from .._integration.equations import Energies, Factor
 from .._sampling.dynamics import Dynamics
 from .._sampling.error_system import error_system
-from .._sampling.tables import splines_in
-from .._systems.coefficients import replace
+from .._sampling.tables import with_all_edges
+from .._systems.coefficients import nodes_in, replace
 
 # Where the stiffness is not known beforehand, there is room for this many doublings:
 # enough for a stiffness of 1e8. Past that the steps grow shorter instead.
@@ -45,30 +46,17 @@ def doublings_for(
 
 def required_knots(parts: tuple[Dynamics, ...], wanted: PyTree = None) -> list[Array]:
     """Those of the parts' splines that a gradient in the `wanted` arrays stops at."""
-    splines = splines_in(parts)
-    masks = [None] * len(splines) if wanted is None else splines_in(wanted)
+    splines = with_all_edges(parts)
+    masks = [None] * len(splines) if wanted is None else nodes_in(wanted, Pieces)
     return [
-        spline.edges
-        for spline, mask in zip(splines, masks, strict=True)
-        if spline.is_cubic
-        and (len(spline.edges) <= _MOST_KNOTS or any(jax.tree.leaves(mask)))
+        edges
+        for (spline, edges), mask in zip(splines, masks, strict=True)
+        if spline.is_cubic and (len(edges) <= _MOST_KNOTS or any(jax.tree.leaves(mask)))
     ]
 
 
 def most_knots(knots: list[Array] | None) -> int:
     return max(map(len, knots or ()), default=0)
-
-
-def _neighbours(jumps: np.ndarray, t: np.ndarray) -> np.ndarray:
-    jumps = np.sort(jumps)
-    after = np.searchsorted(jumps, t, "right")
-    return jumps[np.stack([after - 1, after], axis=-1).clip(0, len(jumps) - 1)]
-
-
-@with_host_form(_neighbours)
-def _nearby(jumps: Array, t: Array) -> Array:
-    """Some of the jumps, with the nearest on each side. The host asks for many `t`."""
-    return jumps
 
 
 class _Crossing(NamedTuple):
@@ -140,7 +128,7 @@ class OutputEnergy(Energies):
         if self.knots is None:
             return longest
         jumps = xp.concatenate([super().stops, xp.stack([first.t0, first.t1])])
-        ahead = _nearby(jumps, t) - t[..., None]
+        ahead = nearby(jumps, t) - t[..., None]
         room = xp.where(ahead > 0, ahead * (2 / 3), ahead * -2).min(axis=-1)
         return xp.fmin(longest, xp.fmax(room, 2 / self.rate))
 

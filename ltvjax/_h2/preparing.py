@@ -14,15 +14,15 @@ from .._base.precision import Array, Times, has_tracer
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
 from .._base.trees import stop_gradient
-from .._cells.grid import with_edges
 from .._projection.paths import MODERATE
 from .._projection.traced import is_large, traced_projections
 from .._sampling.cellwise import with_jumps_held
-from .._sampling.dynamics import Dense, edges_of, to_dense
+from .._sampling.dynamics import Dense, edges_of, to_dense, with_edges
 from .._sampling.samples import Samples, sample_times
 from .._systems.checks import known_grid, optional_grid
 from .._systems.coefficients import tables_in
 from .._systems.discrete import DiscreteSystem
+from .._systems.sampled import knots_on
 from .._systems.system import LTVSystem, with_traced_modules
 from .loss_grid import (
     Pair,
@@ -35,6 +35,7 @@ from .loss_grid import (
 )
 from .reference import Cells, Reference, require_room_for
 from .sizes import settled_on_projection
+from .steady import require_stable
 
 _NEEDS_GRID = (
     "Under jit or vmap a loss can't choose its own grid. Build it outside, or pass "
@@ -89,6 +90,7 @@ def prepared(
     else:
         with jax.core.eval_context(), working_on():
             pairs = [pair_of(*each, request) for each in zip(*known, strict=True)]
+            require_stable(*(side for pair in pairs for side in pair[:2]))
             plan, jumps = _chosen(pairs, known[0], request), [x.jumps() for x in pairs]
         read = [pair.full for pair in pairs]
         may_jump = any(len(of_like) for _, of_like in jumps)
@@ -127,6 +129,7 @@ def outside_unless_traced(systems: Any) -> Iterator[None]:
 def _stepped(system: DiscreteSystem) -> Prepared:
     require_room_for(system.steps // 3, system.order)
     with outside_unless_traced(system):
+        require_stable(system)
         model = Samples.stepped(system)
         cells = Cells.of_steps(system.steps, system.periodic)
         reference = Reference.of(cells.cross(model), cells)
@@ -150,13 +153,13 @@ def _read(system: LTVSystem, request: Request) -> Dense:
 
 def pair_of(system: LTVSystem, like: LTVSystem, request: Request) -> Pair:
     knots = [
-        np.asarray(x.ts, float) for x in tables_in((like.A, like.B, like.C, like.E))
+        knots_on(x, like.t0, like.t1)
+        for x in tables_in((like.A, like.B, like.C, like.E))
     ]
     pair = Pair(
         _read(system, request),
         to_dense(like),
         np.concatenate([[], *knots]),
-        system.periodic,
     )
     checked(None, worst(pair.full.status, pair.like.status))
     return pair

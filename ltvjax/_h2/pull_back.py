@@ -38,12 +38,18 @@ from .._systems.coefficients import (
     tables_in,
 )
 from .._systems.function import Function
-from .._systems.sampled import Sampled
+from .._systems.period import repeats_of
+from .._systems.repeating import Repeated
+from .._systems.sampled import Sampled, knots_on
 from .._systems.system import LTVSystem
 
 Basis = Float[Array, "n k"] | None
 # The times that one compiled call takes, unless their values would need more room.
 _TIMES, _ROOM = 512, 2**22
+_TWO_PERIODS = (
+    "A coefficient that repeats has been given a second period, which is no multiple "
+    "of its first. Differentiate it under jit."
+)
 
 
 class PullBack:
@@ -77,7 +83,7 @@ class PullBack:
         moving = [[getattr(each, k) for k in self.names] for each in (system, wanted)]
         self.stops, self.edges = _stops_and_edges(*moving, dynamics=dynamics)
         tables = tables_in([getattr(system, name) for name in self.names])
-        self.knots = [np.asarray(table.ts, float) for table in tables]
+        self.knots = [knots_on(table, *self.horizon) for table in tables]
 
     def add(self, times: Float[Array, " times"], A: Any, B: Any, C: Any) -> None:
         """`Σ ⟨A, dÃ⟩ + ⟨B, dB̃⟩ + ⟨C, dC̃⟩` over the times."""
@@ -225,9 +231,22 @@ def _stops_and_edges(
 ) -> tuple[np.ndarray, np.ndarray]:
     t0, t1 = float(dynamics.t0), float(dynamics.t1)
     stops, functions = [np.zeros(0)], []
-    for node, mask in nodes_with_masks(coefficients, wanted, Function | Sampled):
+    for node, mask in nodes_with_masks(
+        coefficients, wanted, Function | Sampled | Repeated
+    ):
+        if isinstance(node, Repeated):
+            repeats, (inner,), mask = (
+                repeats_of(node, t0, t1),
+                node.sources,
+                mask.sources[0],
+            )
+            if not isinstance(inner, Function):
+                if any(jax.tree.leaves(mask)):
+                    raise TypeError(_TWO_PERIODS)
+                continue
+            node = replace(inner, repeats=repeats)
         if isinstance(node, Sampled):
-            stops += [np.asarray(node.ts, float)] * (mask._knots is True)
+            stops += [knots_on(node, t0, t1)] * (mask._knots is True)
         elif any(mask.closed_over):
             functions.append((node, mask.closed_over))
             if may_move(node, mask.closed_over):

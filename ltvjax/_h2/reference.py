@@ -134,7 +134,7 @@ class Reference(eqx.Module):
     def of(cls, full: Crossed, cells: Cells) -> "Reference":
         sequence, interior, _ = full
         if cells.periodic:
-            normal = periodic_normal(steady((sequence,))[0])
+            normal = periodic_normal(steady((sequence,)).parts[0])
             energy = (squares(normal.H) + _inside(cells, interior)) / cells.widths.sum()
             products, M = chunk_products(normal.F, ahead=True), monodromy(normal.F)
             return cls(cells, normal, products, interior, energy, None, M)

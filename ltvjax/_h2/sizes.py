@@ -1,6 +1,6 @@
 """The norm of a system, or its error against a model, by whichever path suits them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import tolerances
-from .._base.engine import with_traced_form, working_on
+from .._base.engine import values_are_known, working_on
 from .._base.linalg import root
 from .._base.precision import Array, Times, as_array, has_tracer
 from .._base.reporting import refused_if
 from .._base.results import Status, all_finite, worst
 from .._base.trees import stop_gradient
-from .._cells.doubling import levels_for
+from .._cells.constant import levels_for
 from .._cells.grid import given_grid
 from .._projection.paths import close, projections_of, settled
 from .._projection.subspace import Projection
@@ -23,20 +23,16 @@ from .._sampling.cellwise import on_cells
 from .._sampling.dynamics import Dense, Dynamics, stiffest
 from .._sampling.steps import to_sequence
 from .._sequences.error import energies
+from .._sequences.sequence import Sequence
+from .._systems.alignment import duration_of
 from .._systems.checks import optional_grid
-from .._systems.coefficients import replace
 from .._systems.discrete import DiscreteSystem
-from .._systems.periods import duration_of
 from .._systems.system import LTVSystem, is_constant
-from .closed_form import in_closed_form
+from .closed_form import in_closed_form, steadily
 from .feedthrough import OTHER_FEEDTHROUGH, feedthrough_differs
-from .measuring import (
-    Measurement,
-    accurate_rule,
-    adaptively,
-    on_grid,
-)
-from .steady import in_steady_state, steady_sequences
+from .measuring import accurate_rule, without_grid
+from .steady import steady_steps, with_steady_starts
+from .two_grids import Measurement, on_grid
 
 
 class Size(NamedTuple):
@@ -63,9 +59,8 @@ def size_of(
     if isinstance(system, DiscreteSystem):
         sequences = tuple(map(to_sequence, systems))
         finite = Status.nonfinite_coefficient.unless(all_finite(sequences))
-        sequences = steady_sequences(systems) if system.periodic else sequences
-        found = Measurement.of(energies(sequences), finite)
-        squared, status = found.energies, found.status
+        found = measure_steps(sequences, system.periodic)
+        squared, status = found.energies, worst(found.status, finite)
     else:
         (squared, used), status = _settled_energies(
             by_order(systems), stiffness, ts, lti, rtol
@@ -93,23 +88,19 @@ def _settled_energies(
     rtol: Any,
 ) -> tuple[tuple[Float[Array, " systems"], list[Projection]], Any]:
     adaptive = ts is None and not all(map(is_constant, systems))
-    first, *sources = (
-        _known_projections(each, stiffness)
-        if adaptive and not has_tracer(each)
-        else projections_of(each, tolerances.PROJECTION, stiffness=stiffness)
-        for each in systems
-    )
+
+    def candidates(system: LTVSystem) -> Iterator[Projection]:
+        if adaptive and not (has_tracer(system) or values_are_known()):
+            # A system that a traced function closes over is projected while tracing.
+            return iter([Projection(settled_on_projection(system, stiffness).dense)])
+        return projections_of(system, tolerances.PROJECTION, stiffness=stiffness)
+
+    first, *sources = map(candidates, systems)
     roms: list[Any] = [None] * len(sources)
 
     def evaluate(candidate: Projection) -> tuple[tuple[Array, list[Projection]], Any]:
         roms[:] = [next(new, old) for new, old in zip(sources, roms, strict=True)]
-        found = measure(
-            [each.dense for each in (candidate, *roms)],
-            ts,
-            lti,
-            rtol,
-            systems[0].periodic,
-        )
+        found = measure([each.dense for each in (candidate, *roms)], ts, lti, rtol)
         return (found.energies, [candidate, *roms]), found.status
 
     def agree(old: tuple, new: tuple) -> bool:
@@ -129,7 +120,7 @@ def settled_on_projection(
     def evaluate(candidate: Projection) -> tuple[tuple[Any, Projection], Any]:
         if candidate.right is None:
             return (np.nan, candidate), Status.successful
-        found = measure([candidate.dense], periodic=system.periodic)
+        found = measure([candidate.dense])
         return (found.energies, candidate), found.status
 
     with jax.core.eval_context(), working_on():
@@ -140,21 +131,7 @@ def settled_on_projection(
     return found._replace(dense=found.dense._replace(status=status))
 
 
-def _read_now(system: LTVSystem, stiffness: float | None) -> Iterator[Projection]:
-    """A system that a traced function closes over is projected while tracing."""
-    yield Projection(settled_on_projection(system, stiffness).dense)
-
-
-@with_traced_form(_read_now)
-def _known_projections(
-    system: LTVSystem, stiffness: float | None
-) -> Iterator[Projection]:
-    return projections_of(system, tolerances.PROJECTION, stiffness=stiffness)
-
-
-def _by_diffrax(
-    parts: tuple[Dynamics, ...], stiffness: float | None, rtol: object
-) -> Measurement:
+def _by_diffrax(parts: tuple[Dynamics, ...], stiffness: float | None) -> Measurement:
     with jax.core.eval_context():
         # Plain calls need no diffrax, which is slow to import.
         from .traced_gradient import squared_error
@@ -162,32 +139,31 @@ def _by_diffrax(
     return Measurement.of(J[None])._replace(status=status)
 
 
-@with_traced_form(_by_diffrax)
-def _without_grid(
-    parts: tuple[Dynamics, ...], stiffness: float | None, rtol: Sequence[float] | None
-) -> Measurement:
-    pair = tolerances.NORM_BESIDE_ERROR, tolerances.ERROR
-    rtol = rtol or (pair if len(parts) > 1 else [tolerances.NORM])
-    return adaptively(parts, accurate_rule(stiffness), np.array(rtol))
-
-
 def measure(
     systems: list[Dense],
     ts: Any = None,
     lti: bool = False,
     rtol: Any = None,
-    periodic: bool = False,
 ) -> Measurement:
-    """The squared norm and errors on the dense path, in closed form if possible."""
-    if periodic:
-        systems = in_steady_state(systems, rtol)
-    parts, stiffness = tuple(each.dynamics for each in systems), stiffest(*systems)
-    parts = tuple(replace(x, end=x.end[:, :0]) for x in parts) if periodic else parts
-    statuses = [each.status for each in systems]
+    """The squared norm and errors on the dense path, in closed form if possible.
+
+    Those of periodic systems are one period's.
+    """
+    periodic, stiffness = systems[0].periodic, stiffest(*systems)
+    systems = with_steady_starts(systems, rtol) if periodic else systems
+    parts, statuses = tuple(x.dynamics for x in systems), [x.status for x in systems]
     if all(each.is_constant for each in systems):
-        found = in_closed_form(parts, levels_for(stiffness), lti)
+        found = (
+            steadily(parts)
+            if periodic
+            else in_closed_form(parts, levels_for(stiffness), lti)
+        )
+    elif ts is None and not values_are_known():
+        found = _by_diffrax(parts, stiffness)
     elif ts is None:
-        found = _without_grid(parts, stiffness, rtol)
+        pair = tolerances.NORM_BESIDE_ERROR, tolerances.ERROR
+        rtol = rtol or (pair if len(parts) > 1 else [tolerances.NORM])
+        found = without_grid(parts, accurate_rule(stiffness), np.array(rtol))
     else:
         edges = np.unique(np.concatenate([each.edges for each in systems]))
         parts, nodes, status = on_cells(parts, stop_gradient(given_grid(edges, ts)))
@@ -197,3 +173,12 @@ def measure(
             Status.unsettled.unless(found.gaps[-1] <= tolerances.NORM_ON_GIVEN_GRID)
         )
     return found._replace(status=worst(found.status, *statuses))
+
+
+def measure_steps(sequences: tuple[Sequence, ...], periodic: bool) -> Measurement:
+    """The same for discrete systems."""
+    if not periodic:
+        return Measurement.of(energies(sequences))
+    status = (found := steady_steps(sequences)).status()
+    started = tuple(x._replace(end=x.end[:, :0]) for x in found.parts)
+    return Measurement.of(energies(started), status)

@@ -1,7 +1,21 @@
 """The squared norm or error under `jit` or `vmap`, with its gradient by Theorem 1.
 
-diffrax integrates `P` forward with adaptive steps. `Q` goes back over the same steps,
-and the quadrature with it. No solver is differentiated: only the coefficients are.
+For the error system, which is the full and the reduced one side by side,
+
+    P' = A P + P Aᵀ + B Bᵀ,    −Q' = Aᵀ Q + Q A + Cᵀ C,    J = ∫ tr(C P Cᵀ) dt,
+
+    dJ = ∫ ⟨2 Q P, dA⟩ + ⟨2 Q B, dB⟩ + ⟨2 C P, dC⟩ dt + terms at the ends and the jumps.
+
+diffrax integrates `P` forward with adaptive steps. The adjoint sweep then takes `Q`
+back over the same steps, and adds each step's share of the integral by Gauss
+quadrature. No solver is differentiated: autodiff only pulls the three weights back
+through the coefficients, to whichever of their arrays are `wanted`.
+
+The sweep needs `P` at every step, and compiled code must fix its memory before it knows
+how many steps there are. So the horizon is cut into *segments* of a fixed number of
+steps. Going forward keeps a checkpoint at the start of each. Going back integrates each
+segment again from its checkpoint, and keeps its `P` only while `Q` crosses it. Most
+systems need one segment, which is then integrated just once.
 """
 
 from collections.abc import Callable
@@ -37,7 +51,7 @@ from .output_energy import (
 )
 from .theorem_one import Sensitivity, at_ends, at_jumps
 
-# `P` is kept for a step to each knot and this many more, and otherwise found again.
+# A segment has a step for each knot of the tables, and this many more.
 _STEPS_KEPT = 256
 
 
@@ -112,9 +126,9 @@ def _forward(
     knots = required_knots(parts) or None
     equation, first = OutputEnergy.of(parts, stiffness, np.array(rtol), knots=knots)
     max_steps = equation.most_steps + len(equation.stops)
-    leg, end = Checkpoint.first(equation, first), parts[0].t1
-    leg, _ = integrate_segment(equation, leg, end, diffrax.ForwardMode(), max_steps)
-    return equation.read(leg.y)[-1], leg.status(equation)
+    start, t1 = Checkpoint.first(equation, first), parts[0].t1
+    end, _ = integrate_segment(equation, start, t1, diffrax.ForwardMode(), max_steps)
+    return equation.read(end.y)[-1], end.status(equation)
 
 
 class _Sums(NamedTuple):
@@ -126,7 +140,16 @@ class _Sums(NamedTuple):
 
 
 class _Adjoint(NamedTuple):
-    """The sweep, a step at a time, for the `wanted` arrays of the equation's parts."""
+    """The adjoint sweep, a step at a time.
+
+    Attributes:
+        equation: The forward equation, which holds the systems.
+        wanted: A mask of the arrays in those systems that the gradient is for.
+        edges: Where a step is cut into panels for the quadrature, since a function's
+            derivative in a parameter may be narrower than the function. Empty for
+            tables.
+        stops: The times of the jumps that move with a wanted array.
+    """
 
     equation: OutputEnergy
     wanted: PyTree
@@ -146,38 +169,41 @@ class _Adjoint(NamedTuple):
         self, sums: _Sums, nodes: Float[Array, "2"], P: Float[Array, "n n"]
     ) -> _Sums:
         """Add a step's share, given `P` at its start."""
-        segment = Segment.of(self.equation, nodes, P, sums.Q)
-        integrand, Q, at_stops = (
-            segment.integrand(self.joint),
-            segment.Q[0, 0],
-            sums.at_stops,
-        )
+        step = Segment.of(self.equation, nodes, P, sums.Q)
+        Q = step.Q[0, 0]
+        gradient = self._with_integral(sums.gradient, step, nodes)
+        return _Sums(Q, gradient, self._noted(sums.at_stops, nodes[0], P, Q))
+
+    def _with_integral(
+        self, gradient: PyTree, step: Segment, nodes: Float[Array, "2"]
+    ) -> PyTree:
+        """`gradient`, plus Theorem 1's integral over the panels of one step."""
+        integrand = step.integrand(self.joint)
 
         def add(gradient: PyTree, panel: Float[Array, "2"]) -> PyTree:
-            times, terms = segment.quadrature(
-                integrand, np.zeros(1, int), *panel[:, None]
-            )
-            return self._added(
-                gradient,
-                lambda x: Sensitivity(x.A(times), x.B(times), x.C(times)),
-                terms,
-            )
+            times, terms = step.quadrature(integrand, np.zeros(1, int), *panel[:, None])
 
-        def add_next(k: Array, gradient: PyTree) -> PyTree:
-            return add(
-                gradient, jax.lax.dynamic_slice_in_dim(self.edges, k, 2).clip(*nodes)
-            )
+            def coefficients(x: Dynamics) -> Sensitivity:
+                return Sensitivity(x.A(times), x.B(times), x.C(times))
 
-        if len(self.stops):
-            k = jnp.searchsorted(self.stops, nodes[0])
-            row = jnp.where(jnp.asarray(self.stops)[k] == nodes[0], k, len(at_stops))
-            at_stops = jnp.asarray(at_stops).at[row].set(jnp.stack([P, Q]), mode="drop")
+            return self._added(gradient, coefficients, terms)
+
+        def add_panel(k: Array, gradient: PyTree) -> PyTree:
+            panel = jax.lax.dynamic_slice_in_dim(self.edges, k, 2)
+            return add(gradient, panel.clip(*nodes))
+
         if not len(self.edges):
-            return _Sums(Q, add(sums.gradient, nodes), at_stops)
+            return add(gradient, nodes)
         first, last = (self.edges <= nodes[0]).sum() - 1, (self.edges < nodes[1]).sum()
-        return _Sums(
-            Q, jax.lax.fori_loop(first, last, add_next, sums.gradient), at_stops
-        )
+        return jax.lax.fori_loop(first, last, add_panel, gradient)
+
+    def _noted(self, at_stops: Array, t: Scalar, P: Array, Q: Array) -> Array:
+        """Keep both Gramians for the jump term, if `t` is the time of a moving jump."""
+        if not len(self.stops):
+            return at_stops
+        k = jnp.searchsorted(self.stops, t)
+        row = jnp.where(jnp.asarray(self.stops)[k] == t, k, len(at_stops))
+        return jnp.asarray(at_stops).at[row].set(jnp.stack([P, Q]), mode="drop")
 
     def gradient(self, sums: _Sums, P: Float[Array, "n n"]) -> PyTree:
         """With the terms of the two ends and of the jumps. `P` is that at `t1`."""
@@ -222,13 +248,21 @@ def _adjoint_of(
     return _Adjoint(equation, wanted, edges, stops), state, status
 
 
-class _Way(NamedTuple):
-    """The way out and back, which goes by legs of as many steps as are kept."""
+class _Position(NamedTuple):
+    """Where the sweep stands. One loop goes both ways, so the solver compiles once.
+
+    Attributes:
+        starts: The checkpoint at the start of each segment that has been reached.
+        segment: The one to integrate next, or -1 when the sweep is over.
+        end: The furthest checkpoint, which in the end is that at `t1`.
+        is_backward: Whether the forward pass has ended.
+        sums: What the backward pass has gathered.
+    """
 
     starts: Checkpoint
-    leg: Int[Array, ""]
-    last: Checkpoint
-    returning: Bool[Array, ""]
+    segment: Int[Array, ""]
+    end: Checkpoint
+    is_backward: Bool[Array, ""]
     sums: _Sums
 
 
@@ -240,36 +274,43 @@ def _adjoint_sweep(
     adjoint, first, status = _adjoint_of(parts, wanted, how)
     equation = adjoint.equation
     kept = _STEPS_KEPT + min(most_knots(equation.knots), 4 * _STEPS_KEPT)
-    legs = (equation.most_steps + len(equation.stops)) // kept
+    segments = (equation.most_steps + len(equation.stops)) // kept
 
-    def one_leg(way: _Way) -> _Way:
-        start, forward = at(way.starts, way.leg), diffrax.ForwardMode()
-        leg, (ts, factors) = integrate_segment(
-            equation, start, parts[0].t1, forward, kept, lambda y: y.L
+    def cross_segment(now: _Position) -> _Position:
+        start, mode = at(now.starts, now.segment), diffrax.ForwardMode()
+        reached, (ts, factors) = integrate_segment(
+            equation, start, parts[0].t1, mode, kept, lambda y: y.L
         )
-        tired = leg.result == diffrax.RESULTS.max_steps_reached
-        returning = way.returning | ~tired | (way.leg == legs - 1)
-        last = select(way.returning, way.last, leg)
-        sound = returning & (last.result == diffrax.RESULTS.successful)
-        steps = jnp.where(sound, jnp.isfinite(ts).sum() - 1, 0)
+        is_full = reached.result == diffrax.RESULTS.max_steps_reached
+        is_backward = now.is_backward | ~is_full | (now.segment == segments - 1)
+        end = select(now.is_backward, now.end, reached)
+        # After a failed forward pass there is nothing to go back over.
+        goes_back = is_backward & (end.result == diffrax.RESULTS.successful)
+        steps = jnp.where(goes_back, jnp.isfinite(ts).sum() - 1, 0)
 
-        def back(k: Array, sums: _Sums) -> _Sums:
-            step = jax.lax.dynamic_slice_in_dim(ts, steps - k - 1, 2)
+        def step_back(k: Array, sums: _Sums) -> _Sums:
+            nodes = jax.lax.dynamic_slice_in_dim(ts, steps - k - 1, 2)
             L = factors[steps - k - 1]
-            return adjoint.step(sums, step, L @ L.T)
+            return adjoint.step(sums, nodes, L @ L.T)
 
-        return _Way(
-            jax.tree.map(lambda x, new: x.at[way.leg + 1].set(new), way.starts, leg),
-            jnp.where(returning, jnp.where(sound, way.leg - 1, -1), way.leg + 1),
-            last,
-            returning,
-            jax.lax.fori_loop(0, steps, back, way.sums),
+        starts = jax.tree.map(
+            lambda x, new: x.at[now.segment + 1].set(new), now.starts, reached
         )
+        earlier = jnp.where(goes_back, now.segment - 1, -1)
+        following = jnp.where(is_backward, earlier, now.segment + 1)
+        sums = jax.lax.fori_loop(0, steps, step_back, now.sums)
+        return _Position(starts, following, end, is_backward, sums)
 
-    leg = Checkpoint.first(equation, first)
-    starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (legs + 1, *jnp.shape(x))), leg)
-    way = _Way(starts, jnp.zeros((), int), leg, jnp.zeros((), bool), adjoint.first())
-    _, _, last, _, sums = jax.lax.while_loop(lambda way: way.leg >= 0, one_leg, way)
+    start = Checkpoint.first(equation, first)
+    starts = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (segments + 1, *jnp.shape(x))), start
+    )
+    now = _Position(
+        starts, jnp.zeros((), int), start, jnp.zeros((), bool), adjoint.first()
+    )
+    _, _, last, _, sums = jax.lax.while_loop(
+        lambda now: now.segment >= 0, cross_segment, now
+    )
     gradient = adjoint.gradient(sums, last.y.L @ last.y.L.T)
     if wanted[0].stops:
         gradient = (

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from .._base.engine import rounding, with_host_form, xp
+from .._base.engine import rounding, xp
 from .._base.linalg import (
     beside,
     block_diagonal,
@@ -17,6 +17,7 @@ from .._base.linalg import (
     stacked,
     widened,
 )
+from .._base.loops import turns_are_dear
 from .._base.precision import Array, Scalar
 from .._base.spline import locate
 from .._cells.cells import STAGE_TIMES, cross, runge_kutta, short_steps, work_of
@@ -175,14 +176,10 @@ def stiff_rule(stiffness: float | None, steps: int = 64) -> Rule:
     return Rule.of(depth_for(stiffness, steps), samples=5, moments=1)
 
 
-@with_host_form(lambda dynamics: dynamics.order <= _FEW_STATES)
-def _loop_costs_more_than_products(dynamics: Dynamics) -> bool:
-    return False
-
-
 def states_equation(dynamics: Dynamics, stiffness: float | None) -> States:
     """Whichever of the two forms is quicker."""
-    if _loop_costs_more_than_products(dynamics) or (stiffness or 0) > _EXPLICIT_LIMIT:
+    is_small = dynamics.order <= _FEW_STATES and turns_are_dear()
+    if is_small or (stiffness or 0) > _EXPLICIT_LIMIT:
         return States((dynamics,), stiff_rule(stiffness))
     return ExplicitStates((dynamics,), Rule(0, 1, 1))
 

@@ -100,7 +100,7 @@ def _recorded(
     """Each target gets its own step, even of no length, and so its own slope."""
     marks = len(targets) + sum(len(k) for part in equation.parts for k in part.knots)
     most, last = equation.batch * _BATCHES + marks, targets[-1]
-    leg, (ends, _) = integrate_segment(
+    reached, (ends, _) = integrate_segment(
         equation,
         Checkpoint.first(equation, y0, begin),
         last,
@@ -118,7 +118,7 @@ def _recorded(
     route = _Route(
         times[order], jnp.where(order < len(targets), order, -1), (times <= last).sum()
     )
-    return route, leg.status(equation)
+    return route, reached.status(equation)
 
 
 def _stored(buffers: PyTree, index: Array, values: PyTree) -> PyTree:

@@ -96,14 +96,14 @@ class Checkpoint(NamedTuple):
 
 def integrate_segment(
     equation: Equation,
-    leg: Checkpoint,
+    start: Checkpoint,
     end: Scalar,
     adjoint: diffrax.AbstractAdjoint,
     max_steps: int,
     record: Callable[[PyTree], PyTree] | None = None,
     stops: Float[Array, " stops"] | None = None,
 ) -> tuple[Checkpoint, Any]:
-    """One `diffeqsolve` from `leg` toward `end`.
+    """One `diffeqsolve` from `start` toward `end`.
 
     With `record`, it also returns the ends of its steps and what was recorded there.
     Unused rows are infinite. `stops` stand in for the equation's own.
@@ -116,16 +116,16 @@ def integrate_segment(
         # The solver holds the equation; diffrax needs a term only for its shape.
         diffrax.ODETerm(lambda t, y, args: y),
         _Solver(equation),
-        leg.t,
+        start.t,
         end,
         None,
-        leg.y,
+        start.y,
         saveat=diffrax.SaveAt(subs=(last, each), controller_state=True),
         stepsize_controller=stop_gradient(
             _Controller(
                 equation,
                 jnp.append(equation.stops if stops is None else stops, end),
-                leg.size,
+                start.size,
             )
         ),
         adjoint=adjoint,
@@ -155,18 +155,20 @@ def solve(
     knots = sum(len(k) for part in equation.parts for k in part.knots)
     max_steps = equation.most_steps + len(equation.stops) + knots
 
-    def leg_to(leg: Checkpoint, end: Scalar) -> tuple[Checkpoint, PyTree]:
-        going = leg.result == diffrax.RESULTS.successful
+    def segment_to(start: Checkpoint, end: Scalar) -> tuple[Checkpoint, PyTree]:
+        going = start.result == diffrax.RESULTS.successful
         new, _ = integrate_segment(
-            equation, leg, jnp.where(going, end, leg.t), adjoint, max_steps
+            equation, start, jnp.where(going, end, start.t), adjoint, max_steps
         )
-        result = select(going, new.result, leg.result)
+        result = select(going, new.result, start.result)
         return new._replace(result=result), equation.read(new.y)
 
-    leg, saved = jax.lax.scan(
-        leg_to, Checkpoint.first(equation, y0, begin), jnp.asarray(stop_gradient(ts))
+    last, saved = jax.lax.scan(
+        segment_to,
+        Checkpoint.first(equation, y0, begin),
+        jnp.asarray(stop_gradient(ts)),
     )
-    return Run(saved, leg.status(equation))
+    return Run(saved, last.status(equation))
 
 
 def status_of(result: diffrax.RESULTS, otherwise: Any) -> Int[Array, ""]:

@@ -29,7 +29,7 @@ def attempt(
 
 
 def step_end(equation: Equation, t: Scalar, size: Scalar, target: Scalar) -> Scalar:
-    """Where a step from `t` ends: evenly toward `target`, and minding the knots."""
+    """Where a step from `t` ends: evenly toward `target`, and stopping at knots."""
     size = jnp.minimum(size, equation.longest_step(t))
     size = jnp.maximum(size, 4 * equation.parts[0].resolution)
     for knots in (knots for part in equation.parts for knots in part.knots):

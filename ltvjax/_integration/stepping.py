@@ -8,7 +8,7 @@ import jax.core
 from jaxtyping import Float, PyTree
 
 from .._base.compiling import kernel
-from .._base.engine import with_host_form
+from .._base.engine import with_host_form  # noqa: TID251
 from .._base.precision import Array, Scalar
 from .equations import Equation, Run
 from .windows import in_windows

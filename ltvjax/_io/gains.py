@@ -39,6 +39,5 @@ def gain_in(variables: Variables, options: Options) -> Loaded:
         arrays |= {
             "gain_t": times_in(arrays["t"]),
             "gain_interpolation": np.array("linear"),
-            "gain_holds_ends": True,
         }
     return Loaded(decode_gain(arrays), {"gain": "gain"}, [])

@@ -21,8 +21,9 @@ from .._systems.arrays import finite_matrix, on_host
 from .._systems.base import System, named_coefficients
 from .._systems.checks import check_system
 from .._systems.coefficients import Constant
-from .._systems.discrete import Diagonal, DiscreteSystem, as_steps
-from .._systems.sampled import Interpolation, Sampled, wrapped
+from .._systems.discrete import Diagonal, DiscreteSystem, as_steps, is_time_invariant
+from .._systems.period import Period
+from .._systems.sampled import Interpolation, Sampled
 from . import parametric
 from .model import Options, steps_in, system_from
 from .variables import Variable
@@ -255,14 +256,6 @@ def _static_gain(D: Any, dt: float, ts: Times | None, interpolation: Any) -> Any
     return Sampled(ts, D, interpolation)
 
 
-def _is_fixed(system: System) -> bool:
-    parts = named_coefficients(system).values()
-    return all(
-        isinstance(x, Constant) or (isinstance(x, Diagonal) and x.values.ndim == 1)
-        for x in parts
-    )
-
-
 def _matrices_at(system: Any) -> Callable[[float], list[np.ndarray]]:
     """The matrices at a time, with `E` solved away, and held outside the horizon."""
     m, p = system.num_inputs, system.num_outputs
@@ -286,10 +279,10 @@ def _matrices_at(system: Any) -> Callable[[float], list[np.ndarray]]:
             return at_step
         dynamics, direct = to_dense(system).dynamics, reader(system.D)
 
+    horizon = Period(system.t0, system.t1)
+
     def at_time(t: float) -> list[np.ndarray]:
-        times: Any = (wrapped if system.periodic else np.clip)(
-            [t], system.t0, system.t1
-        )
+        times: Any = horizon.wrapped([t]) if system.periodic else np.clip([t], *horizon)
         with running_on(HOST):
             A, B, C, D = (np.array(x[0]) for x in (*dynamics.at(times), direct(times)))
         return [A, B[:, :m], C[:p], D]
@@ -316,7 +309,7 @@ def to_control(system: System, **keywords: Any) -> Any:
     control = _optional("control", "control")
     check_system(system)
     at, keywords = _matrices_at(system), {"dt": getattr(system, "dt", 0)} | keywords
-    if _is_fixed(system):
+    if is_time_invariant(system):
         return control.ss(*at(system.t0), **keywords)
 
     def update(t: float, x: np.ndarray, u: np.ndarray, parameters: Any) -> np.ndarray:
@@ -345,7 +338,7 @@ def to_pymor(system: System) -> Any:
     """
     LTIModel = _optional("pymor.models.iosys", "pymor").LTIModel
     check_system(system)
-    if not _is_fixed(system):
+    if not is_time_invariant(system):
         raise ValueError(
             "to_pymor needs a constant system, but this one is time-varying."
         )

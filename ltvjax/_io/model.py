@@ -13,9 +13,11 @@ from .._systems.coefficients import Affine, replace
 from .._systems.discrete import DiscreteSystem
 from .._systems.factorisation import require_nonsingular
 from .._systems.lpv import LPVSystem
+from .._systems.period import Period
+from .._systems.repeating import ends_agree, repeating
 from .._systems.sampled import Sampled
 from .._systems.second_order import second_order
-from .._systems.system import LTVSystem
+from .._systems.system import LTVSystem, rebuilt
 from .layout import Layout, Reading, settle, step_counts
 from .names import ENDS, MATRICES, SECOND_ORDER, Casting, Names, advice, cast
 from .variables import MAX_SPARSE_AXIS, Refusal, Variables, require_within_limit
@@ -65,12 +67,12 @@ def system_from(variables: Variables, options: Options) -> Loaded:
     }
     if dt:
         system = _discrete(matrices, layout, dt, ends, values, options)
+        system = with_periodicity(system, is_periodic(values, options))
     else:
         horizon = options.horizon or horizon_in(values, ts, variables)
         if ts is not None or {"t0", "t1"} <= values.keys():
             require_ends_in_place(ends, horizon_in(values, ts, variables), horizon)
         system = _continuous(matrices, layout, ts, horizon, ends, values, options)
-    system = with_periodicity(system, is_periodic(values, options))
     sources = casting.roles | taken
     ignored = [
         x.origin or name
@@ -264,6 +266,7 @@ def _continuous(
             if end == np.float32(time):
                 ts[ts == end] = time
     parts: dict[str, Any] = dict.fromkeys("BCD")
+    sampled: dict[str, np.ndarray] = {}
     for role, (shape, axis) in layout.readings.items():
         value = matrices[role]
         require_real(value[0] if isinstance(value, list) else value, role)
@@ -275,13 +278,35 @@ def _continuous(
         if axis == "list" and square and all(map(scipy.sparse.issparse, value)):
             # Interpolating the weights keeps the samples sparse.
             parts[role] = Affine(value, Sampled(ts, np.eye(len(ts)), interpolation))
+            used = (abs(value[0]) + abs(value[-1])).nonzero()
+            both = (scipy.sparse.csr_array(value[k])[used] for k in (0, -1))
+            sampled[role] = np.array(list(both))
         else:
             parts[role] = Sampled(ts, _stack(value, (shape, axis)), interpolation)
+            sampled[role] = np.asarray(parts[role].values)
     jumps = (
         _reals(values["breakpoints"], "breakpoints") if "breakpoints" in values else ()
     )
+    if periodic := is_periodic(values, options):
+        if options.horizon is None and "t1" not in values:
+            _require_closing_row(list(sampled.values()), ts)
+        period = Period(*map(float, horizon))
+        parts = {
+            k: repeating(x, period) if callable(x) else x for k, x in parts.items()
+        }
     build = LTVSystem if "A" in parts else second_order
-    return build(**parts, t0=horizon[0], t1=horizon[1], breakpoints=jumps, **ends)
+    system = build(**parts, t0=horizon[0], t1=horizon[1], breakpoints=jumps, **ends)
+    return rebuilt(system, periodic=True) if periodic else system
+
+
+def _require_closing_row(tables: list[np.ndarray], ts: Any) -> None:
+    """The times alone give the period only if the last row repeats the first."""
+    if not all(map(ends_agree, tables)):
+        raise Refusal(
+            "Its first and last rows differ, so its times don't show the period. If "
+            f"only the closing row is missing, the period is [{ts[0]:.10g}, "
+            f"{2 * ts[-1] - ts[-2]:.10g}]. {_NO_HORIZON}"
+        )
 
 
 def _discrete(

@@ -10,7 +10,8 @@ from .._systems.base import System, named_coefficients, named_ends
 from .._systems.coefficients import Affine, Coefficient, Constant, replace
 from .._systems.discrete import Diagonal, DiscreteSystem, Stack, over_steps
 from .._systems.lpv import LPVSystem, named_terms
-from .._systems.sampled import Sampled, has_fixed_knots, holding_ends
+from .._systems.period import Period
+from .._systems.sampled import Sampled, has_fixed_knots
 from .._systems.system import LTVSystem
 from .names import ENDS, MATRICES
 from .plants import feature_variables, plant_from, settings_of
@@ -93,8 +94,7 @@ def _encode(name: str, part: Coefficient) -> dict[str, Any]:
         f"{name}_t": part.ts,
         f"{name}_interpolation": part.interpolation,
     }
-    flags = {"fixed_knots": has_fixed_knots(part), "holds_ends": part._holds_ends}
-    return arrays | {f"{name}_{flag}": True for flag, is_set in flags.items() if is_set}
+    return arrays | ({f"{name}_fixed_knots": True} if has_fixed_knots(part) else {})
 
 
 def _encode_matrix(name: str, matrix: Any) -> dict[str, Any]:
@@ -151,7 +151,7 @@ def decode_gain(arrays: dict[str, np.ndarray]) -> Sampled | Stack:
             values=dense(finite_matrix(gain, "The gain")), _repeats="periodic" in arrays
         )
     return (
-        replace(gain, _period=tuple(np.ravel(arrays["period"]).tolist()))
+        replace(gain, _period=Period(*np.ravel(arrays["period"]).tolist()))
         if "period" in arrays
         else gain
     )
@@ -169,8 +169,7 @@ def _decode(name: str, arrays: dict[str, np.ndarray], interpolation: Any) -> Any
     if f"{name}_t" in arrays:
         kind = interpolation or arrays[f"{name}_interpolation"].item()
         fixed = f"{name}_fixed_knots" in arrays
-        table = Sampled(arrays[f"{name}_t"], arrays[name], kind, fixed_knots=fixed)
-        return holding_ends(table, f"{name}_holds_ends" in arrays)
+        return Sampled(arrays[f"{name}_t"], arrays[name], kind, fixed_knots=fixed)
     if f"{name}_shape" in arrays:
         require_sparse_shape(name, shape := tuple(arrays[f"{name}_shape"].tolist()))
         rows, columns = arrays[f"{name}_indices"].T

@@ -30,8 +30,9 @@ from .._systems.coefficients import (
     shape_of,
     tables_in,
 )
-from .._systems.sampled import Sampled
-from .._systems.system import LTVSystem, rebuilt, rounding_slack, table_jumps
+from .._systems.period import repeats_of, rounding_slack
+from .._systems.sampled import Sampled, knots_on
+from .._systems.system import LTVSystem, known_jumps, rebuilt
 from .variables import require_within_limit
 
 _ROUNDS = 14
@@ -78,9 +79,14 @@ class _Read:
             require_within_limit("The table to write", [_PER_PIECE, *shape_of(part)])
         with running_on(HOST):
             self.tables = {k: reading.table(x, k) for k, x in coefficients.items()}
-        own = np.concatenate([[], *(table.ts for table in tables)])
+        own = np.concatenate([[], *(knots_on(table, t0, t1) for table in tables)])
         found = np.setdiff1d(reading.corners, own)
-        corners = edges_of(system, [*table_jumps(tables), *found])
+        periods = filter(None, (repeats_of(table, t0, t1) for table in tables))
+        seams = [t for each in periods for t in each.tiled([each.period.start])]
+        period_ends = np.intersect1d(reading.corners, seams)
+        corners = edges_of(
+            system, [*known_jumps(coefficients, t0, t1), *found, *period_ends]
+        )
         if not all(isinstance(x, Sampled | Constant) for x in coefficients.values()):
             seams = np.setdiff1d(
                 np.concatenate([np.linspace(t0, t1, 33), *reading.seams]), own
@@ -130,7 +136,8 @@ def _exceeds(residual: np.ndarray, values: np.ndarray, rtol: float) -> np.ndarra
 
 def as_stored(coefficient: Coefficient, name: str, system: LTVSystem) -> Coefficient:
     """The coefficient as constants and tables: exact, or good to nine digits."""
-    if isinstance(coefficient, Constant | Sampled):
+    repeats = repeats_of(coefficient, system.t0, system.t1)
+    if isinstance(coefficient, Constant | Sampled) and not repeats:
         return coefficient
     if isinstance(coefficient, Affine):
         return replace(

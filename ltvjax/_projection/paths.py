@@ -9,13 +9,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._base.engine import with_traced_form
+from .._base.engine import values_are_known
 from .._base.memory import STEP_MATRICES, fits
 from .._base.precision import single_precision
 from .._base.progress import advance
+from .._base.refinement import refine
 from .._base.results import Status, worst
 from .._cells.rules import LASTING
 from .._sampling.dynamics import Dense, to_dense
+from .._sequences.periodic import Unstable
 from .._systems.system import LTVSystem, is_constant, is_sparse
 from .idle import without_idle_states
 from .ringing import RingingSubspaces
@@ -33,18 +35,6 @@ LARGEST_DENSE = 1000
 _STIFF = 3000.0
 
 
-def _itself(
-    system: LTVSystem,
-    rtol: float,
-    order: int = 0,
-    stiffness: float | None = None,
-    for_bases: bool = False,
-    drop_idle: bool = False,
-) -> Iterator[Projection]:
-    yield Projection(to_dense(system, stiffness))
-
-
-@with_traced_form(_itself)
 def projections_of(
     system: LTVSystem,
     rtol: float,
@@ -58,8 +48,13 @@ def projections_of(
     Large systems get them, and stiff ones: most of their modes die unseen. One that
     is constant or rings has a quick norm as it is, and gets them only `for_bases` that
     vary in time. With `drop_idle`, a wide one that is not stiff gets them if most of
-    its states are never both reached and seen.
+    its states are never both reached and seen. A traced system gets none.
     """
+    if not values_are_known():
+        yield Projection(to_dense(system, stiffness))
+        return
+    # Both rest on a horizon with two ends.
+    for_bases, drop_idle = (x and not system.periodic for x in (for_bases, drop_idle))
     n, own, kind = system.order, None, Subspaces
     affordable = n <= LARGEST_DENSE and fits(STEP_MATRICES * n**2)
     if n <= MODERATE or (affordable and not is_sparse(system)):
@@ -93,10 +88,41 @@ def projections_of(
 
 
 def _mostly_rings(own: Dense) -> bool:
-    """Modes that hardly decay stay in sight, so no small subspace has six digits."""
+    """Modes that hardly decay stay observable, so no small subspace has six digits."""
     poles: np.ndarray = own.dynamics.poles()
     lasting = np.abs(np.imag(poles)) > LASTING * np.abs(np.real(poles))
     return bool(lasting.mean() > 0.5) and (own.stiffness or 0) > _STIFF
+
+
+def on_projections(
+    candidates: Iterator[Projection],
+    evaluate: Callable[[Projection, _Value | None], tuple[_Value, Any]],
+) -> tuple[_Value, Any]:
+    """A value on ever better projections, and a status that says if it was confirmed.
+
+    `evaluate` gets the value on the projection before, and says whether the two agree.
+    The system itself needs no confirming. A projection of a stable system may be
+    unstable, so only the last candidate can prove instability.
+    """
+
+    def attempt(candidate: Projection, last: Any) -> tuple[Any, float]:
+        is_exact = candidate.right is None
+        try:
+            value, agrees = evaluate(
+                candidate, None if isinstance(last, Unstable) else last
+            )
+        except Unstable as error:
+            if is_exact or error.part:
+                raise
+            return error, np.inf
+        return value, 0.0 if is_exact or agrees else np.inf
+
+    value, confirmed = refine(
+        next(candidates), attempt, lambda *_: next(candidates, None)
+    )
+    if isinstance(value, Unstable):
+        raise value
+    return value, Status.successful if confirmed else Status.unsettled
 
 
 def settled(
@@ -104,14 +130,15 @@ def settled(
     evaluate: Callable[[Projection], tuple[_Value, Any]],
     agree: Callable[[_Value, _Value], bool],
 ) -> tuple[_Value, Any]:
-    """A value and its status, on projections until two in a row agree."""
-    values, status = [], Status.successful
-    for candidate in candidates:
+    """`on_projections`, for a value that is found afresh on each, with its status."""
+
+    def compared(candidate: Projection, last: tuple | None) -> tuple[tuple, bool]:
         value, status = evaluate(candidate)
-        values.append(value)
-        if candidate.right is None or (len(values) > 1 and agree(*values[-2:])):
-            return value, worst(status, candidate.dense.status)
-    return values[-1], worst(status, Status.unsettled)
+        agrees = last is not None and agree(last[0], value)
+        return (value, worst(status, candidate.dense.status)), agrees
+
+    (value, status), confirmed = on_projections(candidates, compared)
+    return value, worst(status, confirmed)
 
 
 def close(a: object, b: object, rtol: float) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from .._base import tolerances
 from .._base.batches import together
 from .._base.linalg import squares
-from .._cells.doubling import doubled_gramians, levels_for
+from .._cells.constant import levels_for, summed_span
 from .._cells.grid import even_grid
 from .._sampling.dynamics import Dense
 from .._sequences.balancing import balanced
@@ -72,7 +72,7 @@ class RingingSubspaces(Subspaces):
             solve = factorise(E)
             A, B = solve(dense(A)), solve(np.hstack([B, ends / np.sqrt(length)]))
             levels = levels_for(length * np.abs(A).sum(axis=1).max())
-            total = total + doubled_gramians(A, B, length, levels).M
+            total = total + np.asarray(summed_span(A, B, length, levels).S)
             ports.append(B)
         if not np.isfinite(total).all():
             raise FloatingPointError("The Gramians overflowed.")

@@ -130,16 +130,31 @@ def _snapshots(
             if system.end.size
             else system.end
         )
-    history = factor
-    for k, span in enumerate(spans[::-1] if dual else spans):
-        interval = Interval.of(system, span, dual, effort, rtol, other)
-        # Each column that is carried costs a solve at every shift, and the weak ones
-        # lead nowhere that the history does not span already.
-        factor = truncated([factor], rtol**_CARRIED) if k else factor
-        # Fewer steps get more shifts each.
-        factor = interval.step(factor, effort * (1 + 0.6 / len(spans)), rtol, k)
-        history = truncated([history, factor], rtol) if history.size else factor
-    return history
+
+    def across(factor: Factor) -> tuple[Factor, Factor]:
+        """The factor at the far end, and one of all that it passed through."""
+        history = factor
+        for k, span in enumerate(spans[::-1] if dual else spans):
+            interval = Interval.of(system, span, dual, effort, rtol, other)
+            # Each column that is carried costs a solve at every shift, and the weak
+            # ones lead nowhere that the history does not span already.
+            factor = truncated([factor], rtol**_CARRIED) if k else factor
+            # Fewer steps get more shifts each.
+            factor = interval.step(factor, effort * (1 + 0.6 / len(spans)), rtol, k)
+            history = truncated([history, factor], rtol) if history.size else factor
+        return factor, history
+
+    history = across(factor)[1]
+    if not (system.periodic and history.size):
+        return history
+    # What one period adds goes on to drive the modes that are slower than the period.
+    A, E, memory = system.averaged
+    A, E = (A.T, E.T) if dual else (A, E)
+    added = E @ truncated([history], rtol**_CARRIED)
+    lasting = Interval(A, E, added, memory).step(factor[:, :0], 1.6 * effort, rtol)
+    lasting = across(lasting)[1] if turns else lasting
+    # Slow modes would otherwise hide the fast ones, which may hold more energy.
+    return truncated([x / np.linalg.norm(x) for x in (history, lasting)], rtol)
 
 
 def _shifts(A: Any, E: Any, length: float, effort: float, offset: float) -> np.ndarray:

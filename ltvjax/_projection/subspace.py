@@ -54,7 +54,11 @@ class Subspaces:
     ):
         subject = f"With {system.order:,} states the sparse path"
         require_room(_TALL_MATRICES * system.order, subject, "Use a coarser mesh.")
-        self.rtol, self.order, self.may_move = rtol, order, may_move
+        self.rtol, self.order, self.may_move = (
+            rtol,
+            order,
+            may_move and not system.periodic,
+        )
         # The sizes of the states, once a moving subspace has been chosen.
         self.sizes: np.ndarray | None = None
         with running_on(HOST):
@@ -123,16 +127,19 @@ class Subspaces:
         return Projection(dense, right, left, left_out=rtol)
 
     def _tame(self, right: np.ndarray, left: np.ndarray) -> Projection | None:
-        """A projection that does not grow of its own accord."""
+        """A projection that does not grow of its own accord.
+
+        On a finite horizon a little growth is harmless. In a periodic system none is.
+        """
         tried, size = [], right.shape[1]
         for kept in range(size, max(size - 4, 0), -1):
             candidate = self._projected(right[:, :kept], left[:, :kept])
             tried.append((_growth(candidate), candidate))
-            if tried[-1][0] < _HARMLESS_GROWTH:
+            if tried[-1][0] < (0 if self.operators.periodic else _HARMLESS_GROWTH):
                 return candidate
         # Growth that is the system's own stays when a state is dropped.
         least = min(growth for growth, _ in tried)
-        if least < _SPURIOUS_GROWTH:
+        if least < _SPURIOUS_GROWTH and not self.operators.periodic:
             return next(x for growth, x in tried if growth < least + _HARMLESS_GROWTH)
         # An orthogonal projection is twice the size, but keeps dissipation.
         both = np.linalg.qr(np.hstack([right, left]))[0]

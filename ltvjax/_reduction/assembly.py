@@ -19,12 +19,12 @@ from .._systems.arrays import dense
 from .._systems.base import System
 from .._systems.coefficients import Coefficient, Constant, replace
 from .._systems.discrete import Stack
-from .._systems.periods import unrolled
+from .._systems.period import Period
 from .._systems.repeating import repeating
 from .._systems.sampled import Sampled, unchecked_table
-from .._systems.system import LTVSystem, table_jumps
+from .._systems.system import LTVSystem, known_jumps
 from .reducer import Model, Outcome
-from .result import OnDemand, Reduction
+from .result import Reduction
 from .varying.projection import KNOTS_PER_CELL, overlap
 
 
@@ -70,23 +70,22 @@ def assemble(
     else:
         rom, ts, V, W = _continuous(system, model, outcome.nodes, projection)
     norm, error = known.asarray(outcome.norm), known.asarray(outcome.error)
-    figures = ts, error, error / known.where(norm == 0, 1.0, norm), norm, outcome.bound
-    result = Reduction(
-        replace(rom, order=order, **ends),
-        *map(as_array, figures),
-        jax.tree.map(as_array, outcome.history),  # pyright: ignore[reportCallIssue]
-        as_result(outcome.status),  # pyright: ignore[reportCallIssue]
-        V,  # pyright: ignore[reportCallIssue]
-        W,  # pyright: ignore[reportCallIssue]
+    is_sound = not has_tracer((rom, V, W, norm, error, outcome.bound)) and np.isfinite(
+        error
     )
-    if system.periodic:
-        result = replace(
-            result, periods=round((rom.t1 - rom.t0) / (system.t1 - system.t0))
-        )
-    if has_tracer(result) or not np.isfinite(error):
-        return result
-    return replace(
-        result, _summed_cuts=OnDemand(outcome.summed_bound, result._single_cut)
+    return Reduction(
+        rom=replace(rom, order=order, **ends),
+        ts=as_array(ts),
+        error=as_array(error),
+        relative_error=as_array(error / known.where(norm == 0, 1.0, norm)),
+        norm=as_array(norm),
+        lower_bound=as_array(outcome.bound),
+        history=jax.tree.map(as_array, outcome.history),
+        result=as_result(outcome.status),
+        V=V,
+        W=W,
+        periods=round((rom.t1 - rom.t0) / (system.t1 - system.t0)),
+        find_bound=outcome.summed_bound if is_sound else None,
     )
 
 
@@ -123,23 +122,24 @@ def _continuous(
     jumps = (
         ()
         if nodes is None
-        else {*projection.dense.edges[1:-1].tolist(), *table_jumps(A)}
+        else {
+            *projection.dense.edges[1:-1].tolist(),
+            *known_jumps(A, system.t0, system.t1),
+        }
     )
     rom = replace(system, A=A, B=B, C=C, E=None, breakpoints=tuple(sorted(jumps)))
     right, left = projection.right, projection.left
     E = system.E if left is None else projection.mass
     ts = A.ts if isinstance(A, Sampled) else [system.t0, system.t1]
     if system.periodic and nodes is not None:
-        rom, V, W = _repeating(system, rom, V, W)
+        rom, V, W = _repeating(rom, V, W, nodes[-1])
     return rom, ts, Basis(V, right), Basis(W, left, V, E)
 
 
-def _repeating(
-    system: LTVSystem, rom: Any, V: Any, W: Any
-) -> tuple[LTVSystem, Any, Any]:
-    """The model's period is that of its tables, which may be twice the system's."""
-    t0, t1 = system.t0, float(rom.A.ts[-1])
-    if (periods := round((t1 - t0) / (system.t1 - t0))) > 1:
-        rom = replace(rom, t1=t1, D=unrolled(system, periods, True).D)
-    A, B, C, V, W = (repeating(x, t0, rom.t1) for x in (rom.A, rom.B, rom.C, V, W))
+def _repeating(rom: Any, V: Any, W: Any, last: float) -> tuple[LTVSystem, Any, Any]:
+    """The model's period ends at its `last` node, which may be two of the system's."""
+    if last > rom.t1 + (rom.t1 - rom.t0) / 2:
+        rom = replace(rom, t1=float(last))
+    period = Period(rom.t0, rom.t1)
+    A, B, C, V, W = (repeating(x, period) for x in (rom.A, rom.B, rom.C, V, W))
     return replace(rom, A=A, B=B, C=C), V, W

@@ -18,20 +18,32 @@ from .._projection.paths import MODERATE
 from .._sampling.reading import values_at
 from .._sampling.steps import stack_of
 from .._sequences.sequence import full
-from .._systems.algebra import Transpose, blocks, identity, inverted, is_zero, product
+from .._systems.algebra import (
+    Transpose,
+    blocks,
+    folded,
+    identity,
+    inverted,
+    is_zero,
+    product,
+)
+from .._systems.alignment import aligned
+from .._systems.arrays import dense, on_host
 from .._systems.base import named_ends
 from .._systems.coefficients import (
     Coefficient,
     Composite,
+    Constant,
     Layout,
     layout_of,
     replace,
     shape_of,
 )
-from .._systems.discrete import DiscreteSystem
-from .._systems.periods import aligned
+from .._systems.discrete import DiscreteSystem, is_time_invariant
+from .._systems.period import Period, rounding_slack
 from .._systems.repeating import on_period, repeating
-from .._systems.system import rebuilt, rounding_slack
+from .._systems.sampled import Sampled
+from .._systems.system import rebuilt
 
 
 class _InverseRoot(Composite):
@@ -40,7 +52,7 @@ class _InverseRoot(Composite):
 
 
 def _transposed(part: Coefficient) -> Coefficient:
-    return Transpose((part,), Layout(shape_of(part)[::-1]))
+    return folded(Transpose((part,), Layout(shape_of(part)[::-1])))
 
 
 def _sum(*terms: tuple[Coefficient, float]) -> Coefficient:
@@ -58,10 +70,16 @@ def coprime_factors(system: Any, ts: Any, stiffness: float | None) -> Any:
             f"closed_loop solves a dense Riccati equation, and takes a sparse system "
             f"of at most {MODERATE} states."
         )
+
+    def regulator(plant: Any, Q: Any, R: Any) -> Coefficient:
+        K = lqr(plant, Q, R, ts=ts, stiffness=stiffness)
+        is_steady = system.periodic and is_time_invariant(system)
+        return Constant(K(system.t0)) if is_steady else K
+
     A, B, C, D = system.A, system.B, system.C, system.D
     (p, m), n = shape_of(D), system.order
     if is_zero(D):
-        K = lqr(system, product(_transposed(C), C), 1.0, ts=ts, stiffness=stiffness)
+        K = regulator(system, product(_transposed(C), C), 1.0)
         S, seen, direct = identity(m), C, D
     else:
         # Feedback that cancels the cross term leaves a regulator of the usual kind.
@@ -70,10 +88,8 @@ def coprime_factors(system: Any, ts: Any, stiffness: float | None) -> Any:
         rest = _sum((C, 1.0), (product(D, cancelling), -1.0))
         Q = _sum(*((product(_transposed(x), x), 1.0) for x in (rest, cancelling)))
         simpler = rebuilt(system, A=_sum((A, 1.0), (product(B, cancelling), -1.0)))
-        K = _sum(
-            (lqr(simpler, Q, R, ts=ts, stiffness=stiffness), 1.0), (cancelling, 1.0)
-        )
-        S = _InverseRoot((R,), Layout((m, m)))
+        K = _sum((regulator(simpler, Q, R), 1.0), (cancelling, 1.0))
+        S = folded(_InverseRoot((R,), Layout((m, m))))
         seen, direct = _sum((C, 1.0), (product(D, K), -1.0)), product(D, S)
     return rebuilt(
         system,
@@ -109,27 +125,26 @@ def _stepped_factors(system: DiscreteSystem) -> DiscreteSystem:
 def opened(factors: Any, system: Any) -> Any:
     """The plant that reduced `factors` stand for: `v = S⁻¹ (u + Kr x)`."""
     system, p = aligned(system, factors)[0], system.num_outputs
-    if factors.periodic and not isinstance(factors, DiscreteSystem):
-        span = factors.t0, factors.t1
-        factors = replace(
-            factors, **{k: on_period(getattr(factors, k), *span) for k in "ABC"}
-        )
+    parts = {name: getattr(factors, name) for name in "ABC"}
+    repeats = factors.periodic and isinstance(factors.A, Sampled)
+    parts = {k: on_period(x) for k, x in parts.items()} if repeats else parts
+    field = "value" if isinstance(factors.A, Constant) else "values"
     with working_on(factors):
         if isinstance(factors, DiscreteSystem):
             direct = stack_of(factors, "D")
+        elif field == "value":
+            direct = dense(on_host(factors.D.value))
         else:
             slack = xp.asarray(rounding_slack(factors.t0, factors.t1))
-            times = beside_jumps(to_engine(factors.A.ts), slack)
+            times = beside_jumps(to_engine(parts["A"].ts), slack)
             direct = values_at(factors.D, times, "D")
-        A, B, C = (to_engine(getattr(factors, name).values) for name in "ABC")
-        undo, minus_K = inverse(direct[:, p:]), C[:, p:]
-        B = B @ undo
-        tables = dict(
-            A=A - B @ minus_K, B=B, C=C[:, :p] - direct[:, :p] @ undo @ minus_K
-        )
-    parts = {
-        k: replace(getattr(factors, k), values=as_array(x)) for k, x in tables.items()
-    }
-    if factors.periodic and not isinstance(factors, DiscreteSystem):
-        parts = {k: repeating(x, factors.t0, factors.t1) for k, x in parts.items()}
+        A, B, C = (to_engine(getattr(x, field)) for x in parts.values())
+        undo, minus_K = inverse(direct[..., p:, :]), C[..., p:, :]
+        B, C = B @ undo, C[..., :p, :] - direct[..., :p, :] @ undo @ minus_K
+        tables = dict(A=A - B @ minus_K, B=B, C=C)
+    parts = {k: replace(parts[k], **{field: as_array(x)}) for k, x in tables.items()}
+    if repeats:
+        parts = {
+            k: repeating(x, Period(factors.t0, factors.t1)) for k, x in parts.items()
+        }
     return replace(factors, **parts, D=system.D, num_outputs=p)

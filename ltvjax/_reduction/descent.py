@@ -14,10 +14,9 @@ from .._base.trees import stop_gradient
 from .._h2.reference import Cells, Crossed, Reference
 from .._sequences.gramians import stepped_gramians
 from .._sequences.sequence import Sequence
-from .discrete import model_of
 from .iteration import Iteration, Record
 from .optimiser import Cost, Position, descend, unevaluated
-from .reducer import Model
+from .reducer import Model, model_of
 from .sampled_problem import Gramians, Start
 
 Arrays = tuple[Array, ...]

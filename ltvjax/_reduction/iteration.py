@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from .._base.compiling import compiled, kernel
-from .._base.engine import with_traced_form, xp
+from .._base.engine import values_are_known, xp
 from .._base.linalg import ratio, root
 from .._base.loops import recomputed, unless_done
 from .._base.modules import LightModule
@@ -106,17 +106,12 @@ def _run(
     return cast(_Value, run(function, iteration, *arguments))
 
 
-def _every_step(
-    iteration: Iteration, problem: PyTree, loop: _Loop, progress: Progress
-) -> tuple[_Loop, list[Record]]:
-    loop, records = _scan(iteration, problem, loop, progress.enabled)
-    return loop, [records]
-
-
-@with_traced_form(_every_step)
 def _steps(
     iteration: Iteration, problem: PyTree, loop: _Loop, progress: Progress
 ) -> tuple[_Loop, list[Record]]:
+    if not values_are_known():
+        loop, every = _scan(iteration, problem, loop, progress.enabled)
+        return loop, [every]
     records = []
     for step in range(iteration.max_steps):
         loop = _run(_advance, iteration, problem, loop)
@@ -164,10 +159,9 @@ def _scan(
     return jax.lax.scan(body, loop, np.arange(iteration.max_steps))
 
 
-@with_traced_form(lambda records, iteration: records)
 def steps_taken(records: Any, iteration: Iteration) -> Record:
     """Without the repeats of the last record, with which a compiled loop fills up."""
-    if len(records.cost) <= iteration.max_steps:
+    if not values_are_known() or len(records.cost) <= iteration.max_steps:
         return records
     changed = np.flatnonzero(np.diff(records.cost))
     return at(records, slice(changed.max(initial=0) + 2))

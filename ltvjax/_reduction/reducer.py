@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 from jaxtyping import Float, Inexact, Int
 
 from .._base import tolerances
+from .._base.linalg import adjoint
 from .._base.precision import Array, Scalar, single_precision
 from .._base.results import Status
+from .._sequences.sequence import Sequence
 from .iteration import Iteration
 from .progress import Progress
 from .result import History
@@ -78,3 +80,11 @@ class Reducer(abc.ABC):
     @abc.abstractmethod
     def reduce(self, order: int, rtol: float | None = None) -> Outcome:
         """Work may stop early on a model that clearly meets `rtol`, or misses it."""
+
+
+def model_of(reduced: Sequence, V: Array, W: Array) -> Model:
+    return Model(reduced.F, reduced.G, adjoint(reduced.H), *reduced[3:], V, W)
+
+
+def sequence_of(model: Model) -> Sequence:
+    return Sequence(model.A, model.B, adjoint(model.C), model.start, model.end)

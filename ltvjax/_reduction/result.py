@@ -53,7 +53,10 @@ class OnDemand:
         owner: Any = None,
         portable: bool = True,
     ):
-        self.work, self.owner, self.portable = work, owner, portable
+        # A tracer must not outlive its transformation.
+        known = work is not None and not has_tracer(owner)
+        self.work, self.owner = (work, owner) if known else (None, None)
+        self.portable = portable
         self.value: Any = None
 
     def read(self, holder: Any) -> Any:
@@ -130,14 +133,34 @@ class Reduction(eqx.Module):
         result: RESULTS,
         V: Callable[[Any], Any],
         W: Callable[[Any], Any],
+        *,
+        validation_error: Scalar | None = None,
+        schedule_errors: Array | None = None,
+        validation_errors: Array | None = None,
+        input_weights: Array | None = None,
+        output_weights: Array | None = None,
+        closed_loop: bool = False,
+        periods: int = 1,
+        find_bound: Callable[[], float] | None = None,
+        find_channels: Callable[[], Any] | None = None,
     ):
+        """Each argument is the attribute of its name, but for the last two.
+
+        Those work out, when it is first read, a bound that may be above `lower_bound`,
+        and each channel's squared norm and squared error.
+        """
         self.rom, self.ts, self.error, self.norm = rom, ts, error, norm
         self.relative_error, self._single_cut = relative_error, lower_bound
         self.history, self.result, self.V, self.W = history, result, V, W
-        self.validation_error = self.schedule_errors = self.validation_errors = None
-        self.input_weights = self.output_weights = None
-        self.closed_loop, self._channels = False, OnDemand()
-        self.periods, self._summed_cuts = 1, OnDemand()
+        self.validation_error, self.validation_errors = (
+            validation_error,
+            validation_errors,
+        )
+        self.schedule_errors, self.closed_loop = schedule_errors, closed_loop
+        self.input_weights, self.output_weights = input_weights, output_weights
+        self.periods = periods
+        self._summed_cuts = OnDemand(find_bound, lower_bound)
+        self._channels = OnDemand(find_channels, error, portable=False)
 
     @property
     def lower_bound(self) -> Scalar:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.differentiation import wanted_of
-from .._base.engine import JAX, engine, our_settings, running_on, xp
+from .._base.engine import JAX, our_settings, running_on, values_are_known, xp
 from .._base.linalg import ratio
 from .._base.precision import Array
 from .._base.reporting import refused_if
@@ -49,7 +49,7 @@ def on_cells(
     parts: tuple[Dynamics, ...], nodes: Float[Array, " nodes"]
 ) -> tuple[tuple[Dynamics, ...], Float[Array, " nodes"], Int[Array, ""]]:
     """The dynamics free of the user's graph, and nodes that move with jumps."""
-    if not engine().traced:
+    if values_are_known():
         return parts, nodes, xp.asarray(int(Status.successful))
     count = int(np.clip(_SAMPLES // len(nodes), _FEWEST, _MOST))
     points, series, powers = (x.view() for x in interpolation(count, closed=False))
@@ -70,7 +70,7 @@ def on_cells(
 
 def following_jumps(parts: tuple[Dynamics, ...], nodes: Array) -> Array:
     """The nodes, with the derivatives of the jumps on them. Another jump's raises."""
-    for part in parts if engine().traced else ():
+    for part in parts if not values_are_known() else ():
         nodes = _following(nodes, part)
     return nodes
 

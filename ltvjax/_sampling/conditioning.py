@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.engine import engine, rounding, xp
-from .._base.linalg import ratio, squares, twice
-from .._base.loops import scan
-from .._base.precision import Array, Scalar
+from .._base.doubling import doubled
+from .._base.engine import rounding, xp
+from .._base.linalg import chained, ratio, squares
+from .._base.precision import Array, Scalar, has_tracer
 from .._base.results import Status, worst
 
 _TRACED_LEVELS = 32
@@ -35,10 +35,10 @@ def rounding_noise(
     A, B, C = A * (rows / columns), B * rows, C / columns
     first = xp.minimum(ratio(0.25, xp.abs(A).sum(axis=-1).max()), length)
     levels = _TRACED_LEVELS
-    if engine().on_host:
+    if not has_tracer(first):
         levels = int(np.clip(np.nan_to_num(np.log2(length / first)), 0, 200)) + 1
 
-    def double(X: Array, span: Array) -> tuple[Array, Array]:
+    def join(X: Array, later: Array, span: Array) -> tuple[Array, Array]:
         response = C @ (B + X @ B)
         energies = (
             squares(response[0], (1, 2)),
@@ -48,10 +48,12 @@ def rounding_noise(
         usable = (span <= length) & (
             energies[0] + energies[1] < np.finfo(X.dtype).max ** 0.7
         )
-        return twice(X), xp.where(usable, span * xp.stack(energies), 0.0)
+        return chained(X, later), xp.where(usable, span * xp.stack(energies), 0.0)
 
     step = A * first
-    _, energies = scan(double, step + step @ step / 2, first * 2.0 ** np.arange(levels))
+    _, energies = doubled(
+        step + step @ step / 2, join, first * 2.0 ** np.arange(levels)
+    )
     size, gap = energies.sum(axis=0)
     floor = (
         (_CANCELLED * rounding() ** 0.25) ** 2

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.compiling import kernel
-from .._base.engine import HOST, engine, running_on, to_engine, xp
+from .._base.engine import HOST, engine, running_on, to_engine, values_are_known, xp
 from .._base.linalg import beside, inverse, stacked
 from .._base.memory import STEP_MATRICES, require_fit
 from .._base.modules import LightModule
@@ -17,7 +17,8 @@ from .._base.trees import at, stop_gradient
 from .._systems.algebra import Inverse, Product
 from .._systems.coefficients import Layout, replace
 from .._systems.factorisation import require_nonsingular_along
-from .._systems.system import LTVSystem, is_constant, rounding_slack
+from .._systems.period import Period, Repeats, rounding_slack
+from .._systems.system import LTVSystem, is_constant
 from .conditioning import conditioning, rounding_noise
 from .mass_matrix import is_singular_somewhere
 from .reading import Reading
@@ -26,6 +27,7 @@ from .tables import (
     Adjoint,
     Fixed,
     Table,
+    Wrapped,
     in_shared_shapes,
     padded_to_power_of_two,
     times_table,
@@ -36,7 +38,7 @@ _PROBES, _MOST_SEAMS = 21, 128
 
 
 class Dynamics(LightModule):
-    """`x' = A(t) x + B(t) u`, `y = C(t) x`, and the times that steps must mind.
+    """`x' = A(t) x + B(t) u`, `y = C(t) x`, and the times at which steps must end.
 
     `start` and `end` are factors of `P(t0)` and `Q(t1)`, often with no columns.
     `stops` and `knots` are as in `Reading`.
@@ -90,6 +92,25 @@ class Dynamics(LightModule):
         A, B, C = (part(times[:, None])[:, 0] for part in (self.A, self.B, self.C))
         return A, B, C
 
+    def repeated(self, t0: float, t1: float) -> "Dynamics":
+        """A known system whose horizon is a period, on another horizon."""
+        repeats = Repeats(Period(float(self.t0), float(self.t1)), float(t0), float(t1))
+        A, B, C = (Wrapped(x, repeats) for x in (self.A, self.B, self.C))
+        stops = repeats.tiled(np.append(self.stops, self.t0))
+        stops = np.where((t0 < stops) & (stops < t1), stops, np.inf)
+        times = (
+            np.asarray(t0),
+            np.asarray(t1),
+            stops,
+            tuple(map(repeats.tiled, self.knots)),
+        )
+        return Dynamics(A, B, C, self.start, self.end, *times, self.scales)
+
+    def ports(self) -> tuple[int, int]:
+        """The numbers of inputs and of outputs."""
+        _, B, C = self.frozen_matrices()
+        return B.shape[1], len(C)
+
     def poles(self) -> np.ndarray:
         """Those of the system frozen at two times. This runs on the host."""
         with running_on(HOST):
@@ -113,20 +134,23 @@ class Dense(NamedTuple):
     edges: Float[np.ndarray, " edges"]
     is_constant: bool
     status: Int[Array, ""]
+    periodic: bool = False
 
 
 def to_dense(system: LTVSystem, stiffness: float | None = None) -> Dense:
     require_fit(system.order, STEP_MATRICES)
     if stiffness is not None and not 0 < stiffness < math.inf:
         raise ValueError(f"stiffness must be a positive number, not {stiffness}.")
-    if engine().traced:
+    if not values_are_known():
         dynamics, edges, status = _read(system)
     else:
         with running_on(HOST):
             dynamics, edges, status = _read(system)
         stiffness = max(float(dynamics.scales.rate * dynamics.length), stiffness or 0)
         dynamics = dynamics if engine().on_host else with_shared_shapes(dynamics)
-    return Dense(dynamics, stiffness, edges, is_constant(system), status)
+    return Dense(
+        dynamics, stiffness, edges, is_constant(system), status, system.periodic
+    )
 
 
 def _read(system: LTVSystem) -> tuple[Dynamics, np.ndarray, Int[Array, ""]]:
@@ -169,11 +193,11 @@ def explicit(
             undo = Inverse((E,), Layout(()))
             singular = _watched(E, t0, t1, [stops, *reading.knots])
         A, B = times_table(undo, A), times_table(undo, B)
-        if not (engine().traced or isinstance(E, Fixed)):
+        if values_are_known() and not isinstance(E, Fixed):
             A, B = _solved_once(A, "E⁻¹A", reading), _solved_once(B, "E⁻¹B", reading)
     count = 1 if all(isinstance(part, Fixed) for part in (A, B, C)) else _PROBES
     probes = scattered(t0, t1, count)
-    if count > 1 and not engine().traced:
+    if count > 1 and values_are_known():
         probes = np.append(probes, _in_brief_stretches(stops, t0, t1))
     scales, status = _probed(*stop_gradient((A, B, C, start, end)), probes, t1 - t0)
     times = t0, t1, stops, tuple(stop_gradient(reading.knots))
@@ -193,7 +217,7 @@ def _solved_once(quotient: Table, name: str, reading: Reading) -> Table:
 
 def _watched(E: Table, t0: Any, t1: Any, times: list[Any]) -> bool | Array:
     """Whether a varying `E` is singular somewhere. If that is known, it raises."""
-    if engine().traced:
+    if not values_are_known():
         return is_singular_somewhere(stop_gradient(E), t0, t1)
     require_nonsingular_along(lambda t: E(np.array(t)), t0, t1, np.concatenate(times))
     return False
@@ -223,7 +247,7 @@ def _probed(
 
 
 def forced(dynamics: Dynamics, signal: Table | None, reading: Reading) -> Dynamics:
-    """With the one input column `B(t) u(t)`, and the times that `u` minds."""
+    """With the one input column `B(t) u(t)`, and the special times of `u`."""
     if signal is None:
         return dynamics
     B = Product((dynamics.B, signal), Layout(()))
@@ -238,19 +262,24 @@ def forced(dynamics: Dynamics, signal: Table | None, reading: Reading) -> Dynami
     )
 
 
+def with_edges(nodes: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Both, in order and once each. A node right beside another time gives way."""
+    slack = 100 * rounding_slack(edges[0], edges[-1])
+    after = np.searchsorted(edges, nodes).clip(1, len(edges) - 1)
+    apart = np.minimum(nodes - edges[after - 1], edges[after] - nodes) > slack
+    return np.union1d(nodes[apart & (np.diff(nodes, prepend=-np.inf) > slack)], edges)
+
+
 def edges_of(system: LTVSystem, found: list[float]) -> np.ndarray:
     """The system's ends and breakpoints, and the corners `found` that are new."""
-    known = np.array([system.t0, system.t1, *system.breakpoints], float)
-    slack = 100 * rounding_slack(system.t0, system.t1)
-    for t in sorted(set(found).difference(known.tolist())):
-        if system.t0 < t < system.t1 and np.abs(known - t).min() > slack:
-            known = np.append(known, t)
-    return np.sort(known)
+    known = np.unique([system.t0, system.t1, *system.breakpoints])
+    new = np.array([t for t in found if system.t0 < t < system.t1], float)
+    return with_edges(np.unique(new), known)
 
 
 def with_shared_shapes(dynamics: Dynamics) -> Dynamics:
     """The same dynamics padded to powers of two, for code that plain calls compile."""
-    if engine().traced:
+    if not values_are_known():
         return dynamics
     A, B, C = map(in_shared_shapes, (dynamics.A, dynamics.B, dynamics.C))
     stops = padded_to_power_of_two(

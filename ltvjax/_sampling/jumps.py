@@ -24,7 +24,7 @@ from .._base.trees import stop_gradient
 from .._systems.function import Function
 from .probes import direction, scattered_like
 from .switches import may_move, switching_times
-from .tables import Table
+from .tables import Table, Wrapped
 
 _TIED = (
     "A jump whose time is being differentiated lies on one that stays. Only h2_norm "
@@ -50,8 +50,11 @@ def jump_times(
 ) -> Float[Array, " jumps"]:
     """Where the tables may jump at a time that moves with the `wanted` arrays."""
     found = []
-    for node, mask in nodes_with_masks(tables, wanted, Function | Pieces):
-        if isinstance(node, Pieces):
+    for node, mask in nodes_with_masks(tables, wanted, Function | Pieces | Wrapped):
+        if isinstance(node, Wrapped):
+            once = jump_times(node.source, mask.source, node.repeats.period)
+            found.append(node.repeats.tiled(once))
+        elif isinstance(node, Pieces):
             found += [node.edges] if mask.edges else []
         elif may_move(node, mask.closed_over):
             found.append(switching_times(node, mask.closed_over, *horizon))

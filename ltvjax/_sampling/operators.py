@@ -19,13 +19,25 @@ from .._systems.coefficients import (
     shape_of,
     tables_in,
 )
-from .._systems.factorisation import factorise, require_nonsingular_along
-from .._systems.sampled import Sampled
+from .._systems.factorisation import (
+    factorise,
+    require_nonsingular_along,
+    spectral_radius,
+)
+from .._systems.period import repeats_of
+from .._systems.repeating import Repeated
+from .._systems.sampled import Sampled, knots_on
 from .._systems.system import LTVSystem, is_constant, is_sparse
 from .dynamics import Dense, Dynamics, edges_of, explicit
 from .reading import Reading, evaluator, reader
 from .tables import Fixed, Switched, Table, Weighted, table_times, times_table
 from .tabulation import Demands, scattered
+
+# The times that a mean is taken over.
+_AVERAGED = 21
+# A mode is looked for down to this share of the fastest rate, and followed for so many
+# of its time constants.
+_SLOWEST, _TIME_CONSTANTS = 1e-11, 10.0
 
 
 class Operators:
@@ -46,6 +58,10 @@ class Operators:
         if self.own is not None:
             tables = self.own.dynamics
             self.A, self.B, self.C = lambda t: tables.A(np.array(t)), tables.B, tables.C
+        if system.periodic:
+            # A mode that lasts must be found in any channel, whatever its units.
+            times = scattered(self.t0, self.t1, _AVERAGED)
+            self.B, self.C = _evened(self.B, times, 1), _evened(self.C, times, 2)
         self.E: Callable[[float], Any] = lambda t: scipy.sparse.eye_array(
             n, format="csc"
         )
@@ -62,7 +78,7 @@ class Operators:
         self.start = np.zeros((n, 0)) if X0 is None else on_host(X0)
         self.end = np.zeros((n, 0)) if F is None else on_host(F).T
 
-        self.breakpoints = system.breakpoints
+        self.breakpoints, self.periodic = system.breakpoints, system.periodic
 
     def has_fixed_port(self, dual: bool) -> bool:
         return isinstance(self.system.C if dual else self.system.B, Constant)
@@ -101,6 +117,18 @@ class Operators:
                 )
         return float(max(strays))
 
+    @functools.cached_property
+    def averaged(self) -> tuple[Any, Any, float]:
+        """The means of `A` and `E` over a period, and a time that their modes outlast.
+
+        Modes that are far slower than the period are those of these means.
+        """
+        times = scattered(self.t0, self.t1, 1 if self.is_constant else _AVERAGED)
+        A, E = (sum(map(matrix, times)) / len(times) for matrix in (self.A, self.E))
+        shift = _SLOWEST * spectral_radius(factorise(E), A)
+        slowest = spectral_radius(factorise(A - shift * E), E, steps=8)
+        return A, E, max(_TIME_CONSTANTS * slowest, self.t1 - self.t0)
+
     def projected(
         self,
         left: np.ndarray,
@@ -138,19 +166,15 @@ class Operators:
         return _dense(
             explicit(A, B, C, E, start, right.T @ self.end, reading),
             edges,
-            self.is_constant,
+            self,
         )
 
 
-def _dense(found: tuple[Dynamics, Any], edges: np.ndarray, is_constant: bool) -> Dense:
+def _dense(found: tuple[Dynamics, Any], edges: np.ndarray, like: Any) -> Dense:
+    """It is constant, or periodic, if the system that it is `like` is."""
     dynamics, status = found
-    return Dense(
-        dynamics,
-        float(dynamics.scales.rate * dynamics.length),
-        edges,
-        is_constant,
-        status,
-    )
+    stiffness = float(dynamics.scales.rate * dynamics.length)
+    return Dense(dynamics, stiffness, edges, like.is_constant, status, like.periodic)
 
 
 def _with_stops_of(edges: np.ndarray, *parts: Dynamics) -> Reading:
@@ -169,7 +193,7 @@ def transformed(own: Dense, left: np.ndarray, right: np.ndarray) -> Dense:
     return _dense(
         explicit(A, B, C, None, *ends, _with_stops_of(own.edges, old)),
         own.edges,
-        own.is_constant,
+        own,
     )
 
 
@@ -184,7 +208,15 @@ def in_windows(windows: list[Dense], whole: Operators) -> Dense:
     found = explicit(
         A, B, C, None, parts[0].start, parts[-1].end, _with_stops_of(edges, *parts)
     )
-    return _dense(found, edges, False)
+    return _dense(found, edges, whole)
+
+
+def _evened(ports: Callable, times: np.ndarray, states: int) -> Callable:
+    """Each port divided by its largest entry. `states` is the states' axis."""
+    sizes = np.max(
+        [np.abs(ports(t[None])).max(states, keepdims=True) for t in times], 0
+    )
+    return lambda times: ports(times) / np.where(sizes > 0, sizes, 1.0)
 
 
 def _finite(function: Callable[[Any], Any], name: str) -> Callable[[Any], Any]:
@@ -219,7 +251,13 @@ def _projected(
         rows if left is None else left.shape[1],
         columns if right is None else right.shape[1],
     )
+    if repeats_of(coefficient, reading.t0, reading.t1):
+        return reading.repeated(
+            coefficient, lambda one: _projected(coefficient, left, right, one, name)
+        )
     match coefficient:
+        case Repeated():
+            return _projected(coefficient.sources[0], left, right, reading, name)
         case Constant():
             return Fixed(_between(left, on_host(coefficient.value), right))  # pyright: ignore[reportArgumentType]
         case Affine():
@@ -247,7 +285,9 @@ def _projected(
                 sources.append(_projected(source, above, below, reading, name))
                 places.append((row * (left is None), column * (right is None), gain))
             return Blocks(tuple(sources), Layout(shape), tuple(places))
-    stops = [t for table in tables_in(coefficient) for t in np.asarray(table.ts)]
+    stops = [
+        t for x in tables_in(coefficient) for t in knots_on(x, reading.t0, reading.t1)
+    ]
     if layout_of(coefficient).is_sparse or rows * columns > 2**22:
         at = evaluator(coefficient)
         return reading.tabulated(

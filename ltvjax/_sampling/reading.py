@@ -8,7 +8,15 @@ import jax.core
 import numpy as np
 import scipy.sparse
 
-from .._base.engine import HOST, JAX, engine, running_on, to_engine, xp
+from .._base.engine import (
+    HOST,
+    JAX,
+    engine,
+    running_on,
+    to_engine,
+    values_are_known,
+    xp,
+)
 from .._base.precision import Array, has_tracer, namespace_of
 from .._base.spline import through
 from .._systems.arrays import dense, on_host
@@ -23,11 +31,12 @@ from .._systems.coefficients import (
 )
 from .._systems.function import Function
 from .._systems.host_function import HostFunction, any_host_function
+from .._systems.period import Repeats, repeats_of
 from .._systems.repeating import Repeated
 from .._systems.sampled import Sampled
 from .compression import few_terms
 from .switches import followed_switches
-from .tables import Fixed, Live, Table, Weighted
+from .tables import Fixed, Live, Table, Weighted, Wrapped, joins_smoothly
 from .tabulation import POINTS, STRICT, Demands, Reader, tabulate
 
 # With more kinks than this, a model is better treated as rough than cut at each.
@@ -40,9 +49,12 @@ _KNOTS_PER_STEP = 12
 # it lies off their line by this share of the entry's size.
 _NARROW, _BEND = 1 / 128, 0.02
 
+# The fewest knots in each period of a table, and of a function that is not tabulated.
+_STEPS, _LIVE_STEPS = 4, 64
+
 
 class Reading:
-    """Turns coefficients into tables on one horizon, and collects the times they mind.
+    """Turns coefficients into tables on one horizon, and collects their special times.
 
     Attributes:
         stops: Times that no step may straddle. Unused entries are infinite.
@@ -67,6 +79,8 @@ class Reading:
         self.functions: list[Function] = []
 
     def table(self, coefficient: Coefficient, name: str) -> Table:
+        if repeats_of(coefficient, self.t0, self.t1):
+            return self.repeated(coefficient, lambda one: one.table(coefficient, name))
         match coefficient:
             case Constant():
                 return Fixed(_dense(coefficient.value))
@@ -80,10 +94,36 @@ class Reading:
             case Composite():
                 sources = tuple(self.table(each, name) for each in coefficient.sources)
                 return replace(coefficient, sources=sources)
-        if not engine().traced or isinstance(coefficient, HostFunction):
+        if values_are_known() or isinstance(coefficient, HostFunction):
             return self.tabulated(reader(coefficient), name)
         function = traced(coefficient)
         self.functions.append(function)
+        return Live(function)
+
+    def repeated(self, coefficient: Any, read: Callable[["Reading"], Table]) -> Table:
+        """`read` one period of a coefficient, and repeat all that is found in it."""
+        period, breakpoints = (
+            coefficient._period,
+            getattr(coefficient, "breakpoints", ()),
+        )
+        one = type(self)(*period, breakpoints, self.demands._replace(share=1.0))
+        table, repeats = read(one), Repeats(period, self.t0, self.t1)
+        if isinstance(table, Fixed):
+            return table
+        is_smooth = not (one.functions or has_tracer(table)) and joins_smoothly(
+            table, period
+        )
+        corners = [*breakpoints, *one.corners, *period[: not is_smooth]]
+        # Steps must be as short in every period as they would be in one alone.
+        even = np.linspace(*period, (_LIVE_STEPS if one.functions else _STEPS) + 1)
+        self.stops += map(repeats.tiled, [*one.stops, [*breakpoints, period.start]])
+        self.knots += (x for x in map(repeats.tiled, [*one.knots, even]) if len(x) > 1)
+        self.seams += map(repeats.tiled, one.seams)
+        self.corners += repeats.tiled(corners).tolist()
+        if not one.functions:
+            return Wrapped(table, repeats)
+        function = table.function if isinstance(table, Live) else traced(coefficient)
+        self.functions.append(function := replace(function, repeats=repeats))
         return Live(function)
 
     def tabulated(self, read: Reader, name: str, stops: Any = ()) -> Table:
@@ -174,7 +214,7 @@ def _dense(matrix: Any) -> Array:
 
 def values_at(coefficient: Coefficient, times: Array, name: str) -> Array:
     """The coefficient itself at some times: at a jump, too, it has the last word."""
-    if not engine().traced:
+    if values_are_known():
         values = reader(coefficient)(known := np.asarray(times, float))
         for t in known[~np.isfinite(values).all(tuple(range(1, values.ndim)))][:1]:
             raise ValueError(f"{name}(t) is NaN or infinite at t={t:g}.")
@@ -187,6 +227,9 @@ def values_at(coefficient: Coefficient, times: Array, name: str) -> Array:
 
 def reader(coefficient: Coefficient) -> Reader:
     """Dense values at known times."""
+    if (period := getattr(coefficient, "_period", None)) is not None:
+        read = reader(_unrepeated(coefficient))
+        return lambda times: read(period.wrapped(times))
     if isinstance(coefficient, Constant | Sampled):
         with running_on(HOST):
             return _on_host(Reading(0.0, 0.0).table(coefficient, "A table"))
@@ -200,18 +243,21 @@ def reader(coefficient: Coefficient) -> Reader:
         return lambda times: np.array([dense(at(t)) for t in times])
     function = traced(coefficient)
 
-    def read(times: np.ndarray) -> np.ndarray:
+    def in_batches(times: np.ndarray) -> np.ndarray:
         if len(times) == POINTS:
             return function.at_many(times)
         # One shape for any number of times keeps it to one compilation.
         batches = np.resize(times, (-(-len(times) // POINTS), POINTS))
         return np.concatenate([function.at_many(b) for b in batches])[: len(times)]
 
-    return read
+    return in_batches
 
 
 def evaluator(coefficient: Coefficient) -> Callable[[float], Any]:
     """The value at one known time, for NumPy or, if it is sparse, for SciPy."""
+    if (period := getattr(coefficient, "_period", None)) is not None:
+        at = evaluator(_unrepeated(coefficient))
+        return lambda t: at(float(period.wrapped(t)))
     match coefficient:
         case Constant():
             matrix = on_host(coefficient.value)
@@ -228,6 +274,12 @@ def evaluator(coefficient: Coefficient) -> Callable[[float], Any]:
             sources = [evaluator(each) for each in coefficient.sources]
             return _on_host(lambda t: coefficient.combine(*(at(t) for at in sources)))
     return _called(traced(coefficient))
+
+
+def _unrepeated(coefficient: Any) -> Coefficient:
+    if isinstance(coefficient, Repeated):
+        return coefficient.sources[0]
+    return replace(coefficient, _period=None)
 
 
 def _on_host(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

@@ -17,6 +17,7 @@ from .._base.precision import Array, as_array, epsilon, has_tracer
 from .._base.spline import FEW_FOR_PRODUCT, through
 from .._systems.coefficients import Coefficient
 from .._systems.discrete import DiscreteSystem
+from .._systems.period import repeats_of
 from .._systems.sampled import Sampled
 from .._systems.schedule import with_one
 from .._systems.system import LTVSystem
@@ -122,11 +123,15 @@ class _ReadingOnce(Reading):
 
         That leaves one product, which is far less to compile than a spline's gradient.
         """
-        if isinstance(coefficient, Sampled) and has_tracer(
-            values := coefficient.values
+        if isinstance(coefficient, Sampled) and not repeats_of(
+            coefficient, self.t0, self.t1
         ):
-            ts, kind = coefficient.ts, coefficient.interpolation
-            if not has_tracer(ts) and len(ts) <= FEW_FOR_PRODUCT:
+            ts, values, kind = (
+                coefficient.ts,
+                coefficient.values,
+                coefficient.interpolation,
+            )
+            if has_tracer(values) and not has_tracer(ts) and len(ts) <= FEW_FOR_PRODUCT:
                 with running_on(HOST):
                     units = through(np.asarray(ts, float), np.eye(len(ts)), kind)
                 return Weighted(jax.tree.map(as_array, units), values)

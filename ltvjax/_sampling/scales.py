@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float
 
-from .._base.engine import engine, xp
+from .._base.engine import xp
 from .._base.linalg import ratio, squares
 from .._base.loops import repeat
 from .._base.precision import Array, Scalar
+from .._base.spectral import osborne_weights
 
 # Power iteration approaches the fastest rate from below.
 _RATE_MARGIN = 1.15
@@ -43,7 +43,7 @@ def scales_of(
         xp.abs(B).max((0, 2)),
         xp.abs(C).max((0, 1)),
     )
-    weights = _balancing(
+    weights = osborne_weights(
         length * sizes * (1 - np.eye(len(sizes))), reachability, observability
     )
     bound = xp.max(weights * (sizes @ (1 / weights)))
@@ -51,29 +51,6 @@ def scales_of(
     return Scales(
         weights, rate, (reachability * weights).max(), (observability / weights).max()
     )
-
-
-def _balancing(
-    coupling: Array, reachability: Array, observability: Array
-) -> Float[Array, " n"]:
-    """Osborne's balancing, with the inputs and outputs as one more state."""
-
-    def balance(weights: Array) -> Array:
-        incoming, outgoing = reachability * weights, observability / weights
-        incoming = ratio(incoming, incoming.max()) + weights * (
-            coupling @ (1 / weights)
-        )
-        outgoing = ratio(outgoing, outgoing.max()) + (weights @ coupling) / weights
-        linked = (incoming > 0) & (outgoing > 0)
-        return xp.where(linked, weights * ratio(outgoing, incoming) ** 0.35, weights)
-
-    weights, rounds = xp.ones(len(coupling)), 120
-    if engine().on_host and np.isfinite(coupling).all():
-        # LAPACK gets most of the way at once, even for a companion form.
-        gebal = scipy.linalg.get_lapack_funcs("gebal", (coupling,))
-        weights, rounds = 1 / gebal(coupling, scale=1, permute=0)[3], 30  # pyright: ignore[reportCallIssue]
-    weights = repeat(rounds, balance, weights)
-    return xp.maximum(weights / weights.max(), np.finfo(weights.dtype).tiny ** 0.4)
 
 
 def fastest_rates(

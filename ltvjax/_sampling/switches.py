@@ -18,6 +18,7 @@ from .._base.linalg import ratio
 from .._base.precision import Array, epsilon, float_type, has_tracer
 from .._base.reporting import refused_if
 from .._base.trees import stop_gradient
+from .._systems.coefficients import replace
 from .._systems.function import Function
 from .._systems.programs import PARAMETER, TIME
 from .probes import nudged, projection_of, with_slopes
@@ -80,6 +81,9 @@ def switching_times(
     function: Function, moving: Sequence[bool], t0: float, t1: float
 ) -> Float[Array, " switches"]:
     """The roots of the switching functions. Unused entries are infinite."""
+    if (repeats := function.repeats) is not None:
+        once = replace(function, repeats=None)
+        return repeats.tiled(switching_times(once, moving, *repeats.period))
     if not any(
         name in _SWITCHES and given for name, given in _watched(function, moving)
     ):
@@ -138,6 +142,7 @@ def misses_a_jump(
     jump shows where its change over an interval is not the integral of its derivative,
     and a moving one is gone from its place once the parameters have been nudged.
     """
+    t0, t1 = function.repeats.period if function.repeats else (t0, t1)
     function, times = stop_gradient((function, jnp.sort(times)))
     gap = 16 * epsilon() * max(abs(t0), abs(t1))
     shown = jax.vmap(lambda f, t: projection_of(f(t)), (None, 0))

@@ -8,15 +8,21 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from .._base.engine import engine, xp
-from .._base.precision import Array
+from .._base.engine import HOST, running_on, to_engine, xp
+from .._base.precision import Array, epsilon
 from .._base.spline import Pieces, locate
+from .._base.trees import piecewise
 from .._systems.algebra import Product
 from .._systems.arrays import dense
-from .._systems.coefficients import Layout, replace
+from .._systems.coefficients import Layout, nodes_in, replace
 from .._systems.function import Function
+from .._systems.period import Period, Repeats, rounding_slack
 
 Table = Callable[[Any], Any]
+
+# A change of value, or of slope times the period, by this share is a corner. Slopes are
+# taken over the second share of the period.
+_CORNER, _BESIDE_SEAM = 1e-3, 1e-5
 
 
 class Fixed(eqx.Module):
@@ -55,17 +61,17 @@ class Switched(eqx.Module):
     tables: tuple[Table, ...]
 
     def __call__(self, times: Float[Array, "*times"]) -> Float[Array, "..."]:
-        window = locate(self.edges, times)
-        if not engine().on_host:
-            values = [table(times) for table in self.tables]
-            return xp.select(
-                [window[..., None, None] == k for k in range(len(values))], values
-            )
-        found = {k: self.tables[k](times[window == k]) for k in np.unique(window)}
-        values = np.empty((*times.shape, *next(iter(found.values())).shape[1:]))
-        for k, own in found.items():
-            values[window == k] = own
-        return values
+        return piecewise(self.tables, locate(self.edges, times), times)
+
+
+class Wrapped(eqx.Module):
+    """The table of one period, on a horizon where it `repeats`."""
+
+    source: Table
+    repeats: Repeats = eqx.field(static=True)
+
+    def __call__(self, times: Float[Array, "*times"]) -> Float[Array, "..."]:
+        return self.source(self.repeats.period.wrapped(times))
 
 
 class Adjoint(eqx.Module):
@@ -78,6 +84,9 @@ class Adjoint(eqx.Module):
 
 
 def _on_stored_data(table: Table, linear: Callable[[Array], Array]) -> Table | None:
+    if isinstance(table, Wrapped):
+        source = _on_stored_data(table.source, linear)
+        return source and replace(table, source=source)
     for kind, field in (Fixed, "value"), (Weighted, "terms"), (Pieces, "coefficients"):
         if isinstance(table, kind):
             return replace(table, **{field: linear(getattr(table, field))})
@@ -133,6 +142,28 @@ def in_shared_shapes(table: Table) -> Table:
     return replaced(table, Pieces | Weighted, roomy)
 
 
-def splines_in(tables: Any) -> list[Pieces]:
-    nodes = jax.tree.leaves(tables, is_leaf=lambda node: isinstance(node, Pieces))
-    return [node for node in nodes if isinstance(node, Pieces)]
+def with_all_edges(tables: PyTree) -> list[tuple[Pieces, Array]]:
+    """Each spline in some tables, with its edges in every period of the horizon."""
+    found = []
+    for node in nodes_in(tables, Pieces | Wrapped):
+        if isinstance(node, Pieces):
+            found.append((node, node.edges))
+        else:
+            inner = with_all_edges(node.source)
+            found += [(spline, node.repeats.tiled(edges)) for spline, edges in inner]
+    return found
+
+
+def joins_smoothly(table: Table, period: Period) -> bool:
+    """Whether each entry of a known table has one value and one slope at both ends."""
+    step = _BESIDE_SEAM * period.length
+    offsets = np.array([_BESIDE_SEAM, 1, 2]) * step + rounding_slack(*period)
+    inside = period.start + period.length * np.array([0.21, 0.47, 0.83])
+    with running_on(HOST):
+        times = period.end - offsets, period.start + offsets, inside
+        late, early, usual = (to_engine(table)(x[:, None])[:, 0] for x in times)
+    # Each points away from the seam, so their sum is the change of slope.
+    slopes = [(4 * x[1] - 3 * x[0] - x[2]) / (2 * _BESIDE_SEAM) for x in (late, early)]
+    sizes = np.abs([*late, *early, *usual, *slopes]).max(axis=0)
+    allowed = _CORNER * (sizes + epsilon() ** 0.5 * sizes.max(initial=0))
+    return bool((np.abs([late[0] - early[0], sum(slopes)]) <= allowed).all())

@@ -11,11 +11,12 @@ from .._base.engine import rounding, xp
 from .._base.linalg import adjoint, ratio, root, span, squares, svd
 from .._base.loops import repeat
 from .._base.precision import Array, Scalar
-from .._base.trees import stop_gradient
+from .._base.trees import select, stop_gradient
 from .error import excess
 from .gramians import factors_of_both
+from .periodic import closed, steady
 from .recursion import Products, chunk_products
-from .sequence import Sequence, narrowed
+from .sequence import Sequence, narrowed, square
 
 # The directions beyond the order that are found too, for other starts to try.
 SPARE = 2
@@ -117,8 +118,11 @@ class Balancing(NamedTuple):
 
 
 @kernel
-def balance(sequence: Sequence, order: int) -> Balancing:
-    """Enough directions for `order` states, with `SPARE` more if there are any."""
+def balance(sequence: Sequence, order: int, periodic: bool = False) -> Balancing:
+    """Enough directions for `order` states, with `SPARE` more if there are any.
+
+    The ends of a `periodic` sequence are its steady ones, and its energy one period's.
+    """
     dual = sequence.dual()
     products = chunk_products(sequence.F), chunk_products(dual.F)
     L, R = factors_of_both(sequence, _untied(dual), products)
@@ -127,22 +131,38 @@ def balance(sequence: Sequence, order: int) -> Balancing:
     probes = xp.append(len(L) * np.array([1, 2]) // 3, worst)
     bounds = tail_norms(singular_values(L[probes], R[probes])).max(axis=0)
     kept = directions.leading(order + SPARE)
+    if periodic:
+        kept, sequence = closed(kept), sequence.without_ends()
     return Balancing(kept, sequence.seen(L), bounds, products)
 
 
 @kernel
 def truncated(
-    sequence: Sequence, directions: Bases, order: int, products: Products = ()
+    sequence: Sequence,
+    directions: Bases,
+    order: int,
+    products: Products = (),
+    M: Array | None = None,
 ) -> tuple[Bases, Scalar]:
     """Balanced truncation, and its squared error less the squared norm.
 
     Truncation forgets a state that leaves the basis. Balancing the result by its own
-    Gramians shows the state that enters as the weak one that it then is.
+    Gramians shows the state that enters as the weak one that it then is. `M` is the
+    monodromy, if the sequence is a period.
     """
     V, W = directions.leading(order).biorthogonal()
-    reduced = sequence.projected(V, W)
-    L, R = map(narrowed, factors_of_both(reduced, reduced.dual()))
-    return balanced(V @ L, W @ R), excess(*stop_gradient((sequence, reduced, products)))
+    reduced = own = sequence.projected(V, W)
+    if M is not None:
+        # An unstable model has no steady ends, and keeps those that it was cut from.
+        found, cut = (
+            steady((reduced,)),
+            reduced.steps.between(*map(square, reduced[3:])),
+        )
+        own = select(found.is_stable, found.parts[0], cut)
+    L, R = map(narrowed, factors_of_both(own, own.dual()))
+    bases = balanced(V @ L, W @ R)
+    cost = excess(*stop_gradient((sequence, reduced, products, M)))
+    return bases if M is None else closed(bases), cost
 
 
 def _untied(sequence: Sequence) -> Sequence:

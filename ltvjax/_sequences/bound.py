@@ -16,8 +16,9 @@ from .._base.linalg import trapezoid_weights
 from .._base.trees import at
 from .balancing import leading_directions, singular_values, tail_norms
 from .gramians import both_factors
-from .periodic import steady
+from .periodic import exponents_of, steady
 from .sequence import Sequence, Steps
+from .spans import marginal_rate
 
 # Successive rates of damping differ by about this factor, and are at most this many.
 _SPACING, _MOST_RATES = 2.0, 12
@@ -101,11 +102,19 @@ def damped_bounds(sequence: Sequence, widths: np.ndarray) -> Float[np.ndarray, "
     """
     best, period = np.zeros(sequence.order + 1), widths.sum()
     shares = (widths + np.roll(widths, 1)) / (2 * period)
-    for rate in np.geomspace(0.03 / period, 0.3 / widths.max(), 5):
+    decaying = np.asarray(steady((sequence,)).monodromy)
+    slowest = -exponents_of(decaying - np.eye(sequence.order))[-1] / period
+    for rate in damping_rates(np.fmin(0.03 / period, slowest), 0.3 / widths.max()):
         decay = np.exp(-rate * widths)[:, None, None]
-        (damped,) = steady(
-            (Steps(*(x * decay for x in sequence.steps)).between(*sequence[3:]),)
-        )
+        steps = Steps(*(x * decay for x in sequence.steps))
+        (damped,) = steady((steps.between(*sequence[3:]),)).parts
         tails = tail_norms(singular_values(*both_factors(damped)))[:-1]
-        best = np.maximum(best, np.sqrt(2 * np.e * rate * (shares @ tails**2)))
+        best = np.fmax(best, np.sqrt(2 * np.e * rate * (shares @ tails**2)))
     return best
+
+
+def damping_rates(slowest: float, fastest: float) -> Float[np.ndarray, " rates"]:
+    """Each bounds the error of the modes that decay about that quickly."""
+    slowest = max(slowest, marginal_rate() * fastest)
+    count = np.clip(np.log(fastest / slowest) / np.log(_SPACING**3), 5, _MOST_RATES)
+    return np.geomspace(slowest, fastest, int(count))

@@ -1,5 +1,6 @@
 """The norm of a sequence, and its distance from others."""
 
+import numpy as np
 from jaxtyping import Float, Inexact
 
 from .._base.compiling import kernel
@@ -61,9 +62,24 @@ def overlap(first: Sequence, second: Sequence) -> Scalar:
     return _seen(first, cross_gramian(first, second), second)
 
 
-def excess(sequence: Sequence, reduced: Sequence, products: Products = ()) -> Scalar:
-    """The squared error less the squared norm: `⟨hr, hr⟩ − 2 ⟨h, hr⟩`."""
-    return excess_of(sequence, reduced, *reduced_gramians(sequence, reduced, products))
+def excess(
+    sequence: Sequence,
+    reduced: Sequence,
+    products: Products = (),
+    M: Array | None = None,
+) -> Scalar:
+    """The squared error less the squared norm: `⟨hr, hr⟩ − 2 ⟨h, hr⟩`.
+
+    Given the monodromy `M`, that is over one period, and infinite for an unstable
+    model.
+    """
+    if M is None:
+        return excess_of(
+            sequence, reduced, *reduced_gramians(sequence, reduced, products)
+        )
+    parts = sequence.without_ends(), reduced.without_ends()
+    found = excess_of(*parts, *reduced_gramians(*parts, products, M))
+    return xp.where(xp.isfinite(found), found, np.inf)
 
 
 def excess_of(sequence: Sequence, reduced: Sequence, X: Array, Pr: Array) -> Array:

@@ -9,19 +9,21 @@ import numpy as np
 from jaxtyping import Inexact
 
 from .._base.batches import side_by_side
-from .._base.chunks import SMALL
 from .._base.compiling import kernel
-from .._base.engine import rounding, with_host_form, xp
-from .._base.linalg import adjoint, beside, compress, stacked, symmetric_power, widened
+from .._base.engine import rounding, xp
+from .._base.linalg import (
+    adjoint,
+    beside,
+    compress,
+    most_columns,
+    of_one_width,
+    stacked,
+    symmetric_power,
+)
 from .._base.precision import Array
-from .recursion import Products, Recursion
+from .recursion import Products, Recursion, monodromy
 from .sequence import Sequence, moved, narrowed, split_rows, square
-
-
-@with_host_form(lambda n: n if n <= SMALL else n + n // 4)
-def most_columns(n: int) -> int:
-    """Those of a factor. A QR costs several products, so NumPy lets one grow first."""
-    return n
+from .spans import steady_sum
 
 
 def factor_recursion(
@@ -56,15 +58,8 @@ def factors_of_both(
 ) -> tuple[Array, Array]:
     """The `factors` of a sequence and of its dual, both in the order of time."""
     sides = sequence.reachable(), dual.reachable()
-    L, R = side_by_side(factors, *zip(alike(sides), products, strict=True))
+    L, R = side_by_side(factors, *zip(of_one_width(sides), products, strict=True))
     return L, R[::-1]
-
-
-@with_host_form(lambda sides: sides)
-def alike(sides: tuple[Sequence, ...]) -> tuple[Sequence, ...]:
-    """The sequences with ports of one width, so that one program serves all."""
-    widths = [max(x.shape[-1] for x in arrays) for arrays in zip(*sides, strict=True)]
-    return tuple(Sequence(*map(widened, side, widths)) for side in sides)
 
 
 @kernel
@@ -78,27 +73,35 @@ def _sum_step(X: Array, F: list[Array], added: Array) -> Array:
     return adjoint(moved(F[-1], adjoint(moved(F[0], X)))) + added
 
 
-def sum_recursion(
-    sequence: Sequence, other: Sequence, products: Products = ()
-) -> tuple[Recursion, Array]:
-    """`X₊ = F X Frᴴ + G Grᴴ`, and its start. `products` are those of `sequence`."""
+def cross_gramian(
+    sequence: Sequence,
+    other: Sequence,
+    products: Products = (),
+    monodromies: tuple[Array, Array] | None = None,
+) -> Inexact[Array, "nodes n r"]:
+    """The paper's `X`, with `other` as the reduced model: `X₊ = F X Frᴴ + G Grᴴ`.
+
+    `products` are those of `sequence`. Given the `monodromies` of both, the steps are a
+    period, and `X` is the one that ends as it began.
+    """
     F = [sequence.F] if other is sequence else [sequence.F, other.F]
     recursion = Recursion(_sum_step, F, sequence.G @ adjoint(other.G), products)
-    return recursion, sequence.start @ adjoint(other.start)
-
-
-def cross_gramian(
-    sequence: Sequence, other: Sequence, products: Products = ()
-) -> Inexact[Array, "nodes n r"]:
-    """The paper's `X`, with `other` as the reduced model: `X₊ = F X Frᴴ + G Grᴴ`."""
-    recursion, first = sum_recursion(sequence, other, products)
+    first = sequence.start @ adjoint(other.start)
+    if monodromies is not None:
+        first = steady_sum(*monodromies, recursion.last(0 * first))
     return recursion.states(first)
 
 
 def reduced_gramians(
-    sequence: Sequence, reduced: Sequence, products: Products = ()
+    sequence: Sequence,
+    reduced: Sequence,
+    products: Products = (),
+    M: Array | None = None,
 ) -> list[Array]:
-    """The paper's `X` and `Pr`, from `[X; Pr]₊ = [F X; Fr Pr] Frᴴ + [G; Gr] Grᴴ`."""
+    """The paper's `X` and `Pr`, from `[X; Pr]₊ = [F X; Fr Pr] Frᴴ + [G; Gr] Grᴴ`.
+
+    Given the sequence's monodromy `M`, they are the periodic ones.
+    """
     parts, sizes = (sequence, reduced), [sequence.order, reduced.order]
 
     def step(both: Array, F: list[Array], added: Array) -> Array:
@@ -108,6 +111,9 @@ def reduced_gramians(
     added = stacked(*(part.G @ adjoint(reduced.G) for part in parts))
     first = stacked(*(part.start @ adjoint(reduced.start) for part in parts))
     recursion = Recursion(step, [sequence.F, reduced.F], added, products)
+    if M is not None:
+        Mr, (X, Pr) = monodromy(reduced.F), split_rows(recursion.last(0 * first), sizes)
+        first = stacked(steady_sum(M, Mr, X), steady_sum(Mr, Mr, Pr))
     return split_rows(recursion.states(first), sizes)
 
 

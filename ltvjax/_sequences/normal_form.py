@@ -6,7 +6,7 @@ then `Z` times the normal state, plus a part with the Gramian `S` that is uncorr
 with it. So `Pr = Z Zᴴ + S`, and the squared error needs no subtraction of norms.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Inexact
@@ -17,7 +17,6 @@ from .._base.linalg import adjoint, beside, ratio, root, span, squares, svd, wid
 from .._base.precision import Array, Scalar
 from .._base.trees import assigned
 from .gramians import cross_gramian, factor_recursion
-from .periodic import steady_cross_gramian
 from .recursion import Products, monodromy
 from .sequence import Sequence, moved
 
@@ -100,20 +99,17 @@ class Correlation(NamedTuple):
         """
         start = widened(reduced.start, normal.start.shape[-1])
         reduced = reduced._replace(start=start).promoted(normal)
-        Mr = None if M is None else monodromy(reduced.F)
-
-        def gramian(first: Sequence, second: Sequence, M1: Any, known: Any) -> Array:
-            if Mr is None:
-                return cross_gramian(first, second, known)
-            return steady_cross_gramian(first, second, M1, Mr, known)
-
-        Z = adjoint(gramian(normal, reduced, M, products))
+        across = own = None
+        if M is not None:
+            Mr = monodromy(reduced.F)
+            across, own = (M, Mr), (Mr, Mr)
+        Z = adjoint(cross_gramian(normal, reduced, products, across))
         reached = beside(moved(reduced.F, Z[:-1]), reduced.G)
         residual = reduced._replace(
             G=reached - Z[1:] @ beside(normal.F, normal.G),
             start=reduced.start - Z[0] @ normal.start,
         )
-        return cls(normal, reduced, Z, gramian(residual, residual, Mr, ()))
+        return cls(normal, reduced, Z, cross_gramian(residual, residual, (), own))
 
     @property
     def Pr(self) -> Inexact[Array, "nodes r r"]:

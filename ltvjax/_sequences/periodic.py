@@ -1,129 +1,284 @@
-"""A sequence whose two ends are joined.
+"""The end condition of a period: its Gramians end as they began.
 
-With `M` the transition across the period and `ΔP` what one period adds, the Gramian at
-the first node solves `P = M P Mᴴ + ΔP`. Doubling the period solves that by products
-alone. From there on, the recursions are the usual ones.
+Let `M` be the transition across the period, its *monodromy*, and `ΔP` what one period
+adds to the Gramian. At the first node `P = M P Mᴴ + ΔP`, and doubling the period sums
+that series. From there on, the recursions are the usual ones.
+
+The series diverges if a mode *lasts*: if its multiplier is not inside the unit circle.
+Lasting modes are then split off. The system is stable if they add nothing to the
+response from any input to any output.
 """
 
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
-import scipy.linalg
-from jaxtyping import Inexact
+from jaxtyping import Bool, Float, Inexact, Int
 
-from .._base.engine import with_host_form, xp
-from .._base.linalg import adjoint, beside, block_diagonal, compress, squares, stacked
-from .._base.loops import looped, repeat
-from .._base.precision import Array
-from .gramians import factors, sum_recursion
-from .recursion import Products, monodromy
-from .sequence import Sequence, full, split_rows, square
+from .._base.batches import side_by_side
+from .._base.doubling import doubled
+from .._base.engine import rounding, values_are_known, xp
+from .._base.linalg import (
+    adjoint,
+    beside,
+    block_diagonal,
+    ratio,
+    root,
+    squares,
+    stacked,
+)
+from .._base.loops import counted, looped, repeat, unless_done
+from .._base.precision import Array, Scalar, epsilon
+from .._base.results import Status
+from .._base.spectral import osborne_weights, outer_projector
+from .gramians import factor_recursion
+from .recursion import driven, monodromy
+from .sequence import Sequence, Steps, full, split_rows, square
+from .spans import DIED_OUT, Factored, join_factors, marginal_rate
 
-# A multiplier this close to the unit circle counts as on it.
-_MARGINAL = 1e-7
-# Doubling so often lets every other multiplier die out.
-DOUBLINGS = 29
-# A response this far below the rest is the rounding of a state that is dead.
-_UNSEEN = 1e-7
-# What the last doubling may still add, as a share of the sum.
-_DIED_OUT = 1e-6
+_Tree = TypeVar("_Tree")
+
+# Lasting modes are sought within these shares of the fastest rate of the unit circle,
+# the widest first: rounding scatters a repeated multiplier, such as a rigid body's.
+_MARGINS = 10.0 ** np.arange(-2, -16, -2)
+# A response is only the error of the cells if it lies this far below its terms.
+UNSEEN = 1e-8
+# Enough doublings for a period of 1e-16 of the fastest time scale, in float64.
+_MOST_DOUBLINGS = 100
 
 
 class Unstable(ValueError):
-    """A periodic system has no finite norm."""
+    """A periodic system has no finite norm. `part` says which of several."""
+
+    def __init__(self, growth: float, part: int = 0):
+        """`growth` is the logarithm of the largest multiplier."""
+        size = (
+            f" It has a multiplier of size {np.exp(growth):.6g}."
+            if growth < 700
+            else ""
+        )
+        super().__init__(
+            "The periodic system is unstable: its inputs reach and its outputs see a "
+            f"mode that does not decay, so it has no H2 norm.{size} "
+            "Build it with periodic=False for a finite horizon."
+        )
+        self.growth, self.part = growth, part
+
+    def __reduce__(self) -> tuple:
+        return Unstable, (self.growth, self.part)
+
+
+class Steady(NamedTuple):
+    """Sequences that share their ports, and have run for ever.
+
+    Attributes:
+        parts: Each with its rows of factors of the joint Gramians as its two ends.
+            Those leave out the lasting modes, and are infinite unless `is_stable`.
+        X: The joint monodromy's increment, `M − I`.
+        lasting: The projector on the modes that were left out.
+    """
+
+    parts: tuple[Sequence, ...]
+    X: Inexact[Array, "n n"]
+    lasting: Inexact[Array, "n n"]
+    is_stable: Bool[Array, ""]
+
+    @property
+    def kept(self) -> Inexact[Array, "n n"]:
+        """The projector on the modes that decay, less the states no port touches."""
+        ends = stacked(*(beside(part.start, part.end) for part in self.parts))
+        return (xp.eye(len(self.X)) - self.lasting) * (ends != 0).any(axis=1)
+
+    @property
+    def monodromy(self) -> Inexact[Array, "n n"]:
+        """`M` on the modes that are `kept`."""
+        return self.kept + self.X @ self.kept
+
+    def exponents(self) -> list[np.ndarray]:
+        """For each part, the sorted `log |μ|` of its multipliers. Plain calls only."""
+        edges = np.cumsum([0, *(part.order for part in self.parts)])
+        blocks = (slice(*pair) for pair in zip(edges[:-1], edges[1:], strict=True))
+        return [exponents_of(np.asarray(self.X)[own, own]) for own in blocks]
+
+    def status(self, periods: float = 1.0) -> Int[Array, ""]:
+        """Or, in a plain call, the error, for a system whose period is so many."""
+        if values_are_known() and not self.is_stable:
+            largest = [periods * each[-1] for each in self.exponents()]
+            raise Unstable(max(largest), int(np.argmax(largest)))
+        return Status.unstable.unless(self.is_stable)
+
+
+def exponents_of(X: np.ndarray) -> Float[np.ndarray, " n"]:
+    """`log |1 + λ|` for the eigenvalues of an increment, the largest last."""
+    if not np.isfinite(X).all():
+        return np.full(len(X), np.inf)
+    values = np.linalg.eigvals(X)
+    return np.sort(np.log1p(np.fmax(2 * values.real + abs(values) ** 2, -1)) / 2)
 
 
 def largest_multiplier(sequence: Sequence) -> float:
-    M = np.asarray(monodromy(sequence.F))
-    return float(np.abs(np.linalg.eigvals(M)).max()) if np.isfinite(M).all() else np.inf
+    X = np.asarray(monodromy(sequence.F)) - np.eye(sequence.order)
+    return float(np.exp(exponents_of(X)[-1]))
 
 
-def steady(parts: tuple[Sequence, ...]) -> tuple[Sequence, ...]:
-    """Sequences that share their ports, with the ends of having run for ever."""
+def closed(at_nodes: _Tree) -> _Tree:
+    """Arrays over the nodes of a period, with the first node's in place of the last."""
+    return jax.tree.map(lambda x: xp.concatenate([x[:-1], x[:1]]), at_nodes)
+
+
+def steady(
+    parts: tuple[Sequence, ...],
+    ports: tuple[int, int] = (1, 1),
+    increments: list[Array] | None = None,
+    stiffness: Any = None,
+    noise: float = 0.0,
+) -> Steady:
+    """The steady state of sequences that share their ports.
+
+    Args:
+        parts: The sequences. Their own ends play no part.
+        ports: The numbers of inputs and of outputs, which the columns of `G` and `H`
+            take in turn. Each pair is judged alone, so their units don't matter.
+        increments: Each part's `F − I`, if that has more digits than `F`.
+        stiffness: The fastest rate times the period; by default the number of steps.
+        noise: The relative error of the rates, if it is more than rounding.
+    """
     parts = tuple(part.promoted(*parts) for part in parts)
-    F = block_diagonal(*(full(part.F) for part in parts))
-    G, H = (stacked(*(part[k] for part in parts)) for k in (1, 2))
-    joint = Sequence(F, G, H, G[0, :, :0], G[0, :, :0])
-    added = factors(joint)[-1], factors(joint.dual())[-1]
-    ends = steady_ends(monodromy(F), *added, sizes=[part.order for part in parts])
-    return tuple(
-        part.steps.between(*own) for part, own in zip(parts, ends, strict=True)
+    stiffness = xp.asarray(len(parts[0].F) if stiffness is None else stiffness, float)
+    marginal = max(marginal_rate(), noise) * stiffness
+    X = block_diagonal(*map(_increment, parts, increments or [None] * len(parts)))
+    added = _added(parts), _added(tuple(part.dual() for part in parts))
+
+    def summed(lasting: Array) -> tuple[Array, Array, Array, Array]:
+        kept = xp.eye(len(X)) - lasting
+        decaying = X @ kept - lasting
+        (L, reached), (R, seen) = side_by_side(
+            _steady_factor,
+            (decaying, kept @ added[0], marginal),
+            (adjoint(decaying), adjoint(kept) @ added[1], marginal),
+        )
+        return L, R, lasting, reached & seen
+
+    def without_lasting_modes(_: tuple) -> tuple[Array, Array, Array, Array]:
+        lasting, unseen = _lasting_modes(parts, X, ports, stiffness, marginal)
+        L, R, _, ended = summed(xp.where(unseen, lasting, np.nan))
+        return L, R, lasting, unseen & ended
+
+    found = summed(xp.zeros_like(X))
+    *ends, lasting, is_stable = unless_done(found[-1], without_lasting_modes, found)
+    sizes = [part.order for part in parts]
+    starts, ends = (split_rows(xp.where(is_stable, x, np.inf), sizes) for x in ends)
+    parts = tuple(map(Steps.between, (x.steps for x in parts), starts, ends))
+    return Steady(parts, X, lasting, is_stable)
+
+
+def _increment(sequence: Sequence, increments: Array | None) -> Inexact[Array, "n n"]:
+    """`M − I`, from `X₊ = F X + (F − I)` if the steps' own increments are known."""
+    if increments is None:
+        return monodromy(sequence.F) - xp.eye(sequence.order)
+    return driven(sequence.F, increments).last(xp.zeros_like(increments[0]))
+
+
+def _added(parts: tuple[Sequence, ...]) -> Inexact[Array, "n n"]:
+    """A factor of the joint `ΔP`."""
+    at_rest = tuple(part._replace(start=part.G[0, :, :0]) for part in parts)
+    recursion, first = factor_recursion(at_rest)
+    return square(recursion.last(first))
+
+
+def _steady_factor(X: Array, L: Array, marginal: Scalar) -> tuple[Array, Array]:
+    """A factor of `Σ Mᵏ L Lᴴ Mᵏᴴ`, and whether that sum came to an end.
+
+    It has once `|M| ℓ ≪ ℓ`, where `ℓ` holds the lengths of the factor's rows. So each
+    state is compared with itself, and one that is never reached has no say.
+    """
+
+    def has_ended(span: Factored) -> Array:
+        sizes = root(squares(span.L, -1))
+        left = xp.abs(span.X + xp.eye(len(X))) @ sizes
+        return (xp.isfinite(sizes) & (left <= rounding() ** 0.5 * sizes)).all()
+
+    def is_long_enough(span: Factored) -> Array:
+        hopeless = (span.width * marginal > DIED_OUT) | ~xp.isfinite(span.L).all()
+        return has_ended(span) | hopeless
+
+    first, levels = Factored(X, xp.ones(()), L), np.arange(_MOST_DOUBLINGS)
+    whole, _ = doubled(first, join_factors, levels, until=is_long_enough)
+    return whole.L, has_ended(whole)
+
+
+def _lasting_modes(
+    parts: tuple[Sequence, ...],
+    X: Array,
+    ports: tuple[int, int],
+    stiffness: Scalar,
+    marginal: Scalar,
+) -> tuple[Inexact[Array, "n n"], Bool[Array, ""]]:
+    """A projector on the modes that last, and whether no port sees them.
+
+    It may hold slow modes as well, which are then unseen too.
+    """
+    n = len(X)
+    coupling = block_diagonal(*(full(xp.abs(x.F).sum(axis=0)) for x in parts))
+    coupling = coupling * (1 - xp.eye(n)) / xp.clip(stiffness, rounding(), 1.0)
+    driven_by, seen_by = (
+        xp.concatenate([xp.abs(part[k]).max(axis=(0, 2)) for part in parts])
+        for k in (1, 2)
     )
+    weights = osborne_weights(coupling, driven_by, seen_by)[:, None]
+    b = weights * block_diagonal(*(_probes(x, ports[0]) for x in parts))
+    c = block_diagonal(*(_probes(x.dual(), ports[1]) for x in parts)) / weights
+    X, paths = weights * X / weights.T, _paths(coupling)
+    margins = xp.maximum(xp.minimum(stiffness * _MARGINS, 1.0), marginal)
 
+    def narrower(state: tuple) -> tuple:
+        lasting = outer_projector(X, margins[state[0]]) * paths
+        return state[0] + 1, lasting, _is_unseen(X, lasting, b, c, paths)
 
-def steady_ends(
-    M: Array, L: Array, R: Array, sizes: list[int]
-) -> list[tuple[Array, Array]]:
-    """Each part's rows of factors of `P` and `Q`, from those of what a period adds."""
-    M, L, R = _decaying(M, square(L), square(R))
-    both = _steady_factor(M, L), _steady_factor(adjoint(M), R)
-    return list(zip(*(split_rows(x, sizes) for x in both), strict=True))
-
-
-def _steady_factor(M: Array, L: Array) -> Array:
-    """Infinite, if the sum does not come to an end."""
-
-    def is_open(state: tuple) -> Any:
-        M, L, count = state
-        left = squares(M @ L, 1) > xp.finfo(L.dtype).eps ** 2 * squares(L, 1)
-        return left.any() & (count < DOUBLINGS)
-
-    def double(state: tuple) -> tuple:
-        M, L, count = state
-        return M @ M, compress(beside(L, M @ L)), count + 1
-
-    M, L, _ = looped(is_open, double, (M, L, 0))
-    return xp.where(squares(M @ L) <= _DIED_OUT * squares(L), L, np.inf)
-
-
-def _without_unseen_growth(M: Array, L: Array, R: Array) -> tuple[Array, Array, Array]:
-    """Modes that do not decay are left out, or refused if the ports see them."""
-    if not all(np.isfinite(x).all() for x in (M, L, R)):
-        raise Unstable("The periodic system is unstable: it overflows in one period.")
-    M, scaling = scipy.linalg.matrix_balance(M, permute=False)
-    sizes = np.diag(scaling)[:, None]
-    L, R = L / sizes, R * sizes
-    found: Any = scipy.linalg.schur(M, "complex", sort=lambda x: abs(x) > 1 - _MARGINAL)
-    T, U, k = found
-    coupling = (
-        scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], T[:k, k:])
-        if 0 < k < len(M)
-        else T[:k, k:]
+    _, lasting, unseen = looped(
+        lambda state: ~state[2] & (state[0] < len(_MARGINS)),
+        narrower,
+        (xp.zeros((), int), xp.zeros_like(X), xp.zeros((), bool)),
     )
-    right, left = U[:, :k], np.c_[np.eye(k), coupling] @ adjoint(U)
-    reach, sight, radius = left @ L, adjoint(R) @ right, np.abs(np.diag(T)).max()
-    allowed = _UNSEEN * np.linalg.norm(adjoint(R) @ L)
-    for _ in range(k):
-        if np.linalg.norm(sight @ reach) > allowed:
-            shares = np.abs(np.diag(T)[:k])[np.linalg.norm(reach, axis=1) > 0]
-            raise Unstable(
-                f"The periodic system is unstable, with a multiplier of size "
-                f"{shares.max():.6g}, so it has no H2 norm. Build it with "
-                "periodic=False for a finite horizon."
-            )
-        reach = T[:k, :k] @ reach / radius
-    keep = np.eye(len(M)) - right @ left
-    keep = keep if M.dtype.kind == "c" else keep.real
-    return sizes * (M @ keep) / sizes.T, sizes * (keep @ L), adjoint(keep) @ R / sizes
+    return lasting / weights * weights.T, unseen
 
 
-@with_host_form(_without_unseen_growth)
-def _decaying(M: Array, L: Array, R: Array) -> tuple[Array, Array, Array]:
-    return M, L, R
+def _probes(sequence: Sequence, ports: int) -> Inexact[Array, "n ports"]:
+    """For each input, the state in which a period of white noise ends."""
+    steps, n, columns = sequence.G.shape
+    noise = np.random.default_rng(0).standard_normal((steps, 1, columns))
+    each_port = (
+        (sequence.G * xp.asarray(noise)).reshape(steps, n, -1, ports).sum(axis=2)
+    )
+    return driven(sequence.F, each_port).last(xp.zeros_like(each_port[0]))
 
 
-def steady_cross_gramian(
-    first: Sequence, second: Sequence, M1: Array, M2: Array, products: Products
-) -> Inexact[Array, "nodes n r"]:
-    """`X₀ = M₁ X₀ M₂ᴴ + ΔX`, by products, so that it has every derivative."""
+def _paths(coupling: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """One where state `j` has any effect on state `i`, and else zero."""
+    direct = xp.sign(coupling + xp.eye(len(coupling)))
+    return repeat(len(direct).bit_length(), lambda x: xp.sign(x @ x), direct)
 
-    def double(state: tuple) -> tuple:
-        M1, M2, X, _ = state
-        more = M1 @ X @ adjoint(M2)
-        return M1 @ M1, M2 @ M2, X + more, more
 
-    recursion, start = sum_recursion(first, second, products)
-    added = recursion.states(start)[-1]
-    *_, X, last = repeat(DOUBLINGS, double, (M1, M2, added, added))
-    ended = squares(last) <= _DIED_OUT * squares(X)
-    return recursion.states(X * xp.where(ended, 1.0, np.inf))
+def _is_unseen(X: Array, lasting: Array, b: Array, c: Array, paths: Array) -> Array:
+    """Whether `cᴴ Π Mᵏ Π b` is zero at every lag `k`, for each pair of ports.
+
+    An error in `Π b` would add about its length times that of `c`, and likewise for
+    `Πᴴ c`. Errors spread only along the `paths`, so only those states count.
+    """
+    M, seen = X + xp.eye(len(X)), adjoint(lasting) @ c
+    tolerance = max(UNSEEN, 100 * epsilon())
+
+    def terms(left: Array, right: Array) -> Array:
+        return root((xp.abs(left) ** 2).T @ paths @ xp.abs(right) ** 2)
+
+    def at_next_lag(_: Any, state: tuple) -> tuple:
+        x, y, unseen = state
+        allowed = tolerance * (terms(c, x) + terms(y, b))
+        unseen = unseen & (xp.abs(adjoint(seen) @ x) <= allowed).all()
+        x, y = lasting @ (M @ x), adjoint(lasting) @ (adjoint(M) @ y)
+        size = xp.maximum(xp.abs(x).max(), xp.abs(y).max())
+        return ratio(x, size), ratio(y, size), unseen
+
+    modes = xp.clip(xp.nan_to_num(xp.real(xp.trace(lasting))) + 0.5, 1, len(X))
+    first = lasting @ b, seen, xp.ones((), bool)
+    return counted(0, modes.astype(int), at_next_lag, first)[2]

@@ -34,9 +34,14 @@ def chunk_products(F: Inexact[Array, "steps n _"], ahead: bool = False) -> Produ
     return across, *chunk_products(across, ahead)
 
 
-def monodromy(F: Inexact[Array, "steps n _"]) -> Inexact[Array, "n n"]:
-    """The transition across all the steps."""
-    return full(_product((F, *chunk_products(F))[-1]))
+def product_of(F: Inexact[Array, "steps ... n _"]) -> Inexact[Array, "... n _"]:
+    """The transition across all the steps. That of diagonal ones is diagonal."""
+    return _product((F, *chunk_products(F))[-1])
+
+
+def monodromy(F: Inexact[Array, "steps ... n _"]) -> Inexact[Array, "... n n"]:
+    """The same as a full matrix."""
+    return full(product_of(F))
 
 
 def _identity(F: Inexact[Array, "... n _"]) -> Inexact[Array, "n _"]:
@@ -117,3 +122,13 @@ class Recursion(NamedTuple):
 
         later = self.scan(visit, first)[1]
         return xp.concatenate([widened(first, columns)[None], later])
+
+    def last(self, first: Array) -> Array:
+        """The state at the last node, with none of the others stored."""
+        ends, _ = self.scan(lambda *cell: (self.step(*cell), None), first)
+        return ends[-1] if self.chunks.are_several else ends
+
+
+def driven(F: Inexact[Array, "steps ... n _"], added: Array) -> Recursion:
+    """`X₊ = F X + added`."""
+    return Recursion(lambda X, F, added: moved(F[0], X) + added, [F], added)

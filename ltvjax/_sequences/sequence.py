@@ -78,13 +78,17 @@ class Steps(NamedTuple):
     def between(self, start: Array, end: Array) -> "Sequence":
         return Sequence(self.F, self.G, self.H, start, end)
 
+    def idle(self) -> "Steps":
+        """One step like these that does nothing."""
+        (n, columns), zero = (
+            self.F.shape[-2:],
+            jax.tree.map(lambda x: xp.zeros_like(x[:1]), self),
+        )
+        return zero._replace(F=zero.F + (np.eye(n, dtype=bool) if columns > 1 else 1))
+
     def in_pairs(self) -> tuple["Steps", "Steps"]:
         """The odd and the even steps. An odd count gains one that does nothing."""
-        steps, (n, columns) = self, self.F.shape[-2:]
-        if len(self.F) % 2:
-            idle = jax.tree.map(lambda x: xp.zeros_like(x[:1]), self)
-            unit = np.eye(n, dtype=bool) if columns > 1 else 1
-            steps = joined([self, idle._replace(F=idle.F + unit)])
+        steps = joined([self, self.idle()]) if len(self.F) % 2 else self
         return at(steps, slice(0, None, 2)), at(steps, slice(1, None, 2))
 
 
@@ -118,6 +122,9 @@ class Sequence(NamedTuple):
     def reachable(self) -> "Sequence":
         """Without its outputs, which the reachability Gramian does not need."""
         return self._replace(H=self.H[..., :0], end=self.end[..., :0])
+
+    def without_ends(self) -> "Sequence":
+        return self._replace(start=self.start[..., :0], end=self.end[..., :0])
 
     def projected(self, V: Array, W: Array) -> "Sequence":
         """The model on these bases: `Fr = W₊ᴴ F V`, `Gr = W₊ᴴ G` and `Hr = Vᴴ H`."""

@@ -6,6 +6,8 @@ half lowers the error, and nothing is inverted, so a Gramian of zero does no har
 On an accelerator a half runs in all chunks at once. Each chunk starts from the last
 model's `X Pr^(-1/2)`, whose linear recursion brings news from the whole past, and runs
 a second time from where the chunk before it ended.
+
+A period is swept in the same way on any device, with its last chunk before its first.
 """
 
 from typing import NamedTuple
@@ -14,10 +16,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
 from .._base.chunks import Chunks
-from .._base.engine import rounding, with_host_form, xp
+from .._base.engine import rounding, xp
 from .._base.linalg import adjoint, beside, ratio, span, squares, widened
 from .._base.loops import repeat
-from .._base.precision import Array, Scalar
+from .._base.precision import Array, Scalar, has_tracer
 from .._base.trees import at, stop_gradient
 from .balancing import Bases, balanced
 from .error import excess_of
@@ -42,7 +44,8 @@ class Multistart(NamedTuple):
     """The bases of each start, its squared error, and its gains in the last two sweeps.
 
     A start that is `out` can no longer win. On the host it is dropped altogether. If
-    the sweeps run in chunks, `factors` are the `V` from which each of those starts.
+    the sweeps run in chunks or round a period, `factors` are the `V` to start each
+    from.
     """
 
     V: Inexact[Array, "nodes starts n r"]
@@ -76,7 +79,9 @@ class Multistart(NamedTuple):
         return xp.where(self.out, np.inf, self.costs - left)
 
 
-def first_starts(own: Bases, cost: Scalar, directions: Bases) -> Multistart:
+def first_starts(
+    own: Bases, cost: Scalar, directions: Bases, periodic: bool
+) -> Multistart:
     """A model with its squared error, and more starts from the `directions`.
 
     Sweeps never leave a subspace that decouples, such as one channel's or one
@@ -100,7 +105,7 @@ def first_starts(own: Bases, cost: Scalar, directions: Bases) -> Multistart:
     )
     gains, out = xp.full((2, count), np.inf, costs.dtype), xp.zeros(count, bool)
     chunks = Chunks.of(len(V) - 1)
-    factors = V[: -1 : chunks.size] if chunks.are_several else None
+    factors = V[: -1 : chunks.size] if chunks.are_several or periodic else None
     return Multistart(V, W, costs, gains, out, perturbations, factors)
 
 
@@ -110,29 +115,34 @@ def sweep(
     energy: Scalar,
     starts: Multistart,
     tolerance: float,
+    M: Array | None = None,
 ) -> Multistart:
-    """One pass forwards and one backwards. `energy` is the sequence's squared norm.
+    """One pass forwards and one backwards. `energy` is the sequence's squared norm, and
+    `M` its monodromy if it is a period.
 
     A start stays in while it is forecast to beat the best by `tolerance`. In chunks all
     stay in: their errors do not fall steadily, and an accelerator has room for them.
     """
-    sizes, dual = starts.perturbations, sequence.dual()
-    G, start = (_mixed(x, sizes) for x in (sequence.G, sequence.start))
-    V = _rebuilt(sequence.F, G, start, starts.W, starts.factors)
-    factors = None
+    periodic, sizes = M is not None, starts.perturbations
+    sequence = sequence.without_ends() if periodic else sequence
+    dual, factors = sequence.dual(), None
+    G, start = (_perturbed(x, sizes) for x in (sequence.G, sequence.start))
+    V = _rebuilt(sequence.F, G, start, starts.W, starts.factors, periodic)
     if starts.factors is not None:
-        factors = _assessed(dual, products[1], starts.W[::-1], V[::-1])[0]
+        backwards = None if M is None else adjoint(M)
+        factors = _assessed(dual, products[1], starts.W[::-1], V[::-1], backwards)[0]
     H, end = (_copied(x, sizes) for x in (dual.G, dual.start))
-    W, energy = _rebuilt(dual.F, H, end, V[::-1], factors)[::-1], stop_gradient(energy)
+    W = _rebuilt(dual.F, H, end, V[::-1], factors, periodic)[::-1]
+    energy = stop_gradient(energy)
     if starts.factors is None:
         # The model is now an orthogonal projection of the system: Pythagoras.
         fixed, G, start = stop_gradient((W, sequence.G, sequence.start))
         captured = squares(adjoint(fixed[1:]) @ G[:, None], (0, 2, 3))
         costs = energy - captured - squares(adjoint(fixed[0]) @ start, (1, 2))
     else:
-        factors, excess = _assessed(sequence, products[0], V, W)
+        factors, excess = _assessed(sequence, products[0], V, W, M)
         costs = energy + stop_gradient(excess)
-    costs = xp.where(starts.out | xp.isnan(costs), np.inf, costs)
+    costs = xp.where(starts.out | ~xp.isfinite(costs), np.inf, costs)
     # A gain that is only rounding must not look like a steady one.
     gain = xp.maximum(starts.costs - costs - 30 * rounding() * energy, 0.0)
     gains = xp.stack(
@@ -162,20 +172,6 @@ def swept(sequence: Sequence, W: Array, sweeps: int) -> tuple[Array, Array]:
     return repeat(sweeps, both, (W, W))
 
 
-def periodic_sweep(
-    sequence: Sequence, V: Array, W: Array, passes: int
-) -> tuple[Array, Array]:
-    """A sweep round a period. Each pass starts where the last one ended."""
-
-    def round_and_round(side: Sequence, own: Array, other: Array) -> Array:
-        for _ in range(passes):
-            own = _rebuilt(side.F, side.G[:, None], own[-1:], other[:, None])[:, 0]
-        return own
-
-    V = round_and_round(sequence, V, W)
-    return V, round_and_round(sequence.dual(), W[::-1], V[::-1])[::-1]
-
-
 def _copied(G: Inexact[Array, "... n k"], sizes: Float[Array, " starts"]) -> Array:
     return xp.broadcast_to(
         G[..., None, :, :], (*G.shape[:-2], len(sizes), *G.shape[-2:])
@@ -184,27 +180,22 @@ def _copied(G: Inexact[Array, "... n k"], sizes: Float[Array, " starts"]) -> Arr
 
 def _perturbed(G: Inexact[Array, "... n k"], sizes: Float[Array, " starts"]) -> Array:
     """`G (I + size · M)` for each start, where `M` is a seeded random matrix."""
+    # After the first sweep no start is perturbed, which spares the copies.
+    if not (has_tracer(sizes) or sizes.any()):
+        return _copied(G, sizes)
     count = G.shape[-1]
     mixing = np.random.default_rng(0).standard_normal((count, count))
     change = (G @ mixing / max(count, 1) ** 0.5)[..., None, :, :]
     return G[..., None, :, :] + sizes[:, None, None] * change
 
 
-# After the first sweep no start is perturbed, and the host then spares the copies.
-_mixed = with_host_form(
-    lambda G, sizes: (_perturbed if sizes.any() else _copied)(G, sizes)
-)(_perturbed)
-
-
-def _dropped(starts: Multistart, out: Bool[np.ndarray, " starts"]) -> Multistart:
+def _without(starts: Multistart, out: Bool[Array, " starts"]) -> Multistart:
+    """A program has fixed shapes, and so can only mark the starts that are `out`."""
+    if has_tracer(out):
+        return starts._replace(out=out)
     V, W, costs, gains, _, sizes, _ = starts
     V, W, gains = at((V, W, gains), np.s_[:, ~out])
     return Multistart(V, W, costs[~out], gains, out[~out], sizes[~out], None)
-
-
-@with_host_form(_dropped)
-def _without(starts: Multistart, out: Bool[Array, " starts"]) -> Multistart:
-    return starts._replace(out=out)
 
 
 def _rebuilt(
@@ -213,6 +204,7 @@ def _rebuilt(
     start: Inexact[Array, "starts n initial"],
     W: Inexact[Array, "nodes starts n r"],
     factors: Inexact[Array, "chunks starts n r"] | None = None,
+    periodic: bool = False,
 ) -> Inexact[Array, "nodes starts n r"]:
     """The best `V` for a fixed `W`, which spans Theorem 2's `X Pr⁻¹`.
 
@@ -227,26 +219,29 @@ def _rebuilt(
         return project(beside(all_moved(cell[0], V), cell[1]), cell[2])
 
     def one_pass(last: tuple[Array, Array]) -> tuple[Array, Array]:
-        starts = xp.concatenate([first[None], last[0]])
-        ends, V = chunks.scan(lambda *x: (step(*x),) * 2, starts, cells)
-        return ends[:-1], V
+        starts = last[0] if chunks.are_several else last[0][0]
+        later = chunks.scan(lambda *x: (step(*x),) * 2, starts, cells)[1]
+        V = xp.concatenate([later[-1:] if periodic else last[0][:1], later])
+        return V[: -1 : chunks.size], V
 
     chunks, cells = Chunks.of(len(F)), (F, G, W[1:])
-    first = project(widened(start, W.shape[-1]), W[0])
-    if factors is None:
-        return march(step, first, cells)
-    _, later = repeat(_PASSES, one_pass, (factors[1:], xp.zeros_like(W[1:])))
-    return xp.concatenate([first[None], later])
+    if factors is None or not periodic:
+        first = project(widened(start, W.shape[-1]), W[0])
+        if factors is None:
+            return march(step, first, cells)
+        factors = xp.concatenate([first[None], factors[1:]])
+    return repeat(_PASSES, one_pass, (factors, xp.zeros_like(W)))[1]
 
 
 def _assessed(
-    sequence: Sequence, products: Products, V: Array, W: Array
+    sequence: Sequence, products: Products, V: Array, W: Array, M: Array | None
 ) -> tuple[Inexact[Array, "chunks starts n r"], Float[Array, " starts"]]:
     """Of each model on `V` and `W`: `X Pr^(-1/2)` where the chunks start, and `excess`.
 
     Chunks that have not yet settled disagree, so Pythagoras would flatter their model.
     """
-    V, W = balanced(V, W).biorthogonal()
+    firsts = slice(None, -1, Chunks.of(len(sequence.F)).size)
+    own, (V, W) = V[firsts], balanced(V, W).biorthogonal()
     shared = Sequence(*at(sequence.steps, np.s_[:, None]), *sequence[3:])
     reduced = Sequence(
         adjoint(W[1:]) @ all_moved(sequence.F, V[:-1]),
@@ -255,6 +250,11 @@ def _assessed(
         adjoint(W[0]) @ shared.start,
         adjoint(V[-1]) @ shared.end,
     )
-    X, Pr = reduced_gramians(shared, reduced, at(products, np.s_[:, None]))
-    firsts = slice(None, -1, Chunks.of(len(sequence.F)).size)
-    return divided(X[firsts], Pr[firsts], 0.5), excess_of(shared, reduced, X, Pr)
+    X, Pr = reduced_gramians(shared, reduced, at(products, np.s_[:, None]), M)
+    cost, (X, Pr) = excess_of(shared, reduced, X, Pr), at((X, Pr), firsts)
+    if M is None:
+        return divided(X, Pr, 0.5), cost
+    # An unstable model has no Gramians, and goes on from its own basis.
+    stable = xp.isfinite(cost)[:, None, None]
+    X, Pr = (xp.where(stable, x, 0.0) for x in (X, Pr))
+    return xp.where(stable, divided(X, Pr, 0.5), own), cost

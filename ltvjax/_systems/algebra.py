@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
-from .._base.engine import HOST, JAX, running_on, with_host_form
-from .._base.linalg import inverse
+from .._base.engine import HOST, JAX, running_on
+from .._base.linalg import inverse, sum_of_blocks
 from .._base.precision import has_tracer
 from .arrays import as_matrix, as_sparse, dense, on_host
 from .coefficients import (
@@ -21,10 +21,12 @@ from .coefficients import (
     Constant,
     Layout,
     layout_of,
+    replace,
     shape_of,
 )
 from .function import Function
 from .host_function import any_host_function
+from .repeating import Repeated
 
 
 class Blocks(Composite):
@@ -46,28 +48,7 @@ class Blocks(Composite):
                 where = part.row + row, part.col + column
                 total = total + scipy.sparse.csc_array((gain * part.data, where), shape)
             return total
-        return _summed(placed, shape)
-
-
-def _summed_in_place(placed: list[tuple[Any, tuple]], shape: tuple[int, ...]) -> Any:
-    values = [value for value, _ in placed]
-    batch = np.broadcast_shapes(*(value.shape[:-2] for value in values))
-    total = np.zeros((*batch, *shape), np.result_type(float, *values))
-    for value, (row, column, gain) in placed:
-        height, width = value.shape[-2:]
-        block = total[..., row : row + height, column : column + width]
-        block += value if gain == 1 else gain * value
-    return total
-
-
-@with_host_form(_summed_in_place)
-def _summed(placed: list[tuple[Any, tuple]], shape: tuple[int, ...]) -> Any:
-    def padded(value: Any, row: int, column: int, gain: float) -> Any:
-        *batch, height, width = value.shape
-        margins = (row, shape[0] - row - height), (column, shape[1] - column - width)
-        return jnp.pad(gain * value, [*[(0, 0)] * len(batch), *margins])
-
-    return sum(padded(value, *place) for value, place in placed)
+        return sum_of_blocks(placed, shape)
 
 
 class Product(Composite):
@@ -90,7 +71,7 @@ class Transpose(Composite):
         return values[0].T if values[0].ndim == 2 else values[0].mT
 
 
-def _folded(composite: Composite) -> Coefficient:
+def folded(composite: Composite) -> Coefficient:
     """A constant, if all its sources are."""
     values = [each.value for each in composite.sources if isinstance(each, Constant)]
     if len(values) < len(composite.sources):
@@ -113,14 +94,14 @@ def blocks(
     """A matrix from `(coefficient, row, column, gain)`. Blocks that overlap add up."""
     sources, places = zip(*((each[0], each[1:]) for each in placed), strict=True)
     is_sparse = any(layout_of(source).is_sparse for source in sources)
-    return _folded(Blocks(sources, Layout(shape, is_sparse), places))
+    return folded(Blocks(sources, Layout(shape, is_sparse), places))
 
 
 def product(*factors: Coefficient) -> Coefficient:
     def times(left: Coefficient, right: Coefficient) -> Coefficient:
         first, second = layout_of(left), layout_of(right)
         shape, is_sparse = (first.shape[0], second.shape[1]), first[1] and second[1]
-        return _folded(Product((left, right), Layout(shape, is_sparse)))
+        return folded(Product((left, right), Layout(shape, is_sparse)))
 
     return functools.reduce(times, factors)
 
@@ -138,6 +119,9 @@ def projected(left: Any, coefficient: Coefficient, right: Any) -> Coefficient:
         return Constant(between(coefficient.value))
     if isinstance(coefficient, Affine):
         return Affine(list(map(between, coefficient.terms)), coefficient.weights)
+    if isinstance(coefficient, Repeated):
+        source = projected(left, coefficient.sources[0], right)
+        return replace(coefficient, sources=(source,), layout=layout_of(source))
     if layout_of(coefficient).is_sparse and not any_host_function(coefficient):
         return Function(lambda t: between(coefficient(t)))
     before = [] if left is None else [Constant(left.T)]
@@ -145,7 +129,7 @@ def projected(left: Any, coefficient: Coefficient, right: Any) -> Coefficient:
 
 
 def inverted(coefficient: Coefficient) -> Coefficient:
-    return _folded(Inverse((coefficient,), Layout(shape_of(coefficient))))
+    return folded(Inverse((coefficient,), Layout(shape_of(coefficient))))
 
 
 def identity(size: int, like: Sequence[Coefficient] = ()) -> Constant:

@@ -11,10 +11,11 @@ from .._base.memory import STEP_MATRICES, SUBSPACE_MATRICES, fits, require_fit
 from .._base.precision import Times, as_array, has_tracer
 from .arrays import finite_matrix
 from .base import System, named_coefficients, named_ends
-from .coefficients import Affine, Constant, Stepwise
+from .coefficients import Affine, Constant, Stepwise, replace
 from .discrete import DiscreteSystem, steps_of
-from .sampled import Sampled, checked_times, has_fixed_knots, holding_ends
-from .system import LTVSystem, is_constant, is_sparse, rebuilt, rounding_slack
+from .period import rounding_slack
+from .sampled import Sampled, checked_times, has_fixed_knots
+from .system import LTVSystem, is_constant, is_sparse, rebuilt
 
 
 def check_system(system: Any, name: str = "system") -> None:
@@ -46,7 +47,7 @@ def revalidated(system: Any) -> System:
                 table = Sampled(
                     part.ts, part.values, part.interpolation, fixed_knots=fixed
                 )
-                return holding_ends(table, part._holds_ends)
+                return replace(table, _period=part._period)
             case Affine():
                 return Affine(part.terms, again(part.weights))
             case Stepwise():

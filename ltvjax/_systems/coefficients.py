@@ -144,11 +144,17 @@ def replace(module: Any, **fields: Any) -> Any:
     return copy
 
 
-def tables_in(tree: PyTree) -> list[Sampled]:
-    def is_table(node: object) -> bool:
-        return isinstance(node, Sampled)
+def nodes_in(tree: PyTree, kinds: Any) -> list[Any]:
+    """The outermost parts of a tree that are of these kinds."""
 
-    return list(filter(is_table, jax.tree.leaves(tree, is_leaf=is_table)))
+    def is_one(node: object) -> bool:
+        return isinstance(node, kinds)
+
+    return list(filter(is_one, jax.tree.leaves(tree, is_leaf=is_one)))
+
+
+def tables_in(tree: PyTree) -> list[Sampled]:
+    return nodes_in(tree, Sampled)
 
 
 def layout_of(coefficient: Coefficient) -> Layout:

@@ -7,13 +7,13 @@ import numpy as np
 from .._base.engine import JAX, our_settings, running_on
 from .._base.precision import is_traced, namespace_of
 from .algebra import blocks, identity, inverted, is_zero, product
+from .alignment import aligned
 from .arrays import on_host
 from .base import System, in_parallel
 from .checks import check_system, end_counts, require_same_horizon
 from .coefficients import Coefficient, Constant, as_coefficient, shape_of, zeros
 from .discrete import Diagonal, DiscreteSystem, as_steps, over_steps
 from .factorisation import SingularMass, require_nonsingular, require_nonsingular_along
-from .periods import aligned
 from .system import LTVSystem, inner_time
 
 # A product of coefficients times a gain, with its corner at a row and a column.

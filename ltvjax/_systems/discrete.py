@@ -19,7 +19,7 @@ from .arrays import (
     reshaped,
     whole_number,
 )
-from .base import System, checked_end, means_zero, require_fitting
+from .base import System, checked_end, means_zero, named_coefficients, require_fitting
 from .coefficients import (
     Affine,
     Coefficient,
@@ -317,3 +317,12 @@ def step_shape(part: Coefficient, name: str) -> tuple[int, ...]:
     if not isinstance(part, Constant | Stepwise):
         part = eqx.filter_eval_shape(over_steps, part, name, 1)
     return shape_of(part)  # pyright: ignore[reportArgumentType]
+
+
+def is_time_invariant(system: System) -> bool:
+    """Whether no coefficient varies, not even `D`."""
+    parts = named_coefficients(system).values()
+    return all(
+        isinstance(x, Constant) or (isinstance(x, Diagonal) and x.values.ndim == 1)
+        for x in parts
+    )

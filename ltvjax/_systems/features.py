@@ -10,7 +10,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Array, Float
 
-from .._base.engine import HOST, our_settings, running_on, to_engine
+from .._base.engine import HOST, JAX, our_settings, running_on, to_engine
 from .._base.precision import as_array
 from .._base.spline import through
 from .sampled import Sampled, checked_times
@@ -69,9 +69,12 @@ class Features(eqx.Module):
         signature = ",".join(["()"] * len(parameters)) + "->(k)"
 
         def at(*point: Array) -> Array:
-            return self._at(self.shares, self.values, point, jnp)
+            return self._at(splines, self.values, point, jnp)
 
-        return jnp.vectorize(at, signature=signature)(*map(jnp.asarray, parameters))
+        # A table would hold its end values, and so hide that the grid has been left.
+        with running_on(JAX):
+            splines = [through(x.ts, x.values) for x in self.shares]
+            return jnp.vectorize(at, signature=signature)(*map(as_array, parameters))
 
     def _at(self, splines: Sequence, values: Any, point: Sequence, xp: Any) -> Any:
         for x, shares, period in zip(point, splines, self.periods, strict=True):

@@ -22,6 +22,7 @@ from .._base.compiling import compiler_options
 from .._base.engine import JAX, running_on
 from .._base.precision import concrete, float_type, has_tracer
 from .arrays import Matrix, as_matrix
+from .period import Repeats
 from .programs import Program, key_data
 
 
@@ -73,10 +74,11 @@ def _evaluators(program: Program) -> tuple[Callable, Callable]:
 
 
 class Function(eqx.Module):
-    """A traced function of time."""
+    """A traced function of time. With `repeats`, only one period of it is called."""
 
     closed_over: list[Array]
     program: Program = eqx.field(static=True)
+    repeats: Repeats | None = eqx.field(static=True, repr=False)
 
     def __init__(self, function: Callable[[Array], Any], name: str = "A coefficient"):
         def evaluate(t: Array) -> Matrix:
@@ -90,9 +92,10 @@ class Function(eqx.Module):
             for value in values
         ]
         source = None if has_tracer(self.closed_over) else function
-        self.program = _Code(program, source)
+        self.program, self.repeats = _Code(program, source), None
 
     def __call__(self, t: ScalarLike) -> Matrix:
+        t = self.repeats.period.wrapped(t) if self.repeats else t
         with running_on(JAX):
             return _evaluators(self.program)[0](self.closed_over, t)
 

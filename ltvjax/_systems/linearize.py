@@ -12,8 +12,9 @@ from jaxtyping import Array, ScalarLike
 
 from .._base.precision import has_tracer
 from .coefficients import Coefficient, as_function, shape_of
+from .period import rounding_slack
 from .sampled import Sampled
-from .system import LTVSystem, inner_time, require_cover, rounding_slack, table_jumps
+from .system import LTVSystem, inner_time, known_jumps, require_cover
 
 Field = Callable[[Any, Array, Array], Any]
 
@@ -48,7 +49,7 @@ def linearize(
     """
     state, control = _trajectory(x, "x", t0, t1), _trajectory(u, "u", t0, t1)
 
-    jumps = table_jumps((state, control))
+    jumps = known_jumps((state, control), t0, t1)
 
     def jacobian(field: Field, argument: int) -> Coefficient:
         def flat(t: Array, x: Array, u: Array) -> Array:

@@ -28,6 +28,8 @@ from .coefficients import Affine, Coefficient, matrix_shape, replace
 from .discrete import DiscreteSystem
 from .factorisation import require_nonsingular
 from .features import Features, HeldFeatures
+from .period import Period
+from .repeating import ends_agree, repeating
 from .sampled import Sampled
 from .schedule import stepped_signals, timed_signals, values_seen, with_one
 from .system import LTVSystem
@@ -150,6 +152,7 @@ class LPVSystem(eqx.Module):
         t0: float | None = None,
         t1: float | None = None,
         steps: int | None = None,
+        periodic: bool | None = None,
     ) -> System:
         """The `LTVSystem` or `DiscreteSystem` under one schedule.
 
@@ -161,8 +164,14 @@ class LPVSystem(eqx.Module):
             t0: The start of another horizon than the plant's own.
             t1: Its end.
             steps: Another number of steps, for a discrete plant.
+            periodic: Whether the horizon is one period. By default it is only if the
+                plant is periodic and keeps its own horizon.
         """
         plant = _on_horizon(self, t0, t1, steps)
+        if periodic is None:
+            horizons = [(x.t0, x.t1, x.steps) for x in (self, plant)]
+            periodic = self.periodic and horizons[0] == horizons[1]
+        plant = replace(plant, periodic=bool(periodic))
         signals = signals_of(plant, p)
         if t1 is None and steps is None:
             _note_if_cut(plant, p)
@@ -230,7 +239,15 @@ def signals_of(plant: LPVSystem, p: Any) -> Any:
     """The schedule, checked: an array if it is constant or discrete, else callable."""
     if plant.steps is not None:
         return stepped_signals(p, plant.num_signals, plant.steps, plant.dt)
-    return timed_signals(p, plant.num_signals, *horizon_under(plant, p))
+    t0, t1 = horizon_under(plant, p)
+    if plant.periodic and isinstance(p, Sampled) and p._period is None:
+        if plant.t0 is None and not has_tracer(p) and not ends_agree(p.values):
+            raise ValueError(
+                "The two ends of the schedule differ, so its times don't show the "
+                "period. Give the plant t0 and t1, or end the table on its first row."
+            )
+        p = repeating(p, Period(t0, t1))
+    return timed_signals(p, plant.num_signals, t0, t1)
 
 
 def checked_schedules(plant: LPVSystem, schedules: Any, name: str) -> list[Any]:
@@ -256,7 +273,7 @@ def horizon_under(plant: LPVSystem, p: Any) -> tuple[float, float]:
             "The plant has no horizon. Give it t0 and t1, or give the schedule as a "
             "Sampled, whose times then span it."
         )
-    return float(p.ts[0]), float(p.ts[-1])
+    return p._period or (float(p.ts[0]), float(p.ts[-1]))
 
 
 def seen_by(plant: LPVSystem, signals: Any) -> Float[np.ndarray, "times signals"]:

@@ -1,121 +1,119 @@
 """Coefficients that repeat outside one period."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ScalarLike
+from jaxtyping import ScalarLike
 
-from .._base.engine import HOST, running_on, to_engine
-from .._base.precision import as_array, epsilon, has_tracer, namespace_of
+from .._base.engine import JAX, our_settings, running_on
+from .._base.precision import Array, as_array, epsilon, has_tracer, namespace_of
 from .._base.spline import through
 from .coefficients import Affine, Composite, Constant, layout_of, replace
-from .sampled import Sampled, has_fixed_knots, wrapped
+from .period import Period, rounding_slack
+from .sampled import Sampled, has_fixed_knots, unchecked_table
 
 # With so many more knots on each side, a spline is the periodic one to ten digits.
 _BEYOND = 18
 # Ends that differ by less than this share of each entry's size agree.
 _AGREE = 1e-6
+# A table lacks only its closing row if the gap is at most this many of its widest.
+_ONE_ROW = 1.01
 
 
 class Repeated(Composite):
-    """A function that is asked only for times of its own period."""
+    """A function that is asked only for times of its own period, where it may jump at
+    its `breakpoints`."""
 
-    period: tuple[float, float] = eqx.field(static=True)
+    _period: Period = eqx.field(static=True)
+    breakpoints: tuple[float, ...] = eqx.field(static=True)
 
     def combine(self, *values: Any) -> Array:
         return values[0]
 
     def __call__(self, t: ScalarLike) -> Any:
-        return self.sources[0](wrapped(t, *self.period)[()])
+        return self.sources[0](self._period.wrapped(t)[()])
 
 
-def repeating(coefficient: Any, t0: float, t1: float) -> Any:
+def repeating(coefficient: Any, period: Period, breakpoints: tuple = ()) -> Any:
+    """The coefficient with this period. One that is made of others passes that on."""
+    own = getattr(coefficient, "_period", None)
+    again = functools.partial(repeating, period=period, breakpoints=breakpoints)
     match coefficient:
         case None | Constant():
             return coefficient
+        case Repeated() if own == period:
+            both = {*coefficient.breakpoints, *breakpoints}
+            return replace(coefficient, breakpoints=tuple(sorted(both)))
+        case _ if own is not None:
+            if own.times_in(period.length):
+                return coefficient
         case Affine():
-            return replace(coefficient, weights=repeating(coefficient.weights, t0, t1))
+            return replace(coefficient, weights=again(coefficient.weights))
+        case Composite():
+            return replace(coefficient, sources=tuple(map(again, coefficient.sources)))
         case Sampled():
-            return replace(_joined(coefficient, t0, t1), _period=(t0, t1))
-        case Repeated() if coefficient.period == (t0, t1):
-            return coefficient
-    return Repeated((coefficient,), layout_of(coefficient), (t0, t1))
+            return _periodic_table(coefficient, period)
+    return Repeated((coefficient,), layout_of(coefficient), period, breakpoints)
 
 
-def _ends_agree(values: Any) -> Any:
+def ends_agree(values: Any) -> Any:
     sizes = abs(values).max(axis=0)
     slack = max(_AGREE, 10 * epsilon()) * sizes + 10 * epsilon() * sizes.max(initial=0)
     return (abs(values[-1] - values[0]) <= slack).all()
 
 
-def _with_knots(table: Sampled, ts: np.ndarray, values: Any) -> Sampled:
-    empty = Sampled(
-        ts, np.zeros(len(ts)), table.interpolation, fixed_knots=has_fixed_knots(table)
-    )
-    return replace(empty, values=as_array(values))
+def _periodic_table(table: Sampled, period: Period) -> Sampled:
+    """A table that spans one period, or all of it but the closing row, joins its ends.
 
-
-def _rows_on(table: Sampled, t0: float, t1: float) -> slice | None:
-    """The rows of one period, if the table has known knots on both of its ends."""
+    A longer one is cut to the period, and a shorter one is left to be refused.
+    """
     if has_tracer(table.ts):
-        return None
-    ts, slack = np.asarray(table.ts), 8 * epsilon() * max(abs(t0), abs(t1))
-    first, last = (np.flatnonzero(abs(ts - t) <= slack) for t in (t0, t1))
-    return slice(first[-1], last[0] + 1) if len(first) and len(last) else None
-
-
-def on_period(table: Sampled, t0: float, t1: float) -> Sampled:
-    """A table of our own, without the knots that carried it beyond its period."""
-    rows = _rows_on(table, t0, t1)
-    return _with_knots(
-        table, np.asarray(table.ts)[rows], np.asarray(table.values)[rows]
-    )
-
-
-def _joined(table: Sampled, t0: float, t1: float) -> Sampled:
-    """A cubic whose ends agree is carried on to both sides, which joins it smoothly."""
-    count, known = len(table.values) - 1, namespace_of(table.values)
-    if table.interpolation != "cubic" or _rows_on(table, t0, t1) != slice(0, count + 1):
+        return replace(table, _period=period)
+    ts, values = np.asarray(table.ts, float), table.values
+    known, slack = namespace_of(values), rounding_slack(*period)
+    gap = period.length - (ts[-1] - ts[0])
+    if gap < -slack and Period(ts[0], ts[-1]).covers(*period):
+        return replace(table, _period=period)
+    if not -slack <= gap <= _ONE_ROW * np.diff(ts).max():
         return table
-    values = known.asarray(table.values)
-    agree = _ends_agree(values)
-    if known is np and not agree:
-        return table
+    if abs(ts[0] - period.start) > slack:
+        period = Period(float(ts[0]), float(ts[0]) + period.length)
+    values = known.asarray(values)
+    if gap > slack:
+        ts, values = np.append(ts, period.end), known.concatenate([values, values[:1]])
+    if table.interpolation == "cubic":
+        ts, values = carried_round(ts, values)
+    fixed = has_fixed_knots(table)
+    table = Sampled(ts, np.zeros(len(ts)), table.interpolation, fixed_knots=fixed)
+    return replace(table, values=as_array(values), _period=period)
+
+
+def carried_round(ts: np.ndarray, values: Any) -> tuple[np.ndarray, Any]:
+    """A cubic table whose ends agree, with more knots on each side to join them."""
+    count, agree = len(ts) - 1, ends_agree(values)
+    if not (has_tracer(values) or agree):
+        return ts, values
     turns, rows = np.divmod(np.arange(-_BEYOND, count + _BEYOND + 1), count)
     turns[_BEYOND + count], rows[_BEYOND + count] = 0, count
-    ts = np.asarray(table.ts, float)[rows] + turns * (t1 - t0)
-    if known is np:
-        return _with_knots(table, ts, values[rows])
-    # The table's own continuation leaves its spline as it was.
-    with running_on(HOST):
-        own = through(to_engine(table.ts), np.eye(count + 1))(ts)
-    return _with_knots(
-        table, ts, known.where(agree, values[rows], known.tensordot(own, values, 1))
+    wide = ts[rows] + turns * (ts[-1] - ts[0])
+    if not has_tracer(values):
+        return wide, values[rows]
+    # Traced ends may not agree. Continuing the end pieces leaves the spline as it was.
+    with running_on(JAX), our_settings():
+        spline = through(as_array(ts), values)
+        before, after = (spline(as_array(x)) for x in (wide[:_BEYOND], wide[-_BEYOND:]))
+    return wide, jnp.where(
+        agree, values[rows], jnp.concatenate([before, values, after])
     )
 
 
-def over_periods(coefficient: Any, t0: float, t1: float, count: int) -> Any:
-    """A repeating coefficient as an ordinary one, on `count` of its periods."""
-    match coefficient:
-        case None | Constant():
-            return coefficient
-        case Affine():
-            return Affine(
-                coefficient.terms, over_periods(coefficient.weights, t0, t1, count)
-            )
-        case Sampled() if (rows := _rows_on(coefficient, t0, t1)) and not has_tracer(
-            coefficient
-        ):
-            ts, values = (
-                np.asarray(x)[rows] for x in (coefficient.ts, coefficient.values)
-            )
-            ts = np.r_[t0, ts[1:-1], t1] + (t1 - t0) * np.arange(count)[:, None]
-            ts[1:, 0] = ts[:-1, -1]
-            kept = np.ones(ts.shape, bool)
-            kept[1:, 0] = not _ends_agree(values)
-            tiled = values[np.nonzero(kept)[1]]
-            return _joined(
-                _with_knots(coefficient, ts[kept], tiled), t0, float(ts[-1, -1])
-            )
-    return lambda t: coefficient(t)
+def on_period(table: Sampled) -> Sampled:
+    """A table of our own, without the knots that carried it round its period."""
+    assert table._period is not None
+    ts, (t0, t1) = np.asarray(table.ts, float), table._period
+    slack = rounding_slack(t0, t1)
+    rows = (t0 - slack <= ts) & (ts <= t1 + slack)
+    return unchecked_table(ts[rows], np.asarray(table.values)[rows])

@@ -5,7 +5,6 @@ how much of that to find beforehand: all of it if the values are known, each sam
 share if only the knots are, and nothing if both are traced.
 """
 
-import copy
 import functools
 from typing import Any, Literal
 
@@ -20,6 +19,7 @@ from .._base.linalg import ratio
 from .._base.precision import Times, as_array, float_type, has_tracer, namespace_of
 from .._base.spline import MOST_WINDOWS, REACH, Pieces, locate, through
 from .arrays import real_array
+from .period import Period, repeats_of
 
 Interpolation = Literal["cubic", "linear", "hold"]
 
@@ -69,8 +69,7 @@ class Sampled(eqx.Module):
     _knots: Float[Array, " knots"] | _FixedKnots
     values: Float[Array, "knots ..."]
     interpolation: Interpolation = eqx.field(static=True)
-    _holds_ends: bool = eqx.field(static=True, repr=False)
-    _period: tuple[float, float] | None = eqx.field(static=True, repr=False)
+    _period: Period | None = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -90,7 +89,7 @@ class Sampled(eqx.Module):
             raise TypeError("fixed_knots needs ts from NumPy, not a traced array.")
         packed = fixed_knots and np.asarray(ts, float).tobytes()
         self._knots = _FixedKnots(packed) if packed else ts
-        self.interpolation, self._holds_ends, self._period = interpolation, False, None
+        self.interpolation, self._period = interpolation, None
         if len(ts) < 2:
             raise ValueError("A table needs at least two times.")
         if self.values.shape[:1] != ts.shape:
@@ -110,17 +109,18 @@ class Sampled(eqx.Module):
         return self._knots
 
     def __call__(self, t: ScalarLike) -> Float[Array, "..."]:
-        """The value at one time. Outside the table, the end pieces continue.
+        """The value at one time.
 
-        The tables of a reduced model or of a gain hold their end values instead, and
-        those of a periodic system repeat.
+        Outside its times a table holds its end values, or repeats if it is a periodic
+        system's.
         """
         ts, values, kind = self.ts, self.values, self.interpolation
         if self._period is not None:
-            t = wrapped(t, *self._period)
-        elif self._holds_ends:
+            t = self._period.wrapped(t)
+        else:
             known = namespace_of((t, ts))
             t, (first, last) = known.asarray(t), known.asarray(ts)[np.array([0, -1])]
+            # Clipping would halve the derivative at a time that lies on an end.
             t = known.where(t < first, first, known.where(t > last, last, t))
         with running_on(JAX), our_settings():
             if kind != "cubic" or has_tracer(ts) or len(ts) > MOST_WINDOWS:
@@ -134,24 +134,10 @@ class Sampled(eqx.Module):
             return _by_windows(ts, windows, values, t)
 
 
-def wrapped(t: Any, t0: float, t1: float) -> Any:
-    """`t`, moved by whole periods onto `[t0, t1]` if it lies outside."""
-    known = namespace_of(t)
-    t = known.asarray(t)
-    return known.where((t < t0) | (t > t1), t0 + (t - t0) % (t1 - t0), t)
-
-
 def unchecked_table(ts: Any, values: Any) -> Sampled:
     """A cubic table of our own making, with its knots fixed if they are known."""
     table = Sampled(ts, np.zeros(len(ts)), fixed_knots=not has_tracer(ts))
-    return holding_ends(eqx.tree_at(lambda x: x.values, table, as_array(values)))
-
-
-def holding_ends(table: Sampled, holds: bool = True) -> Sampled:
-    """A cubic that is read past its last knot soon gives nonsense."""
-    held = copy.copy(table)
-    object.__setattr__(held, "_holds_ends", holds)
-    return held
+    return eqx.tree_at(lambda x: x.values, table, as_array(values))
 
 
 def has_fixed_knots(table: Sampled) -> bool:
@@ -209,3 +195,9 @@ def _by_solving(ts: Array, values: Array, t: ScalarLike, interpolation: str) -> 
     width = ts[k + 1] - ts[k]
     share = jnp.where(width > 0, ratio(t - ts[k], width), 1.0)
     return (1 - share) * values[k] + share * values[k + 1]
+
+
+def knots_on(table: Sampled, t0: float, t1: float) -> Float[np.ndarray, " knots"]:
+    """A table's known knots, in every period of the horizon if it repeats."""
+    repeats = repeats_of(table, t0, t1)
+    return np.asarray(repeats.tiled(table.ts) if repeats else table.ts, float)

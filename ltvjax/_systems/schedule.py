@@ -21,6 +21,7 @@ from .coefficients import (
 )
 from .discrete import as_steps
 from .host_function import any_host_function
+from .period import repeats_of
 from .sampled import Sampled
 from .system import inner_time, require_cover
 
@@ -74,6 +75,9 @@ def values_seen(
     """Enough values of a known schedule to show its range. NaN is refused."""
     if isinstance(signals, Sampled):
         ts = np.asarray(signals.ts)
+        t0, t1 = (
+            repeats.period if (repeats := repeats_of(signals, t0, t1)) else (t0, t1)
+        )
         first, last = np.searchsorted(ts, t0, "right") - 1, np.searchsorted(ts, t1)
         return np.asarray(signals.values, float).reshape(len(ts), -1)[
             max(first, 0) : last + 1

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._base.precision import epsilon, has_tracer
+from .._base.precision import has_tracer
 from .arrays import on_host, plain_number, require_real
 from .base import (
     System,
@@ -22,13 +22,16 @@ from .coefficients import (
     all_traced,
     as_coefficient,
     layout_of,
+    nodes_in,
     replace,
     shape_of,
     tables_in,
     zeros,
 )
 from .factorisation import require_nonsingular
-from .repeating import repeating
+from .period import Period, repeats_of, rounding_slack
+from .repeating import Repeated, repeating
+from .sampled import Sampled
 
 
 class LTVSystem(System):
@@ -107,18 +110,21 @@ class LTVSystem(System):
             require_real(matrix, name)
         parts = named_coefficients(self)
         require_fitting(self, {name: shape_of(part) for name, part in parts.items()})
-        for name, part in parts.items():
-            require_cover(part, name, self.t0, self.t1)
+        times = self._inside(plain_number(t, "A breakpoint") for t in breakpoints)
         if periodic:
             parts = (self.A, self.B, self.C, self.D, self.E)
             self.A, self.B, self.C, self.D, self.E = (
-                repeating(x, self.t0, self.t1) for x in parts
+                repeating(x, Period(self.t0, self.t1), times) for x in parts
             )
+        for name, part in named_coefficients(self).items():
+            require_cover(part, name, self.t0, self.t1)
         if isinstance(self.E, Constant) and not has_tracer(self.E):
             require_nonsingular(on_host(self.E.value))
-        times = {plain_number(t, "A breakpoint") for t in breakpoints}
-        times |= table_jumps((self.A, self.B, self.C, self.E))
-        self.breakpoints = tuple(sorted(t for t in times if self.t0 < t < self.t1))
+        jumps = known_jumps((self.A, self.B, self.C, self.E), self.t0, self.t1)
+        self.breakpoints = self._inside({*times, *jumps})
+
+    def _inside(self, times: Iterable[float]) -> tuple[float, ...]:
+        return tuple(sorted({t for t in times if self.t0 < t < self.t1}))
 
     def _describe(self) -> str:
         kind = "constant" if is_constant(self) else "time-varying"
@@ -142,16 +148,11 @@ def is_sparse(system: LTVSystem) -> bool:
     return layout_of(system.A).is_sparse
 
 
-def rounding_slack(t0: float, t1: float) -> float:
-    """How far a time may miss the horizon and still count as on it."""
-    return 8 * epsilon() * max(abs(t0), abs(t1))
-
-
 def require_cover(function: Coefficient, name: str, t0: float, t1: float) -> None:
     """Refuse to extrapolate a table."""
     slack = rounding_slack(t0, t1)
     for table in tables_in(function):
-        if has_tracer(table.ts):
+        if has_tracer(table.ts) or table._period is not None:
             continue
         first, last = np.asarray(table.ts)[[0, -1]]
         if first > t0 + slack or last < t1 - slack:
@@ -161,13 +162,19 @@ def require_cover(function: Coefficient, name: str, t0: float, t1: float) -> Non
             )
 
 
-def table_jumps(coefficients: Any) -> set[float]:
+def known_jumps(coefficients: Any, t0: float, t1: float) -> set[float]:
+    """The jumps of tables and the breakpoints of repeated functions, in each period."""
     found: set[float] = set()
-    for table in tables_in(coefficients):
-        if not has_tracer(table.ts):
-            ts = np.asarray(table.ts)
-            held = table.interpolation == "hold"
-            found.update((ts if held else ts[1:][np.diff(ts) == 0]).tolist())
+    for node in nodes_in(coefficients, Sampled | Repeated):
+        if isinstance(node, Repeated):
+            times = [*node.breakpoints, *known_jumps(node.sources, *node._period)]
+        elif has_tracer(node.ts):
+            continue
+        else:
+            ts = np.asarray(node.ts)
+            times = ts if node.interpolation == "hold" else ts[1:][np.diff(ts) == 0]
+        repeats = repeats_of(node, t0, t1)
+        found.update(np.asarray(repeats.tiled(times) if repeats else times).tolist())
     return found
 
 

@@ -12,9 +12,9 @@ from .._analysis.simulation import simulate
 from .._analysis.transition import impulse_responses
 from .._base.calls import public
 from .._control.gain import Gain, l2_gain
+from .._systems.alignment import aligned
 from .._systems.base import System
 from .._systems.checks import check_comparable, check_system
-from .._systems.periods import aligned
 from .._systems.sampled import Sampled
 from ._axes import MOST_LINES, axes_for, labelled, plot_times, port_names, time_label
 

@@ -3,12 +3,12 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._analysis import transition
+from .._analysis import multipliers
 from .._analysis.hankel import rough_singular_values
 from .._base.calls import public
 from .._base.precision import Times
+from .._systems.alignment import aligned
 from .._systems.base import System
-from .._systems.periods import aligned
 from .._systems.system import is_constant
 from ._axes import axes_for, labelled, plot_times, time_label
 
@@ -61,7 +61,7 @@ def floquet_multipliers(
     axes.plot(np.real(circle), np.imag(circle), "k", linewidth=0.8)
     models = (system,) if rom is None else aligned(system, rom)
     for model, style in zip(models, ("C0o", "C1x"), strict=False):
-        values = np.asarray(transition.floquet_multipliers(model))
+        values = np.asarray(multipliers.floquet_multipliers(model))
         label = f"{model.order} states, largest {np.abs(values[0]):.4f}"
         axes.plot(
             np.real(values), np.imag(values), style, fillstyle="none", label=label

@@ -2,32 +2,26 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Float
 
-from ..._base.linalg import inverse
 from ..._base.precision import Array, epsilon
+from ..._base.spectral import matrix_sign
 from ..._base.trees import select, stop_gradient
-from ..._cells.doubling import doubled, exponential
+from ..._cells.constant import exponential, factored_span
 from ..._sequences.balancing import balanced
 from .problem import ConstantProblem, Matrices
 
 # The share of the digits that a pole may cost by outgrowing the system.
 _DIGITS = 0.55
-_SIGN_STEPS = 40
 
 
 def well_conditioned(problem: ConstantProblem, model: Matrices) -> Matrices:
     """The model in balanced coordinates, with its runaway poles turned round."""
-    length, levels = (
-        2 * problem.reachability.widths[-1],
-        len(problem.reachability.widths),
-    )
+    length, levels = problem.reachability.length, problem.reachability.levels
     limit = problem.reachability.growth - _DIGITS * math.log(epsilon())
     model = _mirrored(model, length, limit)
     L, R = (
-        doubled(side.A, side.B, length, levels, integral=False).L
+        factored_span(side.A, side.B, length, levels, integral=False).L
         for side in stop_gradient((model, model.dual()))
     )
     pair = balanced(L, R)
@@ -44,20 +38,9 @@ def _mirrored(model: Matrices, length: Array, limit: Array) -> Matrices:
     sharply, and then no gradient can be resolved. The first instant is as useful.
     """
     A, identity = stop_gradient(model.A) * length, jnp.eye(len(model.A))
-    projector = (identity + _sign(A - limit * identity)) / 2
+    projector = (identity + matrix_sign(A - limit * identity)) / 2
     projector = jnp.where(jnp.trace(projector) > 0.5, projector, 0.0)
     halfway = exponential(A @ projector / 2, 24)
     return Matrices(
         model.A - 2 * model.A @ projector, halfway @ model.B, model.C @ halfway
     )
-
-
-def _sign(matrix: Float[Array, "r r"]) -> Float[Array, "r r"]:
-    """Newton's iteration; unlike an eigendecomposition, it runs on any device."""
-
-    def newton(_: Array, S: Array) -> Array:
-        undone = inverse(S)
-        scale = jnp.sqrt(jnp.linalg.norm(undone) / jnp.linalg.norm(S))
-        return (scale * S + undone / scale) / 2
-
-    return jax.lax.fori_loop(0, _SIGN_STEPS, newton, matrix)

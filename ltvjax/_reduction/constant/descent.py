@@ -5,17 +5,20 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from ..._base.linalg import eigh, ratio, root, twice
+from ..._base.doubling import doubled
+from ..._base.linalg import eigh, ratio, root
 from ..._base.precision import Array, Scalar, epsilon
 from ..._base.trees import select, stop_gradient
-from ..._cells.doubling import first_interval
+from ..._cells.constant import first_interval
+from ..._sequences.spans import Summed, join_sums
 from ..iteration import Iteration
 from ..optimiser import Position, begin, descend
 from .conditioning import well_conditioned
-from .problem import ConstantModel, ConstantProblem, ConstantState, Matrices
+from .problem import ConstantModel, ConstantProblem, ConstantState, Doublings, Matrices
 
 _UPDATES = 10
 # Much less than this, and rounding hides the directions that feedback reaches poorly.
@@ -42,9 +45,7 @@ class ConstantDescent(Iteration):
         start = well_conditioned(fixed, state.model.matrices)
         matrices = stop_gradient(start)
         centre, unravel = ravel_pytree(matrices)
-        axes = _whitening(matrices, fixed.reachability.widths) * root(
-            unit / len(centre)
-        )
+        axes = _whitening(matrices, fixed.reachability) * root(unit / len(centre))
 
         def cost(z: Array) -> Scalar:
             value = ratio(fixed.refitted(unravel(centre + axes @ z))[1], unit)
@@ -67,7 +68,7 @@ class ConstantDescent(Iteration):
         return problem.adopted(state.model.matrices)
 
 
-def _whitening(matrices: Matrices, widths: Array) -> Float[Array, "k k"]:
+def _whitening(matrices: Matrices, doublings: Doublings) -> Float[Array, "k k"]:
     """Directions that each change the response by one unit, at right angles.
 
     Changes of coordinates leave the response as it is, and get no direction.
@@ -76,7 +77,7 @@ def _whitening(matrices: Matrices, widths: Array) -> Float[Array, "k k"]:
 
     def slope(other: Array) -> Array:
         return jax.grad(
-            lambda own: _overlap(unravel(own), unravel(jnp.asarray(other)), widths)
+            lambda own: _overlap(unravel(own), unravel(jnp.asarray(other)), doublings)
         )(centre)
 
     curvature = jax.lax.map(
@@ -104,14 +105,9 @@ def _moves(matrices: Matrices) -> tuple[Float[Array, "k j"], Float[Array, " j"]]
     return jnp.hstack([feedback, jnp.eye(len(feedback))]), preference
 
 
-def _overlap(first: Matrices, second: Matrices, widths: Array) -> Scalar:
+def _overlap(first: Matrices, second: Matrices, doublings: Doublings) -> Scalar:
     """The time-limited inner product of two impulse responses."""
-
-    def double(state: tuple[Array, ...], _: Array) -> tuple[tuple[Array, ...], None]:
-        X1, X2, cross = state
-        moved = cross + X1 @ cross
-        return (twice(X1), twice(X2), cross + moved + moved @ X2.T), None
-
-    a, b = (first_interval(each.A, each.B, widths[0]) for each in (first, second))
-    (_, _, cross), _ = jax.lax.scan(double, (a.X, b.X, a.L @ b.L.T), widths)
+    a, b = (first_interval(x.A, x.B, doublings.shortest) for x in (first, second))
+    short = Summed((a.X, b.X), a.width, a.L @ b.L.T)
+    cross = doubled(short, join_sums, np.arange(doublings.levels))[0].P
     return jnp.sum((first.C @ cross) * second.C)

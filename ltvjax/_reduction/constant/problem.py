@@ -1,10 +1,12 @@
 """A constant system, prepared so that constant reduced models are cheap to assess."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from ..._base.doubling import doubled
 from ..._base.engine import xp
 from ..._base.linalg import (
     beside,
@@ -13,17 +15,17 @@ from ..._base.linalg import (
     ratio,
     root,
     span,
+    squares,
     stacked,
-    twice,
     widened,
 )
-from ..._base.loops import scan
 from ..._base.precision import Array, Scalar
 from ..._base.trees import stop_gradient
-from ..._cells.doubling import doubling_widths, first_interval
+from ..._cells.constant import first_interval
 from ..._sampling.dynamics import Dynamics
 from ..._sequences.balancing import balanced
 from ..._sequences.sequence import square
+from ..._sequences.spans import Factored
 from ..iteration import Iteration, Record
 
 
@@ -51,32 +53,19 @@ class ConstantModel(NamedTuple):
     W: Float[Array, "n r"]
 
 
-class _Rows(NamedTuple):
-    """A reduced model's rows of a joint factor: in the system's columns, and beyond."""
-
-    shared: Float[Array, "r k"]
-    own: Float[Array, "r r"]
-
-    def moved(self, X: Array) -> "_Rows":
-        return _Rows(self.shared + X @ self.shared, self.own + X @ self.own)
-
-
-def _joined(rotation: Array, *blocks: _Rows) -> _Rows:
-    wide = xp.hstack([block.shared for block in blocks])
-    shared = wide @ rotation
-    rest = [wide - shared @ rotation.T, *(block.own for block in blocks)]
-    return _Rows(shared, compress(xp.hstack(rest)))
-
-
 class Doublings(NamedTuple):
-    """The doublings of `doubled`, with the rotations that compressed the factors.
+    """A system's span across the horizon, with the rotations that kept it narrow.
 
-    A reduced model that follows the same rotations gets its rows of the joint
-    factors in O(n² r) a level, so its error is still a sum of squares.
-    `growth` is about the system's largest growth rate times the horizon.
+    A reduced model that follows the same rotations gets its rows of the joint factors
+    in O(n² r) a level, so its error is still a sum of squares. Those rows have the
+    system's `k` columns, and then `r` of their own.
+
+    Attributes:
+        shortest: The width of the first interval.
+        growth: About the system's largest growth rate times the horizon.
     """
 
-    widths: Float[Array, " levels"]
+    shortest: Scalar
     rotations: tuple[Float[Array, "levels 2k k"], Float[Array, "levels 3k k"]]
     L: Float[Array, "n k"]
     M: Float[Array, "n k"]
@@ -84,51 +73,59 @@ class Doublings(NamedTuple):
 
     @classmethod
     def of(cls, system: Matrices, length: Scalar, levels: int) -> "Doublings":
-        def double(state: tuple, width: Array) -> tuple[tuple, tuple]:
-            X, L, M = state
-            L, M = (
-                xp.hstack([L, L + X @ L]),
-                xp.hstack([M, root(width) * L, M + X @ M]),
-            )
-            rotations = _row_space(L, len(L.T) // 2), _row_space(M, len(M.T) // 3)
-            X = twice(X)
+        def join(early: Factored, late: Factored, _: Any) -> tuple[Factored, tuple]:
+            X, width, *wide = early.then(late)
+            rotations = tuple(span(widened(x.T, early.L.shape[1])) for x in wide)
             size = xp.linalg.norm(stop_gradient(X) + np.eye(len(X)))
-            return (X, L @ rotations[0], M @ rotations[1]), (rotations, size)
+            return Factored(X, width, *map(xp.matmul, wide, rotations)), (
+                rotations,
+                size,
+            )
 
-        widths = doubling_widths(length, levels)
-        X, L, M = first_interval(system.A, system.B, widths[0])
-        start = X, widened(L, len(X)), widened(M, len(X))
-        (_, L, M), (rotations, sizes) = scan(double, start, widths)
+        first = first_interval(system.A, system.B, length * 2.0**-levels)
+        first = first.with_factors(lambda x: widened(x, len(x)))
+        whole, (rotations, sizes) = doubled(first, join, np.arange(levels))
         growth = 2 * xp.log(xp.maximum(ratio(sizes[-1], sizes[-2]), 1.0))
-        return cls(widths, rotations, L, M, growth)
+        return cls(first.width, rotations, *whole[2:], growth)
 
-    def follow(self, reduced: Matrices) -> tuple[_Rows, _Rows]:
+    @property
+    def levels(self) -> int:
+        return len(self.rotations[0])
+
+    @property
+    def length(self) -> Scalar:
+        return self.shortest * 2.0**self.levels
+
+    def follow(self, reduced: Matrices) -> tuple[Float[Array, "r k+r"], ...]:
         """The reduced model's rows of `L` and of `M`."""
+        k, r = self.L.shape[1], len(reduced.A)
 
-        def double(state: tuple, level: tuple) -> tuple[tuple, None]:
-            (X, L, M), (width, rotations) = state, level
-            scaled = _Rows(root(width) * L.shared, root(width) * L.own)
-            M = _joined(rotations[1], M, scaled, M.moved(X))
-            return (twice(X), _joined(rotations[0], L, L.moved(X)), M), None
+        def narrow(wide: Array, rotation: Array) -> Array:
+            blocks = wide.reshape(r, -1, k + r)
+            common, own = (x.reshape(r, -1) for x in (blocks[..., :k], blocks[..., k:]))
+            shared = common @ rotation
+            return beside(shared, compress(beside(common - shared @ rotation.T, own)))
 
-        X, *factors = first_interval(reduced.A, reduced.B, self.widths[0])
-        rows = (_Rows(widened(f, self.L.shape[1]), xp.zeros_like(X)) for f in factors)
-        (_, L, M), _ = scan(double, (X, *rows), (self.widths, self.rotations))
-        return L, M
+        return self._following(reduced, k + r, narrow, self.rotations)
 
     def overlap(self, reduced: Matrices) -> Float[Array, "r k"]:
-        """The `shared` part of the rows of `L`, for a tenth of the work."""
+        """The system's columns of the rows of `L`, for a tenth of the work."""
+        k, rotations = self.L.shape[1], self.rotations[:1]
+        return self._following(reduced, k, xp.matmul, rotations)[0]
 
-        def double(state: tuple, rotation: Array) -> tuple[tuple, None]:
-            X, L = state
-            return (twice(X), beside(L, L + X @ L) @ rotation), None
+    def _following(
+        self, reduced: Matrices, columns: int, narrow: Callable, rotations: tuple
+    ) -> tuple[Array, ...]:
+        """A factor for each of the `rotations`, which `narrow` applies."""
 
-        X, L, _ = first_interval(reduced.A, reduced.B, self.widths[0])
-        return scan(double, (X, widened(L, self.L.shape[1])), self.rotations[0])[0][1]
+        def join(early: Factored, late: Factored, own: tuple) -> tuple[Factored, None]:
+            X, width, *wide = early.then(late)
+            return Factored(X, width, *map(narrow, wide, own)), None
 
-
-def _row_space(wide: Array, count: int) -> Array:
-    return span(widened(wide.T, count))
+        first = first_interval(reduced.A, reduced.B, self.shortest)
+        first = first.with_factors(lambda x: widened(x, columns))
+        first = first if rotations[1:] else first._replace(M=None)
+        return doubled(first, join, rotations)[0][2:]
 
 
 class ConstantProblem(NamedTuple):
@@ -145,8 +142,7 @@ class ConstantProblem(NamedTuple):
         """The squared LTI error as the cost, and the LTV error beside it."""
         factors = self.reachability.L, self.reachability.M
         lti, ltv = (
-            xp.sum((self.system.C @ factor - reduced.C @ rows.shared) ** 2)
-            + xp.sum((reduced.C @ rows.own) ** 2)
+            squares(widened(self.system.C @ factor, rows.shape[1]) - reduced.C @ rows)
             for factor, rows in zip(
                 factors, self.reachability.follow(reduced), strict=True
             )
@@ -155,7 +151,7 @@ class ConstantProblem(NamedTuple):
 
     def refitted(self, reduced: Matrices) -> tuple[Matrices, Scalar]:
         """The model with the best `C` for its `A` and `B`, and its cost."""
-        rows = xp.hstack(self.reachability.follow(reduced)[0])
+        rows = self.reachability.follow(reduced)[0]
         target = widened(self.system.C @ self.reachability.L, rows.shape[1])
         # The cost is stationary in `C`, so its gradient needs none of the fit.
         C, misfit, fixed = stop_gradient((reduced.C, target - reduced.C @ rows, rows))
@@ -179,7 +175,7 @@ class ConstantProblem(NamedTuple):
 
         def basis(doublings: Doublings, side: Matrices) -> Array:
             rows = doublings.follow(side)[0]
-            return doublings.L @ pseudo_inverse(xp.hstack(rows))[: doublings.L.shape[1]]
+            return doublings.L @ pseudo_inverse(rows)[: doublings.L.shape[1]]
 
         V, W = (
             basis(self.reachability, reduced),

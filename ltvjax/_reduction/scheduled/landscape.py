@@ -33,7 +33,7 @@ def pooled_gramians(
         if cells.rule is not None:
             shares = trapezoid_weights(cells.widths)
         if cells.periodic:
-            (own,), shares = steady((own,)), shares / cells.widths.sum()
+            (own,), shares = steady((own,)).parts, shares / cells.widths.sum()
         P = P + np.tensordot(shares, cross_gramian(own, own), 1)
         Q = Q + np.tensordot(shares[::-1], cross_gramian(own.dual(), own.dual()), 1)
     return np.asarray(P), np.asarray(Q)

@@ -15,6 +15,7 @@ from ..._cells.grid import even_grid, first_size, graded_grid
 from ..._cells.rules import Rule, depth_for, moments_for
 from ..._h2.loss_grid import of_one_length
 from ..._h2.reference import Cells, Crossed, Reference
+from ..._h2.steady import require_stable
 from ..._sampling.dynamics import to_dense
 from ..._sampling.samples import Samples, sample_times, signals_at
 from ..._sequences.sequence import Sequence
@@ -52,12 +53,17 @@ class Sampler:
         self.terms, self.schedules, self.steps = terms, schedules, plant.steps
         self.periodic = plant.periodic
         if plant.steps is None:
-            explicit = LPVSystem(*terms, t0=plant.t0, t1=plant.t1)
+            explicit = LPVSystem(
+                *terms, t0=plant.t0, t1=plant.t1, periodic=plant.periodic
+            )
             # As an `Affine`, a constant schedule is read like any other.
             forms = [x if callable(x) else Constant(x) for x in schedules]
             systems: list[Any] = [scheduled(explicit, signals) for signals in forms]
             self.read = [to_dense(system) for system in systems]
             self.poles = [x.dynamics.poles() for x in self.read]
+            require_stable(*self.read)
+        elif plant.periodic:
+            require_stable(*(scheduled(plant, p) for p in schedules))  # pyright: ignore[reportArgumentType]
 
     def sequences(self, count: int) -> tuple[list[Cells], list[Sequence]]:
         """On cells that crowd where Gramians move fastest, for sums at the nodes."""

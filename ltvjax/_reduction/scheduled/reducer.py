@@ -9,11 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._analysis.periodic_bounds import periodic_bounds
+from ..._analysis.periodic_bounds import periodic_bounds_of
 from ..._base import tolerances
 from ..._base.engine import working_on
 from ..._base.linalg import widened
 from ..._base.precision import Array, Integer, as_array
+from ..._base.refinement import doubled_up_to, refine, residuals_of
 from ..._base.results import Status, as_result, is_failure, worst
 from ..._base.trees import at, length
 from ..._h2.norms import norm_and_error
@@ -28,10 +29,9 @@ from ..._systems.lpv import LPVSystem, scheduled, seen_by
 from ..assembly import Basis
 from ..descent import Descent
 from ..iteration import iterate
-from ..periodic.reducer import lower_bound
 from ..progress import Progress
 from ..reducer import Model, Outcome, Reducer, against_no_model, error_floor
-from ..result import History, OnDemand, Reduction
+from ..result import History, Reduction
 from ..varying.bound import bound_on_demand
 from .landscape import Pooled, TermLandscape, pooled_gramians
 from .pool import Sampler, pooled_error
@@ -105,33 +105,42 @@ class ScheduledReducer(Reducer):
         """This is far cheaper than finding after a descent that the cells were few."""
         if self.plant.steps or self.descent is None:
             return
-        error, floor = pooled_error(self.pool, terms), error_floor() ** 2
-        while self.cells < _MOST_CELLS:
-            finer = self.sampler.pool(2 * self.cells)
-            better = pooled_error(finer, terms)
-            slack = _SETTLED * better + floor * finer.reference.energy.sum()
-            if not abs(better - error) > slack:
-                return
-            self.cells, self.pool, error = 2 * self.cells, finer, better
+        floor = error_floor() ** 2 * self.pool.reference.energy.sum()
+
+        def evaluate(cells: int, last: tuple | None) -> tuple[tuple, Any]:
+            """A grid is kept once the next one agrees with it."""
+            pool = self.pool if last is None else self.sampler.pool(cells)
+            error = pooled_error(pool, terms)
+            gap = np.inf if last is None else error - last[2]
+            residual = residuals_of(gap, _SETTLED * error + floor)
+            return last if last and residual <= 1 else (cells, pool, error), residual
+
+        (self.cells, self.pool, _), _ = refine(
+            self.cells, evaluate, doubled_up_to(_MOST_CELLS)
+        )
 
     def _refined_to_see(
         self, terms: Terms, seen: float, error: float, slack: float
     ) -> bool:
         """Whether more cells show the measured `error`, so that descent can go on."""
-        idle = 0
-        while self.cells < _MOST_CELLS and idle < _IDLE_HALVINGS:
-            self._sample(2 * self.cells)
-            before, seen = seen, abs(pooled_error(self.pool, terms)) ** 0.5
-            if not abs(seen - error) > slack:
-                return True
-            idle = idle + 1 if abs(seen - before) < _SETTLED * seen else 0
-        return False
+
+        def evaluate(cells: int, last: list | None) -> tuple[list, Any]:
+            self._sample(cells)
+            errors = [*(last or [seen]), abs(pooled_error(self.pool, terms)) ** 0.5]
+            return errors, residuals_of(errors[-1] - error, slack)
+
+        def finer(cells: int, errors: list, _: Any) -> int | None:
+            changes = np.abs(np.diff(errors)[-_IDLE_HALVINGS:]) / errors[-1]
+            is_idle = len(changes) == _IDLE_HALVINGS and (changes < _SETTLED).all()
+            return None if is_idle or cells >= _MOST_CELLS else 2 * cells
+
+        return self.cells < _MOST_CELLS and refine(2 * self.cells, evaluate, finer)[1]
 
     def bounds(self) -> Float[Array, " n+1"]:
         """No scheduled model beats the best model of each schedule alone."""
         if self.plant.periodic:
             each = [
-                periodic_bounds(scheduled(self.plant, p))[1:] for p in self.schedules
+                periodic_bounds_of(scheduled(self.plant, p))[1:] for p in self.schedules
             ]
             each = np.array([x[: min(map(len, each))] for x in each])
         else:
@@ -260,16 +269,17 @@ class ScheduledReducer(Reducer):
             as_result(status),
             Basis(Constant(as_array(outcome.model.V))),
             Basis(Constant(as_array(outcome.model.W))),
+            schedule_errors=self.errors[rom.order].relative,
+            find_bound=outcome.summed_bound,
+            **more,
         )
-        more["schedule_errors"] = self.errors[rom.order].relative
-        more["_summed_cuts"] = OnDemand(outcome.summed_bound, result._single_cut)
-        return replace(result, **more), status
+        return result, status
 
 
 def _pooled_bound(plant: LPVSystem, schedules: list[Any], order: int) -> float:
     def bound(system: Any) -> float:
         if plant.periodic:
-            return lower_bound(system, order)
+            return float(np.append(periodic_bounds_of(system), np.zeros(order))[order])
         with working_on():
             if plant.steps is not None:
                 return summed_bound(

@@ -19,9 +19,6 @@ from ..._systems.sampled import Sampled
 
 # The subspace keeps singular values down to this share of those that the model drops.
 _MARGIN = 1e-3
-# Slow modes hardly show in one period, so the search runs as long as this many. It can
-# still miss some, and a periodic plant is projected only if it is too large otherwise.
-_PERIODS = 100
 # The samples of each schedule that the search for a subspace sees.
 _SAMPLES = 17
 # It also sees so many brief values, if they pass those by this share of their range.
@@ -44,6 +41,8 @@ def explicit_terms(
 ) -> tuple[Terms, Any, Any]:
     """The terms for the state `z`, with `x = right z` and `z = leftᵀ E x`."""
     n, E = plant.order, None if plant.E is None else on_host(plant.E)
+    # One subspace for all schedules can lose a slow mode, so a periodic plant is
+    # projected only if it is too large otherwise.
     found = (
         n > (MODERATE if plant.periodic else SMALL)
         and plant.steps is None
@@ -80,7 +79,7 @@ def _one_subspace(
         held = [(np.array([p, p]), np.mean(lengths) / len(brief)) for p in brief]
         legs += [*held, legs[0]]
     edges = np.cumsum([0, *(length for _, length in legs)])
-    edges *= np.mean(lengths) * (_PERIODS if plant.periodic else 1) / edges[-1]
+    edges *= np.mean(lengths) / edges[-1]
     times = [
         np.linspace(edges[k], edges[k + 1], len(x)) for k, (x, _) in enumerate(legs)
     ]

@@ -8,8 +8,8 @@ from ..._base.linalg import svd
 from ..._base.trees import stop_gradient
 from ..._cells.grid import beside_jumps
 from ..._cells.rules import Rule
-from ..._h2.measuring import on_grid
 from ..._h2.theorem_one import theorem_one
+from ..._h2.two_grids import on_grid
 from ..._sequences.sequence import square
 from ..iteration import Iteration, Record
 from ..reducer import Model

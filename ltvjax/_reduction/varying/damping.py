@@ -49,8 +49,12 @@ class _ShiftedRestart(MomentumTSIA):
 def or_damped(
     run: Run, iteration: MomentumTSIA, problem: Problem, limit: Scalar, bar: Progress
 ) -> Run:
-    """The better of `run` and a run from the most promising damped start."""
-    if not (least := _least(run)) > (_MOSTLY_FAST * limit) ** 2:
+    """The better of `run` and a run from the most promising damped start.
+
+    A period gets none: its model might come back with another number of periods.
+    """
+    least, periodic = _least(run), problem.monodromy is not None
+    if periodic or not least > (_MOSTLY_FAST * limit) ** 2:
         return run
     trials = _trials(problem, run[0].A.shape[-1], least)
     promising = min(trials, key=_least, default=None)

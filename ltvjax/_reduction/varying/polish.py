@@ -1,7 +1,7 @@
 """Momentum TSIA, which polishes a model that is already good. Plain calls only.
 
 The last model's coordinates are smooth, so `X Pr⁻¹` needs no smoothing, only holding
-where `Pr` is weak. Bare steps creep, or else leap into instability. So they have
+where `Pr` is weak. Bare steps creep, or else make the model unstable. So they have
 momentum, and one that raises the trace formula at the nodes is taken back.
 """
 
@@ -11,12 +11,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._base.engine import xp
-from ..._base.linalg import inverse, trapezoid_weights
+from ..._base.linalg import beside, inverse, trapezoid_weights
 from ..._base.precision import Array, Scalar
 from ..._cells.grid import beside_jumps
 from ..._cells.roughness import roughness
 from ..._sampling.dynamics import Dynamics
-from ..._sequences.gramians import cross_gramian
+from ..._sequences.error import excess_of
+from ..._sequences.error import overlap as overlap_of
+from ..._sequences.periodic import closed
 from ..._sequences.sequence import Sequence
 from ..iteration import Iteration, Record
 from ..reducer import Model
@@ -51,61 +53,38 @@ class _Trial(NamedTuple):
         return cls(model, dynamics, changes, roughness(dynamics, problem.nodes))
 
 
-class Traces(NamedTuple):
-    """The trace formula for the error, summed with `weights` at a sequence's nodes."""
-
-    times: Float[Array, " nodes"]
-    weights: Float[Array, " nodes"]
-    C: Float[Array, "nodes p n"]
-    end: Float[Array, "n final"]
-    energy: Scalar
-
-    @classmethod
-    def of(
-        cls, full: Dynamics, sequence: Sequence, nodes: Array, weights: Array
-    ) -> "Traces":
-        times = beside_jumps(nodes, full.resolution)
-        C, P = full.C(times[:, None])[:, 0], cross_gramian(sequence, sequence)
-        energy = (
-            weights @ ((C @ P) * C).sum((1, 2)) + ((P[-1] @ full.end) * full.end).sum()
-        )
-        return cls(times, weights, C, full.end, energy)
-
-    def error(self, gramians: Gramians, Cr: Array, end: Array) -> Scalar:
-        """`J = ‖h‖² + ∫ tr(Cr Pr Crᵀ − 2 C X Crᵀ) dt`, and the final outputs' term."""
-        X, _, Pr, _ = gramians
-        powers = ((Cr @ Pr - 2 * self.C @ X) * Cr).sum((1, 2))
-        final = ((Pr[-1] @ end - 2 * X[-1].T @ self.end) * end).sum()
-        return self.energy + self.weights @ powers + final
-
-
 class _State(NamedTuple):
-    """`pace` is the share of a step that is taken, and `brakes` that at each node."""
+    """`pace` is the share of a step that is taken, and `brakes` that at each node.
+
+    `observed` is the system `_at_nodes`, and `energy` its squared norm.
+    """
 
     last: _Trial
     gramians: Gramians
     record: Record
-    traces: Traces
+    observed: Sequence
+    energy: Scalar
     pace: float
     brakes: Float[np.ndarray, " nodes"]
 
 
 class MomentumTSIA(Iteration):
     def init(self, problem: Problem, start: Model) -> _State:
-        weights = trapezoid_weights(np.diff(problem.nodes))
-        traces = Traces.of(problem.dynamics, problem.sequence, problem.nodes, weights)
-        gramians, record = _assessed(
-            problem, traces, first := _Trial.of(problem, start)
-        )
-        return _State(first, gramians, record, traces, 1.0, np.ones(len(weights)))
+        times = beside_jumps(problem.nodes, problem.dynamics.resolution)
+        sequence, C = problem.sequence, problem.dynamics.C(times[:, None])[:, 0]
+        full = _at_nodes(problem, sequence._replace(end=problem.dynamics.end), C)
+        energy, first = overlap_of(full, full), _Trial.of(problem, start)
+        gramians, record = _assessed(problem, full, energy, first)
+        return _State(first, gramians, record, full, energy, 1.0, np.ones(len(times)))
 
     def step(self, problem: Problem, state: _State) -> _State:
         trial, brakes = _smooth_trial(problem, state)
         if trial is not None:
-            gramians, record = _assessed(problem, state.traces, trial)
+            gramians, record = _assessed(problem, state.observed, state.energy, trial)
             if 0 <= record.cost < state.record.cost:
                 pace = min(_RECOVERY * state.pace, 1.0)
-                return _State(trial, gramians, record, state.traces, pace, brakes)
+                known = state.observed, state.energy
+                return _State(trial, gramians, record, *known, pace, brakes)
         # After a rejected step the momentum is reset; after a second, the step
         # is halved.
         pace = state.pace / (1 if state.last.changes else 2)
@@ -116,11 +95,22 @@ class MomentumTSIA(Iteration):
         return state.last.model
 
 
+def _at_nodes(problem: Problem, sequence: Sequence, C: Array) -> Sequence:
+    """The sequence with its outputs read only at the nodes, by the trapezoidal rule.
+
+    Its trace formula `Σ w tr(C P Cᵀ)` then sees modes that are faster than a cell.
+    """
+    H = np.sqrt(trapezoid_weights(np.diff(problem.nodes)))[:, None, None] * C.mT
+    return sequence._replace(H=H[:-1], end=beside(H[-1], sequence.end))
+
+
 def _assessed(
-    problem: Problem, traces: Traces, trial: _Trial
+    problem: Problem, observed: Sequence, energy: Scalar, trial: _Trial
 ) -> tuple[Gramians, Record]:
-    gramians, model = problem.gramians_against(trial.dynamics), trial.model
-    cost = traces.error(gramians, model.C[::KNOTS_PER_CELL], model.end)
+    reduced = problem.sampled(trial.dynamics)
+    gramians = Gramians.between(problem.sequence, reduced, problem.monodromy)
+    reduced = _at_nodes(problem, reduced, trial.model.C[::KNOTS_PER_CELL])
+    cost = energy + excess_of(observed, reduced, gramians.X, gramians.Pr)
     return gramians, Record(cost, {})
 
 
@@ -133,6 +123,7 @@ def _smooth_trial(problem: Problem, state: _State) -> tuple[_Trial | None, np.nd
     )
     for _ in range(_TRIES):
         changes = [_blurred(x * brakes[:, None, None], problem.nodes) for x in wanted]
+        changes = changes if problem.monodromy is None else closed(changes)
         V, W = last.model.V + changes[0], last.model.W + changes[1]
         model = problem.projected(V, W @ inverse(overlap(V, W)).mT)
         trial = _Trial.of(problem, model, tuple(changes))
@@ -152,11 +143,11 @@ def _wanted(problem: Problem, state: _State) -> list[Array]:
     floor = (_WEAK * problem.left_out / state.pace) ** 2 * np.eye(V.shape[-1])
     damping = state.pace * inverse(Pr @ Qr + floor)
     steps = (X - V @ Pr) @ Qr @ damping, (Y - W @ Qr) @ Pr @ damping.mT
-    # A Gramian vanishes at each end, where the basis follows its neighbour.
-    return [
-        xp.concatenate([step[1:2], step[1:-1], step[-2:-1]]) + _MOMENTUM * before
-        for step, before in zip(steps, state.last.changes or (0, 0), strict=True)
-    ]
+    if problem.monodromy is None:
+        # A Gramian vanishes at each end, where the basis follows its neighbour.
+        steps = [xp.concatenate([x[1:2], x[1:-1], x[-2:-1]]) for x in steps]
+    changes = zip(steps, state.last.changes or (0, 0), strict=True)
+    return [step + _MOMENTUM * before for step, before in changes]
 
 
 def _blurred(change: Array, nodes: Array) -> Array:

@@ -26,7 +26,7 @@ from ..._base.loops import scan
 from ..._base.precision import Array, Scalar
 from ..._base.trees import at, joined, select
 from ..._sequences.balancing import Bases
-from ..._sequences.recursion import Recursion
+from ..._sequences.recursion import driven
 from .walk import Walk
 
 # Past this logarithm of a stretch, relaxation grows steeply. Transport can otherwise
@@ -198,9 +198,7 @@ def _frames(
     steps = *steps, stretches, _scalars(walk.fading)
     (*_, rotations), (frames, _) = chunks.scan(visit, (starts, ones, ones), steps)
     restarts = xp.roll(steps[2][:: chunks.size], -1, axis=0)
-    product = Recursion(
-        lambda X, F, added: F[0] @ X + added, [rotations * ~restarts], ones * restarts
-    )
+    product = driven(rotations * ~restarts, ones * restarts)
     return frames @ xp.repeat(product.states(ones[0])[:-1], chunks.size, axis=0)
 
 

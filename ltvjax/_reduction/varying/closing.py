@@ -5,86 +5,69 @@ Undoing `R` little by little closes them. If `det R < 0` no path leads from `R` 
 identity, and the model repeats only after two periods.
 """
 
-import equinox as eqx
+from typing import Any
+
 import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
 from ..._base.precision import Array
 from ..._sampling.dynamics import Dynamics
-from ..._sampling.tables import Table
-from ..._sequences.balancing import Bases
-from ..._systems.coefficients import replace
 from ..reducer import Model
-from ..varying.projection import KNOTS_PER_CELL, overlap, project
-from ..varying.smoothing import smooth_bases
+from .projection import KNOTS_PER_CELL, overlap, project
 
 # With so many more cells on each side, the splines of the bases are periodic.
 _BEYOND = 16
-# A change of value, or of slope times the period, by this share is a corner.
-_CORNER = 1e-3
 
 
-class _Wrapped(eqx.Module):
-    source: Table
-    t0: float
-    period: float
+def closed_bases(
+    V: Array, W: Array, nodes: np.ndarray, is_smooth: bool
+) -> tuple[Array, Array]:
+    """Smooth bases, changed so that they end as they began after one period or two.
 
-    def __call__(self, times: Array) -> Array:
-        middle = times.mean(axis=-1, keepdims=True)
-        return self.source(times - (middle - self.t0) // self.period * self.period)
-
-
-def periodic_model(
-    dynamics: Dynamics, nodes: np.ndarray, bases: Bases, left_out: float
-) -> tuple[Model, np.ndarray]:
-    """The model and its nodes, which span one period or two."""
-    both = smooth_bases(
-        Bases(*(x[:, None] for x in bases)), nodes, np.asarray(left_out)
-    )
-    (V, W), period = (np.asarray(x[:, 0]) for x in both), float(dynamics.length)
-    is_smooth, R = _joins_smoothly(dynamics), _holonomy(V, W)
-    if np.linalg.det(R) < 0:
+    Unless the system `is_smooth` where two periods meet, the node there is repeated.
+    """
+    if np.linalg.det(R := _holonomy(V, W)) < 0:
         later = slice(int(is_smooth), None)
         V, W = np.r_[V, V[later] @ R], np.r_[W, W[later] @ np.linalg.inv(R).T]
-        nodes, R = np.r_[nodes, nodes[-1] + (nodes[later] - nodes[0])], R @ R
+        nodes, R = spanned_by(V, nodes), R @ R
     # A smooth step starts and ends at rest, so the join stays smooth.
     s = (nodes - nodes[0]) / np.ptp(nodes)
     s = (s - np.sin(2 * np.pi * s) / (2 * np.pi))[:, None, None]
     path = _path_to(R, s)
     V, W = (x - s * (x[-1] - x[0]) for x in (V @ np.linalg.inv(path), W @ path.mT))
+    return V, W
+
+
+def spanned_by(V: Array, nodes: Any) -> Any:
+    """The nodes of a basis: those of a period, or of two if it has that many rows."""
+    if not (more := len(V) - len(nodes)):
+        return nodes
+    return np.append(nodes, nodes[-1] + (nodes[-more:] - nodes[0]))
+
+
+def periodic_projection(
+    dynamics: Dynamics, nodes: np.ndarray, V: Array, W: Array, is_smooth: bool
+) -> Model:
+    """`project`, for bases that end as they began."""
+    nodes = spanned_by(V, nodes)
     count, more = len(nodes) - 1, _BEYOND * is_smooth
     turns, rows = np.divmod(np.arange(-more, count + more + 1), count)
+    turns[more + count], rows[more + count] = 0, count
     wide = nodes[rows] + turns * np.ptp(nodes)
-    tables = {k: _Wrapped(getattr(dynamics, k), nodes[0], period) for k in "ABC"}
-    longer = replace(dynamics, **tables, t0=wide[0], t1=wide[-1])
-    (model,) = project(longer, wide, V[rows, None], W[rows, None])
+    (model,) = project(
+        dynamics.repeated(wide[0], wide[-1]), wide, V[rows, None], W[rows, None]
+    )
     inner = slice(KNOTS_PER_CELL * more, KNOTS_PER_CELL * (more + count) + 1)
     A, B, C = (np.array(x[inner]) for x in model[:3])
     for table in (A, B, C) if is_smooth else ():
         table[-1] = table[0]
-    return Model(A, B, C, model.start, model.end, V, W), nodes
+    return Model(A, B, C, model.start[:, :0], model.end[:, :0], V, W)
 
 
 def _holonomy(V: Array, W: Array) -> Float[np.ndarray, "r r"]:
+    """`R`, which is the identity in the directions that are not in use."""
     return np.linalg.solve(overlap(V[0], W[0]), overlap(V[-1], W[0]))
-
-
-def _joins_smoothly(dynamics: Dynamics) -> bool:
-    step = 1e-5 * dynamics.length
-    offsets = step * np.array([1e-6, 1, 2])
-    late, early = dynamics.at(dynamics.t1 - offsets), dynamics.at(dynamics.t0 + offsets)
-    typical = dynamics.at(dynamics.t0 + dynamics.length * np.array([0.21, 0.47, 0.83]))
-    for a, b, usual in zip(late, early, typical, strict=True):
-        size = max(np.abs(x).max() for x in (a, b, usual))
-        bend = (
-            sum(4 * x[1] - 3 * x[0] - x[2] for x in (a, b))
-            * dynamics.length
-            / (2 * step)
-        )
-        if max(np.abs(a[0] - b[0]).max(), np.abs(bend).max()) > _CORNER * size:
-            return False
-    return True
 
 
 def _path_to(R: np.ndarray, s: np.ndarray) -> Float[np.ndarray, "nodes r r"]:

@@ -1,1 +1,0 @@
-"""Reduction of a periodic system: a sequence whose two ends are joined."""
