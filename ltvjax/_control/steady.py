@@ -39,6 +39,8 @@ _STEADY = 1e-9
 # As shares of the fastest rate: modes slower than the first may be rounding errors of
 # ones that last, and no covariance is followed for longer than the second needs.
 _NEUTRAL, _SLOWEST = 1e-7, 1e-12
+# A mode is unseen if its outputs cancel to this share. `M` holds their squares.
+_CANCELLED = 1e-7
 # SciPy's solution stands if each entry's residual is this far below its terms.
 _SOLVED = 1e-6
 
@@ -89,6 +91,7 @@ def steady_covariance(maps: Map, stiffness: float, units: Array) -> Float[Array,
         first = _Span(
             period._replace(N=period.N - P), P, np.inf, max(stiffness, rounding())
         )
+        whole = first
         if not first.grows():
             levels = np.arange(math.ceil(-math.log2(_SLOWEST * first.length)))
             whole, _ = doubled(first, _join, levels, until=_Span.is_final)
@@ -98,11 +101,27 @@ def steady_covariance(maps: Map, stiffness: float, units: Array) -> Float[Array,
                     break
                 used = P.diagonal() > _PRIOR**0.5
                 return (P + P.T) / 2 * np.outer(used, used)
+        if _grows_unseen(whole.map, units):
+            break
         start = factor_of(P + np.diag(_JITTER * np.abs(P.diagonal()) + _PRIOR))
         L = factors_from(maps, start, units)[-1]
         if not np.isfinite(P := L @ L.T).all():
             break
     raise no_steady_gain()
+
+
+def _grows_unseen(span: Map, units: Array) -> bool:
+    """Whether `vᴴ M v = 0` for the mode `v` that grows fastest: the Hautus test.
+
+    Its variance would otherwise grow until rounding errors seemed to show it.
+    """
+    F, M = units[:, None] * span.F / units, span.M / np.outer(units, units)
+    if not (np.isfinite(F).all() and np.isfinite(M).all()):
+        return False
+    multipliers, modes = np.linalg.eig(F)
+    v, sizes = modes[:, np.abs(multipliers).argmax()], np.sqrt(np.abs(M.diagonal()))
+    noise = _CANCELLED * np.abs(v) @ sizes + _CANCELLED**2 * sizes.max()
+    return bool(np.abs(v.conj() @ M @ v) <= noise**2)
 
 
 class _Span(NamedTuple):

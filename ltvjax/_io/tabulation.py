@@ -31,6 +31,7 @@ from .._systems.coefficients import (
     tables_in,
 )
 from .._systems.period import repeats_of, rounding_slack
+from .._systems.repeating import carried_round
 from .._systems.sampled import Sampled, knots_on
 from .._systems.system import LTVSystem, known_jumps, rebuilt
 from .variables import require_within_limit
@@ -193,7 +194,11 @@ def _as_table(coefficient: Coefficient, name: str, system: LTVSystem) -> Sampled
     read = _Read(system, {name: coefficient})
 
     def residuals(ts: np.ndarray, middles: np.ndarray) -> np.ndarray:
-        values, cuts = read.values(name, ts), np.flatnonzero(np.diff(ts) == 0) + 1
+        values = read.values(name, ts)
+        if system.periodic:
+            # As it will be when it is loaded, though the ends may meet in a kink.
+            ts, values = carried_round(ts, values)
+        cuts = np.flatnonzero(np.diff(ts) == 0) + 1
         pieces = zip(
             np.split(ts, cuts),
             np.split(values, cuts),

@@ -29,6 +29,8 @@ _BRIEF = 1e-13
 _UNBOUNDED = 1e6
 # The least jump, and the least change of slope times the horizon, that is a corner.
 _JUMP, _KINK = 1e-4, 1e-2
+# An entry above this share of the largest is never taken for that one's rounding.
+_SMALL_ENTRY = 1e-4
 
 
 class Tabulated(NamedTuple):
@@ -247,17 +249,26 @@ def _corners(
         for x in (series, slopes)
     )
     sizes = np.abs(values).max(axis=(0, 1))
-    sizes = np.maximum(sizes, 1e-4 * sizes.max())
-    gaps, bends = gaps / sizes, bends / sizes
-    gap, bend = np.abs(gaps).max(axis=1), np.abs(bends).max(axis=1)
     narrow = np.minimum(widths[:-1], widths[1:])
     doubt = np.clip(
         tolerances.TABLE * (fitter.longest / narrow) ** 2, fitter.noise, _LOOSEST
     )
     doubt = np.maximum(doubt, 1e6 * fitter.slack)
-    jumped = gap > np.maximum(_JUMP, 10 * doubt)
-    least = np.maximum(_KINK / (edges[-1] - edges[0]), 10 * POINTS**2 * doubt / narrow)
-    kinked = (bend > least) & ~jumped
+    noise = 10 * epsilon() + 100 * fitter.slack
+
+    def allowed(least: Any, gain: Any) -> np.ndarray:
+        """For each edge and entry. `gain` is the factor by which errors show in it.
+
+        A small entry is judged by its own size, down to the rounding of the largest.
+        """
+        share = np.maximum(least, gain * doubt)
+        floor = np.minimum(_SMALL_ENTRY * share, gain * noise) * sizes.max()
+        return np.maximum(share[:, None] * sizes, floor[:, None])
+
+    jumped = (np.abs(gaps) > allowed(_JUMP, 10)).any(axis=1)
+    scale = allowed(_KINK / (edges[-1] - edges[0]), 10 * POINTS**2 / narrow)
+    gaps, bends = gaps / scale, bends / scale
+    kinked = (np.abs(bends) > 1).any(axis=1) & ~jumped
     # The kink itself lies where the two polynomials meet.
     meeting = edges[1:-1] - (gaps * bends).sum(axis=1) / (bends**2).sum(axis=1)
     close = np.abs(meeting - edges[1:-1]) < 1e-3 * narrow

@@ -92,7 +92,7 @@ def steady_sum(M: Array, Mr: Array, added: Inexact[Array, "... n r"]) -> Array:
 
     def has_ended(span: Summed) -> Array:
         more, so_far = (squares(x, -1) for x in (span.carried(span.P), span.P))
-        return (more <= rounding() * so_far).all(axis=-1)
+        return ((more <= rounding() * so_far) & xp.isfinite(so_far)).all(axis=-1)
 
     first = Summed(tuple(x - xp.eye(x.shape[-1]) for x in (M, Mr)), xp.ones(()), added)
     levels = np.arange(math.ceil(math.log2(DIED_OUT / marginal_rate())))

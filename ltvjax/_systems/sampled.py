@@ -51,6 +51,8 @@ class _FixedKnots(eqx.Module):
 class Sampled(eqx.Module):
     """A table over time, for a coefficient or an input signal.
 
+    Outside its times it holds its first or its last value.
+
     Example:
         >>> float(ltv.Sampled([0, 2], [1.0, 3.0], "linear")(0.5))
         1.5

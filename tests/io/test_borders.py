@@ -140,4 +140,3 @@ def test_a_reduced_model_holds_its_ends_after_a_round_trip(tmp_path):
     for model in rom, ltv.load(tmp_path / "rom.npz"):
         close(model.A(11.0), rom.A(10.0))
         close(model.B(-1.0), rom.B(0.0))
-    assert ltv.Sampled([0, 1], [0.0, 1], "linear", fixed_knots=True)(2.0) == 2

@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import simpson
+from scipy.interpolate import CubicSpline
 
 import ltvjax as ltv
 from benchmarks import frozen, lasting
@@ -111,3 +113,23 @@ def test_the_singular_values_of_a_mode_that_rings_are_drawn_to_two_digits():
     right = np.sqrt(np.sinh(2 * ts) * (1 - np.exp(2 * ts - 2)) / 4)
     np.testing.assert_allclose(drawn[1:-1], right[1:-1], atol=1e-2 * right.max())
     assert (drawn[1:-1] <= right[1:-1]).all()
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        1 + 0.3 * np.cos(2 * np.pi * np.arange(301) / 3),
+        1 + 0.5 * (-1.0) ** np.arange(257),
+        np.r_[0, np.ones(200)],
+    ],
+    ids=["ripple", "zigzag", "from rest"],
+)
+def test_a_cell_is_read_between_its_middle_and_its_ends(values):
+    """The state turns and keeps its length, which decays at the rate of two."""
+    ts, A = np.linspace(0, 1, len(values)), np.array([[-2, 2e4], [-2e4, -2]])
+    B = ltv.Sampled(ts, np.outer(values, [0, 1]))
+    t, spline = np.linspace(0, 1, 100_001), CubicSpline(ts, values)
+    right = simpson(spline(t) ** 2 * -np.expm1(4 * (t - 1)) / 4, x=t)
+    assert ltv.h2_norm(ltv.LTVSystem(A, B, np.eye(2), t0=0, t1=1)) ** 2 == approx(
+        right, 1e-5
+    )
