@@ -214,8 +214,8 @@ def _in_closed_form(parts: tuple[Dynamics, ...], ts: Array, levels: int) -> Run:
     A, B, _, start, _ = joint_matrices(parts)
 
     def at(_: None, t: Array) -> tuple[None, Array]:
-        X, _, L, _ = factored_span(A, B, t - parts[0].t0, levels, integral=False)
-        return None, narrowed(beside(L, start + X @ start))
+        span = factored_span(A, B, t - parts[0].t0, levels, integral=False)
+        return None, narrowed(beside(span.L, start + span.X @ start))
 
     return Run(scan(at, None, ts)[1], xp.asarray(0))
 
@@ -225,9 +225,9 @@ def _doubled_gramians(parts: tuple[Dynamics, ...], ts: Array, levels: int) -> Ru
     A, B, _, start, _ = joint_matrices(parts)
 
     def at(_: None, t: Array) -> tuple[None, Array]:
-        (X,), _, P, _ = summed_span(A, B, t - parts[0].t0, levels)
-        free = start + X @ start
-        return None, P + free @ free.T
+        span = summed_span(A, B, t - parts[0].t0, levels)
+        free = start + span.X[0] @ start
+        return None, span.P + free @ free.T
 
     return Run(scan(at, None, ts)[1], xp.asarray(0))
 

@@ -17,7 +17,7 @@ from jaxtyping import Complex, Inexact
 
 from .._base.calls import public
 from .._base.compiling import kernel
-from .._base.engine import working_on, xp
+from .._base.engine import rounding, working_on, xp
 from .._base.linalg import adjoint, span
 from .._base.loops import repeat, scan
 from .._base.memory import STEP_MATRICES, require_fit
@@ -43,6 +43,9 @@ from .._systems.discrete import DiscreteSystem, steps_of
 _MOST_CELLS = 256
 # Each pass sorts the rows further, and parts those of different sizes.
 _PASSES = 4
+# An entry of `Q[0]ᴴ Q[N]` below this power of rounding is zero. The matrix then falls
+# into blocks, and no large multiplier's rounding reaches a small one.
+_PARTED = 0.75
 
 
 @public("Finding the multipliers")
@@ -104,7 +107,8 @@ def _graded_product(F: Inexact[Array, "steps n n"]) -> Inexact[Array, "n n"]:
 
     def one_pass(state: tuple[Array, Array]) -> tuple[Array, Array]:
         last, product = scan(step, (state[0], identity), F)[0]
-        return last, product @ (adjoint(state[0]) @ last)
+        turn = adjoint(state[0]) @ last
+        return last, product @ xp.where(xp.abs(turn) > rounding() ** _PARTED, turn, 0)
 
     identity = xp.eye(n, dtype=F.dtype)
     first = np.linalg.qr(np.random.default_rng(0).standard_normal((n, n)))[0]

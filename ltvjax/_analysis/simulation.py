@@ -11,12 +11,13 @@ from .._base import tolerances
 from .._base.calls import public
 from .._base.compiling import kernel
 from .._base.doubling import doubled
-from .._base.engine import to_engine, working_on, xp
+from .._base.engine import rounding, to_engine, values_are_known, working_on, xp
 from .._base.linalg import adjoint, stacked
 from .._base.memory import fits, require_room
-from .._base.precision import Array, Times, as_array, has_tracer
+from .._base.precision import Array, Times, as_array, epsilon, has_tracer
 from .._base.reporting import checked, refused_if
 from .._base.results import Status, all_finite, worst
+from .._base.spectral import paths_of
 from .._integration.equations import Run, Transitions, states_equation, stiff_rule
 from .._integration.stepping import integrate
 from .._projection.paths import MODERATE, close, projections_of, settled
@@ -244,5 +245,12 @@ def _by_periods(dynamics: Dynamics, stiffness: float | None, ts: Array) -> Run:
 
     M = stacked(moves[-1], xp.eye(1, n + 1, n))
     first = xp.append(dynamics.start.sum(axis=1), 1)[:, None] + 0 * counts
+    if values_are_known():
+        # The powers may overflow in a state that stays zero. A slope needs that state.
+        M = M * (paths_of(1.0 * (M != 0)) @ (first[:, 0] != 0) > 0)
     (_, states), _ = doubled((M, first), join, 2.0 ** np.arange(_DIGITS))
+    # The rounding of `M` adds up over the periods that the system remembers.
+    remembered = xp.minimum(counts.max(), 1 / (dynamics.scales.rate * dynamics.length))
+    is_lost = rounding() * remembered > max(tolerances.NORM, epsilon() ** 0.5)
+    status = worst(status, Status.unsettled.where(is_lost))
     return Run(moves[xp.argsort(order)] @ states.T[..., None], status)

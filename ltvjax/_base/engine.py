@@ -157,7 +157,8 @@ def rounding() -> float:
 
 def _rounded_on_host(tree: _Value) -> _Value:
     def rounded(x: np.ndarray) -> np.ndarray:
-        return x.astype(jnp.result_type(x.dtype)).astype(np.result_type(x.dtype, float))
+        users = jax.dtypes.canonicalize_dtype(x.dtype)
+        return x.astype(users).astype(np.result_type(x.dtype, float))
 
     return jax.tree.map(rounded, tree)
 

@@ -97,3 +97,12 @@ def outer_projector(X: Inexact[Array, "n n"], margin: Any) -> Inexact[Array, "n 
     identity = xp.eye(len(X), dtype=X.dtype)
     X = X + xp.expm1(margin) * (identity + X)
     return (identity + matrix_sign(X @ inverse(X + 2 * identity))) / 2
+
+
+def paths_of(links: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """How strongly state `j` acts on state `i`, along any chain of `links`.
+
+    Strengths go from zero to one. If each link is zero or one, so is each path.
+    """
+    direct = xp.minimum(links + xp.eye(len(links)), 1)
+    return repeat(len(direct).bit_length(), lambda x: xp.minimum(x @ x, 1), direct)

@@ -199,7 +199,9 @@ def _of_constant_system(problem: _Filter) -> _Solution:
         stiffness = min(problem.stiffness or 1.0, 1.0)
         end = ends[:1] + np.ptp(ends) * stiffness / (problem.stiffness or 1.0)
         maps = maps_of(hamiltonian, ends[:1], end, Rule.of(_EXACT_DEPTH, 1, 0))
-        P = steady_covariance(maps, stiffness, hamiltonian.dynamics.scales.weights)
+        found = steady_covariance(maps, stiffness, hamiltonian.dynamics.scales.weights)
+        poles = np.linalg.eigvals(A - (P := found.P) @ C.T @ inverse(V) @ C)
+        found.confirm(ratio(poles.real, np.abs(poles).max()))
     gain = P @ C.T @ inverse(V)
     return _Solution(ends, np.array([gain, gain]), Status.successful)
 
@@ -226,7 +228,7 @@ def _refined(problem: _Filter) -> _Solution:
         return (nodes, L), gaps / max(tolerances.RICCATI, 100 * epsilon())
 
     def finer(plan: _Plan, solved: tuple, residuals: Array) -> _Plan | None:
-        nodes, largest = plan.nodes, residuals.max()
+        nodes, largest = plan.nodes, float(residuals.max())
         shared = np.append(0, np.cumsum(_halves(nodes)))
         in_cells = np.maximum.reduceat(
             residuals, np.searchsorted(solved[0], nodes[:-1])
@@ -344,7 +346,9 @@ def _first_of(problem: _Filter, maps: Map) -> Float[Array, "n n"]:
     if not problem.periodic:
         return problem.first
     units = problem.hamiltonian.dynamics.scales.weights
-    return steady_covariance(maps, problem.stiffness or 1.0, units)
+    solved = problem.earlier.solved if problem.earlier else ()
+    L = solved[-1][1][0] if solved else 0 * problem.first
+    return steady_covariance(maps, problem.stiffness or 1.0, units, L @ L.T).P
 
 
 def _factors_anew(problem: _Filter, earlier: _Earlier, nodes: np.ndarray) -> Array:

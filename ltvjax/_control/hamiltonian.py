@@ -17,7 +17,7 @@ from .._base.chunks import Chunks
 from .._base.compiling import kernel
 from .._base.differentiation import with_derivative
 from .._base.engine import xp
-from .._base.linalg import beside, inverse, squares, stacked
+from .._base.linalg import beside, inverse, root, squares, stacked
 from .._base.loops import scan
 from .._base.precision import Array
 from .._base.trees import at, stop_gradient
@@ -52,7 +52,9 @@ class Map(NamedTuple):
 
     def then(self, later: "Map") -> "Map":
         """`F₂ K F₁`, `N₂ + F₂ K N₁ F₂ᵀ`, `M₁ + F₁ᵀ M₂ K F₁`; `K = (I + N₁ M₂)⁻¹`."""
-        damping = inverse(np.eye(self.F.shape[-1]) + self.N @ later.M)
+        spread = root(xp.abs(self.N.diagonal(0, -2, -1)))
+        units = 1 / xp.maximum(spread, np.finfo(spread.dtype).tiny ** 0.25)
+        damping = _inverse_in(units, np.eye(self.F.shape[-1]) + self.N @ later.M)
         carried = later.F @ damping
         N = later.N + carried @ self.N @ later.F.mT
         return Map(carried @ self.F, N, self.M + self.F.mT @ later.M @ damping @ self.F)
@@ -63,6 +65,12 @@ class Map(NamedTuple):
         return (P + P.mT) / 2
 
 
+def _inverse_in(units: Float[Array, "... n"], matrix: Array) -> Array:
+    """The pivots are chosen after multiplying each row by its entry of `units`."""
+    units = stop_gradient(units)
+    return inverse(units[..., None] * matrix) * units[..., None, :]
+
+
 @kernel
 def maps_of(hamiltonian: Hamiltonian, starts: Array, ends: Array, rule: Rule) -> Map:
     n = hamiltonian.dynamics.order
@@ -71,7 +79,8 @@ def maps_of(hamiltonian: Hamiltonian, starts: Array, ends: Array, rule: Rule) ->
         width, read = short_steps(hamiltonian.dynamics, *edges, rule, STAGE_TIMES)
         H = read(hamiltonian)
         X, _ = runge_kutta(lambda H, X: (H @ X + H, None), H, H.shape[1:], width)
-        undone = inverse(X[..., :n, :n] + np.eye(n))
+        units = 1 / hamiltonian.dynamics.scales.weights
+        undone = _inverse_in(units, X[..., :n, :n] + np.eye(n))
         short = Map(undone.mT, X[..., n:, :n] @ undone, undone @ X[..., :n, n:])
         return whole_cell(short, lambda early, late: (early.then(late), None), rule)[0]
 

@@ -21,6 +21,8 @@ from .._base.spectral import osborne_weights
 from .._base.trees import stop_gradient
 from .._sampling.steps import stack_of, to_sequence
 from .._sequences.filtering import factor_of, square_root_step
+from .._sequences.periodic import exponents_of
+from .._sequences.recursion import monodromy
 from .._sequences.sequence import Sequence, full
 from .._systems.arrays import dense, finite_matrix
 from .._systems.base import System
@@ -167,9 +169,11 @@ def _stepped(
     else:
         N = sequence.G @ N @ adjoint(sequence.G)
     if system.periodic:
-        if xp.iscomplexobj(sequence.F):
-            raise ValueError("The gain of a periodic system needs real coefficients.")
-        first = _steady_start(full(sequence.F), sequence.H, N, V)
+        if any(map(xp.iscomplexobj, (sequence.F, N, V))):
+            raise ValueError(
+                "The gain of a periodic system needs real coefficients and weights."
+            )
+        first = _steady_start(sequence, N, V)
     L = _filter(
         sequence,
         N,
@@ -181,8 +185,10 @@ def _stepped(
     ), Status.successful  # pyright: ignore[reportCallIssue]
 
 
-def _steady_start(F: Array, H: Array, N: Array, V: Array) -> Array:
-    F, H, N, V = steps = [np.asarray(x, float) for x in (F, H, N, V)]
+def _steady_start(sequence: Sequence, N: Array, V: Array) -> Array:
+    F, H, N, V = steps = [
+        np.asarray(x, float) for x in (full(sequence.F), sequence.H, N, V)
+    ]
     with running_on(HOST):
         is_constant = all((x == x[0]).all() for x in steps)
         P = algebraic_solution(F[0], H[0], N[0], V[0], True) if is_constant else None
@@ -191,7 +197,10 @@ def _steady_start(F: Array, H: Array, N: Array, V: Array) -> Array:
         maps = Map(F, N, H @ inverse(V) @ H.mT)
         coupling = np.abs(F).mean(axis=0) * (1 - np.eye(F.shape[-1]))
         ports = (root(x.diagonal(0, 1, 2).max(axis=0)) for x in maps[1:])
-        return steady_covariance(maps, len(F), osborne_weights(coupling, *ports))
+        found = steady_covariance(maps, len(F), osborne_weights(coupling, *ports))
+        loop = F - _filter(sequence._replace(F=F, H=H), N, V, found.P) @ H.mT
+        found.confirm(exponents_of(monodromy(loop) - np.eye(len(found.P))) / len(F))
+        return found.P
 
 
 @kernel

@@ -22,6 +22,7 @@ from scipy.linalg import solve_continuous_are, solve_discrete_are
 from .._base.doubling import doubled
 from .._base.engine import rounding
 from .._base.precision import Array
+from .._base.results import all_finite
 from .._base.trees import at, joined
 from .._sequences.filtering import factor_of
 from .._sequences.periodic import exponents_of
@@ -39,8 +40,8 @@ _STEADY = 1e-9
 # As shares of the fastest rate: modes slower than the first may be rounding errors of
 # ones that last, and no covariance is followed for longer than the second needs.
 _NEUTRAL, _SLOWEST = 1e-7, 1e-12
-# A mode is unseen if its outputs cancel to this share. `M` holds their squares.
-_CANCELLED = 1e-7
+# A mode is unseen if its outputs cancel to this share.
+_CANCELLED = 1e-5
 # SciPy's solution stands if each entry's residual is this far below its terms.
 _SOLVED = 1e-6
 
@@ -65,63 +66,77 @@ def algebraic_solution(
     solve = solve_discrete_are if discrete else solve_continuous_are
     try:
         with warnings.catch_warnings(action="ignore"):
-            P = solve(A.T, H, (N + N.T) / 2, (V + V.T) / 2)
+            size = np.abs(V).max()
+            P = size * solve(A.T, H, (N + N.T) / (2 * size), (V + V.T) / (2 * size))
         seen = P @ H
         if discrete:
             loop = A - A @ seen @ np.linalg.solve(V + H.T @ seen, H.T)
-            terms, growth = (loop @ P @ A.T, N, -P), exponents_of(loop - np.eye(len(A)))
+            terms, poles = (loop @ P @ A.T, N, -P), exponents_of(loop - np.eye(len(A)))
         else:
             loop = A - seen @ np.linalg.solve(V, H.T)
-            terms, growth = (loop @ P, P @ A.T, N), np.linalg.eigvals(loop).real
+            terms, poles = (loop @ P, P @ A.T, N), np.linalg.eigvals(loop)
     except (ValueError, np.linalg.LinAlgError):
         return None
     sizes = np.abs(P.diagonal()) if discrete else np.abs(loop * P).sum(axis=1)
     sizes = np.sqrt(sizes + np.abs(N.diagonal()))
     is_solved = (np.abs(sum(terms)) <= _SOLVED * np.outer(sizes, sizes)).all()
-    fastest = 1.0 if discrete else np.abs(growth).max()
-    return P if is_solved and growth.max() < -_NEUTRAL * fastest else None
+    fastest = 1.0 if discrete else np.abs(poles).max()
+    return P if is_solved and np.real(poles).max() < -_SLOWEST * fastest else None
 
 
-def steady_covariance(maps: Map, stiffness: float, units: Array) -> Float[Array, "n n"]:
-    """`stiffness` is the fastest rate times the period."""
-    n = len(units)
-    identity, P = np.eye(n), _PRIOR * np.eye(n)
+class Covariance(NamedTuple):
+    """The steady `P`, and how many modes of its closed loop should not decay."""
+
+    P: Float[Array, "n n"]
+    lasting: int
+
+    def confirm(self, rates: Float[Array, " n"]) -> None:
+        """Refuse unless the gain's own closed loop agrees. Its `rates` of growth are
+        shares of its fastest rate.
+
+        The maps hold `C` only squared, so their rounding shows an unseen mode at 1e-8.
+        """
+        if (rates > _NEUTRAL).any() or (rates > -_SLOWEST).sum() > self.lasting:
+            raise no_steady_gain()
+
+
+def steady_covariance(
+    maps: Map, stiffness: float, units: Array, guess: Any = 0.0
+) -> Covariance:
+    """`stiffness` is the fastest rate times the period. `guess` is the first base."""
+    identity = np.eye(len(units))
+    P = guess + _PRIOR * identity
+    if not all_finite(maps):
+        return Covariance(np.nan * P, 0)
     for _ in range(_MOST_BASES):
         period = composed(joined([at(Map(identity, P, 0 * P), None), maps]))
-        first = _Span(
-            period._replace(N=period.N - P), P, np.inf, max(stiffness, rounding())
-        )
-        whole = first
-        if not first.grows():
-            levels = np.arange(math.ceil(-math.log2(_SLOWEST * first.length)))
-            whole, _ = doubled(first, _join, levels, until=_Span.is_final)
-            P = whole.P
-            if not whole.grows():
-                if not whole.change <= _STEADY**0.5:
-                    break
-                used = P.diagonal() > _PRIOR**0.5
-                return (P + P.T) / 2 * np.outer(used, used)
-        if _grows_unseen(whole.map, units):
+        length = max(stiffness, rounding())
+        span = _Span(period._replace(N=period.N - P), P, np.inf, length)
+        if not span.grows():
+            levels = np.arange(math.ceil(-math.log2(_SLOWEST * length)))
+            span, _ = doubled(span, _join, levels, until=_Span.is_final)
+            P = span.P
+        if not (span.grows() or span.change <= _STEADY**0.5):
             break
+        if not np.isfinite(P).all() or _is_mostly_unseen(P, maps.M[0]):
+            break
+        if not span.grows():
+            used = P.diagonal() > _PRIOR**0.5
+            lasting = int((span.exponents() > -1).sum())
+            return Covariance((P + P.T) / 2 * np.outer(used, used), lasting)
         start = factor_of(P + np.diag(_JITTER * np.abs(P.diagonal()) + _PRIOR))
         L = factors_from(maps, start, units)[-1]
-        if not np.isfinite(P := L @ L.T).all():
-            break
+        P = L @ L.T
     raise no_steady_gain()
 
 
-def _grows_unseen(span: Map, units: Array) -> bool:
-    """Whether `vᴴ M v = 0` for the mode `v` that grows fastest: the Hautus test.
+def _is_mostly_unseen(P: Array, M: Array) -> bool:
+    """Whether `tr(M P)` cancels, so that nearly all of the variance reaches no output.
 
-    Its variance would otherwise grow until rounding errors seemed to show it.
+    The variance of an unseen mode grows until the errors of the cells seem to show it.
     """
-    F, M = units[:, None] * span.F / units, span.M / np.outer(units, units)
-    if not (np.isfinite(F).all() and np.isfinite(M).all()):
-        return False
-    multipliers, modes = np.linalg.eig(F)
-    v, sizes = modes[:, np.abs(multipliers).argmax()], np.sqrt(np.abs(M.diagonal()))
-    noise = _CANCELLED * np.abs(v) @ sizes + _CANCELLED**2 * sizes.max()
-    return bool(np.abs(v.conj() @ M @ v) <= noise**2)
+    terms = np.sqrt(np.abs(P.diagonal())) @ np.sqrt(np.abs(M.diagonal()))
+    return bool(np.abs((M * P).sum()) < (_CANCELLED * terms) ** 2)
 
 
 class _Span(NamedTuple):

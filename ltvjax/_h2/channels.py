@@ -181,7 +181,7 @@ def _if_ringing(system: Any, pair: Pair) -> Energies | None:
         if (found := by_frozen_cells(parts, np.full(2, _FROZEN), apart=True)) is None:
             return None, True
         return found[0], last is not None and bool(
-            (_residuals(last, found[0]) <= 1).all()
+            (_residuals(last, np.asarray(found[0])) <= 1).all()
         )
 
     found, status = on_projections(candidates, evaluate)

@@ -47,6 +47,8 @@ _CANCELLED = 1e-2
 _FAR_OFF = 1e3
 # An exponent `log |μ|` has a sure sign if it changes by less than this share.
 _SURE = 0.1
+# The cells' error must lie this far below a lasting mode's response to confirm it.
+_FAINT = 1e3
 _NO_DERIVATIVE = (
     "Of a periodic system, only the norm, the error and the loss have derivatives."
 )
@@ -203,7 +205,8 @@ def _doubts(parts: tuple[Dynamics, ...], coarse: Steady, fine: Steady) -> Array:
     gap, size = (
         np.abs(weights * X / weights.T).max() for X in (fine.X - coarse.X, fine.X)
     )
-    allowed = 10 * max(UNSEEN, 100 * epsilon()) * size + marginal
+    leeway = np.clip(fine.seen / _FAINT, 1 / _FAINT, 10.0)
+    allowed = leeway * max(UNSEEN, 100 * epsilon()) * size + marginal * max(size, 1)
     return np.append(signs, residuals_of(gap, allowed))
 
 

@@ -31,7 +31,7 @@ from .._systems.coefficients import (
 )
 from .._systems.function import Function
 from .._systems.host_function import HostFunction, any_host_function
-from .._systems.period import Repeats, repeats_of
+from .._systems.period import Period, Repeats, repeats_of
 from .._systems.repeating import Repeated
 from .._systems.sampled import Sampled
 from .compression import few_terms
@@ -102,10 +102,8 @@ class Reading:
 
     def repeated(self, coefficient: Any, read: Callable[["Reading"], Table]) -> Table:
         """`read` one period of a coefficient, and repeat all that is found in it."""
-        period, breakpoints = (
-            coefficient._period,
-            getattr(coefficient, "breakpoints", ()),
-        )
+        period: Period = coefficient._period
+        breakpoints = getattr(coefficient, "breakpoints", ())
         one = type(self)(*period, breakpoints, self.demands._replace(share=1.0))
         table, repeats = read(one), Repeats(period, self.t0, self.t1)
         if isinstance(table, Fixed):
@@ -114,6 +112,7 @@ class Reading:
             table, period
         )
         corners = [*breakpoints, *one.corners, *period[: not is_smooth]]
+        repeats.require_apart(corners)
         # Steps must be as short in every period as they would be in one alone.
         even = np.linspace(*period, (_LIVE_STEPS if one.functions else _STEPS) + 1)
         self.stops += map(repeats.tiled, [*one.stops, [*breakpoints, period.start]])

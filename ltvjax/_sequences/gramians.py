@@ -85,11 +85,12 @@ def cross_gramian(
     period, and `X` is the one that ends as it began.
     """
     F = [sequence.F] if other is sequence else [sequence.F, other.F]
-    recursion = Recursion(_sum_step, F, sequence.G @ adjoint(other.G), products)
-    first = sequence.start @ adjoint(other.start)
-    if monodromies is not None:
-        first = steady_sum(*monodromies, recursion.last(0 * first))
-    return recursion.states(first)
+    added = sequence.G @ adjoint(other.G)
+    recursion = Recursion(_sum_step, F, added, products)
+    if monodromies is None:
+        return recursion.states(sequence.start @ adjoint(other.start))
+    from_rest = recursion.last(xp.zeros_like(added[0]))
+    return recursion.states(steady_sum(*monodromies, from_rest))
 
 
 def reduced_gramians(
@@ -109,10 +110,12 @@ def reduced_gramians(
         return adjoint(moved(F[1], adjoint(carried))) + added
 
     added = stacked(*(part.G @ adjoint(reduced.G) for part in parts))
-    first = stacked(*(part.start @ adjoint(reduced.start) for part in parts))
     recursion = Recursion(step, [sequence.F, reduced.F], added, products)
-    if M is not None:
-        Mr, (X, Pr) = monodromy(reduced.F), split_rows(recursion.last(0 * first), sizes)
+    if M is None:
+        first = stacked(*(part.start @ adjoint(reduced.start) for part in parts))
+    else:
+        X, Pr = split_rows(recursion.last(xp.zeros_like(added[0])), sizes)
+        Mr = monodromy(reduced.F)
         first = stacked(steady_sum(M, Mr, X), steady_sum(Mr, Mr, Pr))
     return split_rows(recursion.states(first), sizes)
 

@@ -27,10 +27,11 @@ from .._base.linalg import (
     squares,
     stacked,
 )
-from .._base.loops import counted, looped, repeat, unless_done
+from .._base.loops import counted, looped, unless_done
 from .._base.precision import Array, Scalar, epsilon
+from .._base.refinement import residuals_of
 from .._base.results import Status
-from .._base.spectral import osborne_weights, outer_projector
+from .._base.spectral import osborne_weights, outer_projector, paths_of
 from .gramians import factor_recursion
 from .recursion import driven, monodromy
 from .sequence import Sequence, Steps, full, split_rows, square
@@ -43,6 +44,8 @@ _Tree = TypeVar("_Tree")
 _MARGINS = 10.0 ** np.arange(-2, -16, -2)
 # A response is only the error of the cells if it lies this far below its terms.
 UNSEEN = 1e-8
+# A link passes on errors in full unless it is this many times weaker than a decay.
+_ANY_LINK = 1e3
 # Enough doublings for a period of 1e-16 of the fastest time scale, in float64.
 _MOST_DOUBLINGS = 100
 
@@ -76,11 +79,13 @@ class Steady(NamedTuple):
             Those leave out the lasting modes, and are infinite unless `is_stable`.
         X: The joint monodromy's increment, `M − I`.
         lasting: The projector on the modes that were left out.
+        seen: Their response, over what the errors of the steps could explain.
     """
 
     parts: tuple[Sequence, ...]
     X: Inexact[Array, "n n"]
     lasting: Inexact[Array, "n n"]
+    seen: Scalar
     is_stable: Bool[Array, ""]
 
     @property
@@ -100,7 +105,7 @@ class Steady(NamedTuple):
         blocks = (slice(*pair) for pair in zip(edges[:-1], edges[1:], strict=True))
         return [exponents_of(np.asarray(self.X)[own, own]) for own in blocks]
 
-    def status(self, periods: float = 1.0) -> Int[Array, ""]:
+    def status(self, periods: Any = 1.0) -> Int[Array, ""]:
         """Or, in a plain call, the error, for a system whose period is so many."""
         if values_are_known() and not self.is_stable:
             largest = [periods * each[-1] for each in self.exponents()]
@@ -108,7 +113,7 @@ class Steady(NamedTuple):
         return Status.unstable.unless(self.is_stable)
 
 
-def exponents_of(X: np.ndarray) -> Float[np.ndarray, " n"]:
+def exponents_of(X: Array) -> Float[np.ndarray, " n"]:
     """`log |1 + λ|` for the eigenvalues of an increment, the largest last."""
     if not np.isfinite(X).all():
         return np.full(len(X), np.inf)
@@ -149,7 +154,7 @@ def steady(
     X = block_diagonal(*map(_increment, parts, increments or [None] * len(parts)))
     added = _added(parts), _added(tuple(part.dual() for part in parts))
 
-    def summed(lasting: Array) -> tuple[Array, Array, Array, Array]:
+    def summed(lasting: Array) -> tuple[Array, ...]:
         kept = xp.eye(len(X)) - lasting
         decaying = X @ kept - lasting
         (L, reached), (R, seen) = side_by_side(
@@ -157,19 +162,21 @@ def steady(
             (decaying, kept @ added[0], marginal),
             (adjoint(decaying), adjoint(kept) @ added[1], marginal),
         )
-        return L, R, lasting, reached & seen
+        return L, R, lasting, xp.zeros((), xp.real(X).dtype), reached & seen
 
-    def without_lasting_modes(_: tuple) -> tuple[Array, Array, Array, Array]:
-        lasting, unseen = _lasting_modes(parts, X, ports, stiffness, marginal)
-        L, R, _, ended = summed(xp.where(unseen, lasting, np.nan))
-        return L, R, lasting, unseen & ended
+    def without_lasting_modes(_: tuple) -> tuple[Array, ...]:
+        lasting, seen = _lasting_modes(parts, X, ports, stiffness, marginal)
+        found = summed(xp.where(seen <= 1, lasting, np.nan))
+        return *found[:2], lasting, seen, (seen <= 1) & found[-1]
 
     found = summed(xp.zeros_like(X))
-    *ends, lasting, is_stable = unless_done(found[-1], without_lasting_modes, found)
+    *ends, lasting, seen, is_stable = unless_done(
+        found[-1], without_lasting_modes, found
+    )
     sizes = [part.order for part in parts]
     starts, ends = (split_rows(xp.where(is_stable, x, np.inf), sizes) for x in ends)
     parts = tuple(map(Steps.between, (x.steps for x in parts), starts, ends))
-    return Steady(parts, X, lasting, is_stable)
+    return Steady(parts, X, lasting, seen, is_stable)
 
 
 def _increment(sequence: Sequence, increments: Array | None) -> Inexact[Array, "n n"]:
@@ -213,14 +220,16 @@ def _lasting_modes(
     ports: tuple[int, int],
     stiffness: Scalar,
     marginal: Scalar,
-) -> tuple[Inexact[Array, "n n"], Bool[Array, ""]]:
-    """A projector on the modes that last, and whether no port sees them.
+) -> tuple[Inexact[Array, "n n"], Scalar]:
+    """A projector on the modes that last, and how clearly the ports see them.
 
     It may hold slow modes as well, which are then unseen too.
     """
     n = len(X)
-    coupling = block_diagonal(*(full(xp.abs(x.F).sum(axis=0)) for x in parts))
-    coupling = coupling * (1 - xp.eye(n)) / xp.clip(stiffness, rounding(), 1.0)
+    sizes = block_diagonal(*(full(xp.abs(x.F).sum(axis=0)) for x in parts))
+    slowed = xp.clip(stiffness, rounding(), 1.0)
+    coupling = sizes * (1 - xp.eye(n)) / slowed
+    decay = xp.maximum(len(parts[0].F) - sizes.diagonal(), 0) / slowed
     driven_by, seen_by = (
         xp.concatenate([xp.abs(part[k]).max(axis=(0, 2)) for part in parts])
         for k in (1, 2)
@@ -228,19 +237,27 @@ def _lasting_modes(
     weights = osborne_weights(coupling, driven_by, seen_by)[:, None]
     b = weights * block_diagonal(*(_probes(x, ports[0]) for x in parts))
     c = block_diagonal(*(_probes(x.dual(), ports[1]) for x in parts)) / weights
-    X, paths = weights * X / weights.T, _paths(coupling)
+    X, paths = weights * X / weights.T, paths_of(xp.sign(coupling))
+    links = _ANY_LINK * weights * coupling / weights.T
+    # A state that decays follows the others by the ratio of their link to its decay.
+    errors = [
+        max(UNSEEN, 100 * epsilon()) * paths_of(links / (own + rounding()))
+        + 100 * rounding() * paths
+        for own in (decay[:, None], decay)
+    ]
     margins = xp.maximum(xp.minimum(stiffness * _MARGINS, 1.0), marginal)
 
     def narrower(state: tuple) -> tuple:
         lasting = outer_projector(X, margins[state[0]]) * paths
-        return state[0] + 1, lasting, _is_unseen(X, lasting, b, c, paths)
+        seen = xp.fmin(state[2], _response_of(lasting, X, b, c, errors))
+        return state[0] + 1, lasting, seen
 
-    _, lasting, unseen = looped(
-        lambda state: ~state[2] & (state[0] < len(_MARGINS)),
+    _, lasting, seen = looped(
+        lambda state: (state[2] > 1) & (state[0] < len(_MARGINS)),
         narrower,
-        (xp.zeros((), int), xp.zeros_like(X), xp.zeros((), bool)),
+        (xp.zeros((), int), xp.zeros_like(X), xp.full((), np.inf, xp.real(X).dtype)),
     )
-    return lasting / weights * weights.T, unseen
+    return lasting / weights * weights.T, seen
 
 
 def _probes(sequence: Sequence, ports: int) -> Inexact[Array, "n ports"]:
@@ -253,32 +270,27 @@ def _probes(sequence: Sequence, ports: int) -> Inexact[Array, "n ports"]:
     return driven(sequence.F, each_port).last(xp.zeros_like(each_port[0]))
 
 
-def _paths(coupling: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """One where state `j` has any effect on state `i`, and else zero."""
-    direct = xp.sign(coupling + xp.eye(len(coupling)))
-    return repeat(len(direct).bit_length(), lambda x: xp.sign(x @ x), direct)
+def _response_of(
+    lasting: Array, X: Array, b: Array, c: Array, errors: list[Array]
+) -> Scalar:
+    """The largest residual of `cᴴ Π Mᵏ Π b = 0`, over lags `k` and pairs of ports.
 
-
-def _is_unseen(X: Array, lasting: Array, b: Array, c: Array, paths: Array) -> Array:
-    """Whether `cᴴ Π Mᵏ Π b` is zero at every lag `k`, for each pair of ports.
-
-    An error in `Π b` would add about its length times that of `c`, and likewise for
-    `Πᴴ c`. Errors spread only along the `paths`, so only those states count.
+    Entry `[i, j]` of the `errors` is the share of state `j` that may show in state `i`
+    by mistake: first for `Π b` on its way to `c`, then for `b` on its way to `Πᴴ c`.
     """
     M, seen = X + xp.eye(len(X)), adjoint(lasting) @ c
-    tolerance = max(UNSEEN, 100 * epsilon())
 
-    def terms(left: Array, right: Array) -> Array:
-        return root((xp.abs(left) ** 2).T @ paths @ xp.abs(right) ** 2)
+    def terms(left: Array, shares: Array, right: Array) -> Array:
+        return root((xp.abs(left) ** 2).T @ shares**2 @ xp.abs(right) ** 2)
 
     def at_next_lag(_: Any, state: tuple) -> tuple:
-        x, y, unseen = state
-        allowed = tolerance * (terms(c, x) + terms(y, b))
-        unseen = unseen & (xp.abs(adjoint(seen) @ x) <= allowed).all()
+        x, y, largest = state
+        allowed = terms(c, errors[0], x) + terms(y, errors[1], b)
+        largest = xp.maximum(largest, residuals_of(adjoint(seen) @ x, allowed).max())
         x, y = lasting @ (M @ x), adjoint(lasting) @ (adjoint(M) @ y)
         size = xp.maximum(xp.abs(x).max(), xp.abs(y).max())
-        return ratio(x, size), ratio(y, size), unseen
+        return ratio(x, size), ratio(y, size), largest
 
     modes = xp.clip(xp.nan_to_num(xp.real(xp.trace(lasting))) + 0.5, 1, len(X))
-    first = lasting @ b, seen, xp.ones((), bool)
+    first = lasting @ b, seen, xp.zeros((), xp.real(X).dtype)
     return counted(0, modes.astype(int), at_next_lag, first)[2]

@@ -41,7 +41,7 @@ class Factored(NamedTuple):
     X: Inexact[Array, "n n"]
     width: Any
     L: Inexact[Array, "n k"]
-    M: Inexact[Array, "n k"] | None = None
+    M: Any = None
 
     def then(self, later: "Factored") -> "Factored":
         """The factors come back wide, as `[L, F L]` and `[M, √s L, F M]`."""
@@ -90,7 +90,7 @@ def steady_sum(M: Array, Mr: Array, added: Inexact[Array, "... n r"]) -> Array:
     It takes products alone, and so has every derivative.
     """
 
-    def has_ended(span: Summed) -> Array:
+    def has_ended(span: Summed) -> Any:
         more, so_far = (squares(x, -1) for x in (span.carried(span.P), span.P))
         return ((more <= rounding() * so_far) & xp.isfinite(so_far)).all(axis=-1)
 

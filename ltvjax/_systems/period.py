@@ -70,7 +70,20 @@ class Repeats(NamedTuple):
         # The end of one period is the start of the next.
         times = np.where((start + slack < times) & (times < end - slack), times, start)
         copies = (np.unique(times) + shifts).ravel()
+        for edge in self.t0, self.t1:
+            copies[np.abs(copies - edge) <= rounding_slack(self.t0, self.t1)] = edge
         return copies[(self.t0 <= copies) & (copies <= self.t1)]
+
+    def require_apart(self, corners: list[float]) -> None:
+        """Refuse if late times are rounded so coarsely that a pulse would vanish."""
+        gaps = np.diff(np.unique(corners))
+        shortest = gaps[gaps > 4 * rounding_slack(*self.period)].min(initial=np.inf)
+        if shortest < 2 * rounding_slack(self.t0, self.t1):
+            raise ValueError(
+                f"A periodic coefficient has corners {shortest:.3g} apart, which times "
+                f"near {max(self.t0, self.t1, key=abs):g} can't tell apart. Use fewer "
+                "periods, or float64."
+            )
 
 
 def repeats_of(coefficient: Any, t0: float, t1: float) -> Repeats | None:

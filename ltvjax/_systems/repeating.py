@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ScalarLike
 
 from .._base.engine import JAX, our_settings, running_on
-from .._base.precision import Array, as_array, epsilon, has_tracer, namespace_of
+from .._base.precision import as_array, epsilon, has_tracer, namespace_of
 from .._base.spline import through
 from .coefficients import Affine, Composite, Constant, layout_of, replace
 from .period import Period, rounding_slack
@@ -30,7 +30,7 @@ class Repeated(Composite):
     _period: Period = eqx.field(static=True)
     breakpoints: tuple[float, ...] = eqx.field(static=True)
 
-    def combine(self, *values: Any) -> Array:
+    def combine(self, *values: Any) -> Any:
         return values[0]
 
     def __call__(self, t: ScalarLike) -> Any:

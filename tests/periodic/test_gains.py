@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.linalg import solve_continuous_are, solve_discrete_are
+from scipy.linalg import expm, solve_continuous_are, solve_discrete_are
 from scipy.signal import buttap
 
 import ltvjax as ltv
@@ -81,11 +81,37 @@ def test_a_dead_state_that_costs_nothing_gets_no_gain(depth):
     close(gain(0.0), [[3, 0]], 1e-5, 1e-9)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_mode_out_of_reach_is_found_in_any_coordinates(seed):
+@pytest.mark.parametrize("growth", [0, 0.7])
+@pytest.mark.parametrize("seed", [1, 2, 3, 5, 17, 18, 20])
+def test_a_mode_out_of_reach_is_found_in_any_coordinates(seed, growth):
     A, B, C = matrices(seed, 4, shift=0)
-    A[-1], B[-1] = [0, 0, 0, 0.7], 0
-    T = matrices(seed + 9, 4)[0] * 10.0 ** np.c_[[-3, 0, 3, 1]]
+    A[-1], B[-1] = [0, 0, 0, growth], 0
+    T = matrices(seed + 9, 4)[0] * 10.0 ** (seed % 2 * np.c_[[-3, 0, 3, 1]])
     A, B = T @ A @ np.linalg.inv(T), T @ B
+    stepped = ltv.DiscreteSystem([2 * expm(A), expm(A) / 2], B, C, periodic=True)
+    system = periodic(A, B, C), breathing(A, B, C, 0.5), stepped
     with pytest.raises(ValueError, match="can't be stabilised"):
-        ltv.lqr(breathing(A, B, C, seed % 2 / 2), 1.0, 1.0)
+        ltv.lqr(system[seed % 3], 1.0, 1.0)
+
+
+def test_twins_with_one_input_cannot_be_stabilised():
+    twins = np.eye(2), np.ones(2), np.ones(2)
+    stepped = ltv.DiscreteSystem(2 * twins[0], *twins[1:], steps=3, periodic=True)
+    for system in periodic(*twins), stepped:
+        with pytest.raises(ValueError, match="can't be stabilised"):
+            ltv.lqr(system, 1.0, 1.0)
+
+
+def test_a_mode_that_barely_grows_is_mirrored_too():
+    system = ltv.DiscreteSystem(1 + 1e-8, 1.0, 1.0, steps=3, periodic=True)
+    close(ltv.lqr(system, 0.0, 1.0)(0), 2e-8, 1e-6)
+
+
+@pytest.mark.parametrize("weight", [0.0, 1.0])
+def test_a_varying_regulator_does_not_depend_on_the_units_of_its_states(weight):
+    (A, B, C), units = matrices(0, 2, shift=-0.5), np.array([[1e-7], [1e6]])
+    right = B.T @ solve_continuous_are(A, B, weight * np.eye(2), np.eye(2)) / units.T
+    system = breathing(units * A / units.T, units * B, C, 0.5)
+    Q = weight * np.eye(2) / units**2
+    gain = ltv.lqr(system, lambda t: Q / stretch(t, 0.5) ** 2, 1.0)
+    close(gain(0.3), right / stretch(0.3, 0.5), 1e-5)

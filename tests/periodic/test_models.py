@@ -65,6 +65,18 @@ def test_a_stiff_rod_with_a_heater_that_swings():
     assert result.error == approx(ltv.h2_error(system, result.rom), 2e-3)
 
 
+def test_a_period_far_longer_than_any_mode_is_polished():
+    def A(t):
+        phase = TAU * t / 300
+        return jnp.array(
+            [[-1, 1 + jnp.sin(phase), 0], [-1, -2, 1], [0, jnp.cos(phase), -9]]
+        )
+
+    result = ltv.reduce(system := periodic(A, np.ones(3), np.ones(3), 300), 2)
+    assert result.error == approx(ltv.h2_error(system, result.rom), 1e-3)
+    assert result.error < 0.0504
+
+
 def test_float32_gives_no_false_warning():
     with jax.enable_x64(False):
         result = ltv.reduce(periodic(-np.diag([1.0, 9]), [1, 1], [1, 1]), 1)

@@ -54,6 +54,25 @@ def test_pulses_last_beside_a_longer_period(periods):
     assert ltv.h2_norm(ltv.parallel(nothing, system)) == approx(0.025**0.5)
 
 
+def test_a_pulse_too_short_for_late_times_is_refused():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="can't tell apart"):
+        B = ltv.Sampled([0, 0.4, 0.401, 1], [0.0, 1, 0, 0], "hold")
+        ltv.simulate(periodic(-1.0, B, 1.0), lambda t: 1 + 0 * t, [2000.0])
+
+
+def test_a_state_that_would_overflow_may_stay_at_rest():
+    system = periodic(np.diag([1.0, -1]), [0, 1], [1, 1])
+    assert ltv.simulate(system, [1.0], [2000.0]).item() == approx(1)
+
+
+def test_a_repeated_cubic_table_is_saved_whole(tmp_path):
+    ts = np.linspace(0.3, 2.3, 25)
+    A = periodic(ltv.Sampled(ts, np.sin(np.pi * ts)), 1.0, 1.0, 2.0, 0.3).A
+    ltv.save(tmp_path / "long.npz", periodic(A, 1.0, 1.0, 6.0, 0.3))
+    ts = np.linspace(0.3, 6.3, 301)
+    close(jax.vmap(ltv.load(tmp_path / "long.npz").A)(ts), jax.vmap(A)(ts), atol=1e-9)
+
+
 def test_a_table_longer_than_the_period_keeps_its_values():
     ts = np.linspace(-0.7, 1.6, 15)
     values = np.cos(5 * ts) + ts

@@ -16,6 +16,7 @@ from tests.periodic.cases import (
     periodic,
     pulse,
     rod,
+    rotation,
 )
 
 close = np.testing.assert_allclose
@@ -80,6 +81,25 @@ def test_a_lightly_damped_rotor(slow, turns):
 def test_a_rotor_that_barely_grows_is_refused():
     with pytest.raises(ValueError, match=r"multiplier of size 1\.0006"):
         ltv.h2_norm(in_turning_axes(np.diag([1e-4, -5]), 8))
+
+
+@pytest.mark.parametrize("link, rate", [(1e-8, 1), (1, 1e9)])
+def test_a_mode_that_is_weakly_linked_is_still_unstable(link, rate):
+    with pytest.raises(ValueError, match="unstable"):
+        ltv.h2_norm(periodic(np.array([[1, link], [link, -rate]]), [0, 1], [0, 1]))
+
+
+@pytest.mark.parametrize("growth", [0.01, 0.1])
+def test_an_unreached_mode_may_grow_in_turning_axes(growth):
+    A = in_turning_axes(np.diag([growth, -1]), 1).A
+    system = periodic(A, lambda t: rotation(t)[1] * np.array([-1, 1]), np.eye(2), TAU)
+    assert ltv.h2_norm(system) == approx(0.5**0.5)
+
+
+def test_every_multiplier_of_a_rod_keeps_its_digits():
+    A = 12 * rod(8)[0].toarray()
+    found = ltv.floquet_multipliers(periodic(A, np.ones(8), np.ones(8)))
+    close(found, np.exp(np.linalg.eigvalsh(A))[::-1], 1e-9)
 
 
 def test_small_multipliers_of_a_product_keep_their_digits():

@@ -269,7 +269,7 @@ class ScheduledReducer(Reducer):
             as_result(status),
             Basis(Constant(as_array(outcome.model.V))),
             Basis(Constant(as_array(outcome.model.W))),
-            schedule_errors=self.errors[rom.order].relative,
+            schedule_errors=as_array(self.errors[rom.order].relative),
             find_bound=outcome.summed_bound,
             **more,
         )

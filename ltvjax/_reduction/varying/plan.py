@@ -240,7 +240,7 @@ def _measuring_rule(rule: Rule, least_depth: int) -> Rule:
 
 
 def _sampled(
-    system: Dense, nodes: np.ndarray, rule: Rule, true: Steady | None, most_cells: int
+    system: Dense, nodes: Any, rule: Rule, true: Steady | None, most_cells: int
 ) -> tuple[np.ndarray, Rule, Sequence, Array | None]:
     """The nodes, the rule, the steps, and for a period their monodromy.
 
