@@ -36,6 +36,8 @@ _FEWEST_CELLS = 4
 _POINTS = (1 + np.array([-1, 1]) / 3**0.5) / 2
 # The times at which a cell is searched for ripples: three between any two knots.
 _SEARCHED = 48
+# The degree that one cell may hold, so that each of its halves holds about a cubic.
+_DEGREE = 6
 # A ripple that is averaged away may act at second order, so it must be this far below
 # the root of the tolerance.
 _RIPPLE = 0.3
@@ -68,7 +70,7 @@ def most_cells(dynamics: Dynamics) -> float:
 def frozen_grid(
     parts: tuple[Dynamics, ...], rtol: Float[np.ndarray, " parts"], most: float
 ) -> Float[np.ndarray, " nodes"] | None:
-    """Cells in which each coefficient is about a cubic, unless those are over `most`.
+    """Cells whose halves resolve each coefficient, unless those are over `most`.
 
     Longer ones could each hold whole ripples. Two grids would then both average those
     away, and agree on a wrong figure.
@@ -79,7 +81,7 @@ def frozen_grid(
             return None
         size = 3 * _SEARCHED * part.order**2
         degrees = each(_degrees, (nodes[:-1], nodes[1:]), size, part, tolerance)
-        knots = split(nodes, np.ceil(degrees / 3).clip(1).astype(int))
+        knots = split(nodes, np.ceil(degrees / _DEGREE).clip(1).astype(int))
         resolved.append(replace(part, knots=(), stops=np.append(part.stops, knots)))
     nodes = required_nodes(tuple(resolved), _FEWEST_CELLS)
     return nodes if len(nodes) <= most else None
