@@ -154,24 +154,29 @@ class ScheduledReducer(Reducer):
         terms, history = self.terms.projected(V, W), []
         terms = self._stabilised(terms) if self.plant.periodic else terms
         self._refine_for(terms)
-        while True:
-            terms, costs = self._descended(terms)
-            history += np.sqrt(np.abs(costs)).tolist()
+
+        def evaluate(start: Any, _: Any) -> tuple[tuple, Array]:
+            """The measured error must be the one that descent has seen."""
+            terms, costs = self._descended(start)
+            history.extend(np.sqrt(np.abs(costs)).tolist())
             self.progress.restart("Measuring the error", 1)
-            self.errors[order] = found = measured(
-                self.plant, self.rom(terms), self.schedules
+            self.errors[order] = measured(self.plant, self.rom(terms), self.schedules)
+            (norm, error), seen = (
+                self.errors[order].pooled,
+                np.sqrt(np.abs(costs.min())),
             )
-            (norm, error), seen = found.pooled, np.sqrt(np.abs(costs.min()))
             slack = _CONFIRMED * error + error_floor() * norm
-            confirmed = abs(seen - error) <= slack
-            if (
-                confirmed
-                or self.descent is None
-                or self.plant.steps
-                or not np.isfinite(norm)
-                or not self._refined_to_see(terms, seen, error, slack)
-            ):
-                break
+            return (terms, seen, error, slack), residuals_of(seen - error, slack)
+
+        def finer(_: Any, last: tuple, residual: Any) -> Any:
+            can_help = np.isfinite(self.errors[order].pooled[0])
+            return last[0] if can_help and self._refined_to_see(*last) else None
+
+        has_cells = self.descent is not None and not self.plant.steps
+        (terms, seen, *_), confirmed = refine(
+            terms, evaluate, finer if has_cells else None
+        )
+        norm, error = (found := self.errors[order]).pooled
         status = worst(
             found.status, Status.inaccurate.unless(confirmed or self.descent is None)
         )
