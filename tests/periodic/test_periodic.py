@@ -264,5 +264,5 @@ def test_along_takes_another_horizon():
 def test_one_revolution_of_the_turbine():
     result = ltv.reduce(system := lasting.one_revolution(models.turbine()), 8)
     assert ltv.h2_norm(system) == approx(2.619484)
-    assert result.relative_error < 1.02 * 0.2225
+    assert result.relative_error < 1.02 * 0.1889
     assert abs(ltv.floquet_multipliers(result.rom)[0]) < 1

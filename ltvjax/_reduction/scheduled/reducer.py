@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -173,9 +173,8 @@ class ScheduledReducer(Reducer):
             return last[0] if can_help and self._refined_to_see(*last) else None
 
         has_cells = self.descent is not None and not self.plant.steps
-        (terms, seen, *_), confirmed = refine(
-            terms, evaluate, finer if has_cells else None
-        )
+        last, confirmed = refine(terms, evaluate, finer if has_cells else None)
+        terms, seen = cast(Terms, last[0]), last[1]
         norm, error = (found := self.errors[order]).pooled
         status = worst(
             found.status, Status.inaccurate.unless(confirmed or self.descent is None)
