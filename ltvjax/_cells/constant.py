@@ -64,7 +64,6 @@ def factored_span(
 def summed_span(A: Array, B: Array, length: Any, levels: int) -> Summed:
     """The same with the Gramians themselves, which have every derivative."""
     X, width, L, M = first_interval(A, B, length * 2.0**-levels)
-    assert M is not None
     first = Summed((X,), width, L @ L.T, M @ M.T)
     return doubled(first, join_sums, np.arange(levels))[0]
 

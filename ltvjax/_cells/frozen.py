@@ -21,7 +21,7 @@ from .._sampling.tables import Fixed
 from .._sampling.tabulation import interpolation
 from .._systems.coefficients import replace
 from .constant import first_interval, levels_for
-from .grid import required_nodes, split
+from .grid import required_nodes, split, stretches_of
 from .interior import signs_of
 from .rules import LASTING
 
@@ -150,7 +150,6 @@ def frozen_cells(
         width = (last - first)[..., None, None] / 2.0**levels
         X, _, L, M = first_interval(A, B, width)
         R = first_interval(A.mT, H, width, whole=False).L
-        assert M is not None
         inside = flow(M @ M.mT, H @ H.mT)
         short = Frozen(X + np.eye(A.shape[-1]), L @ L.mT, R @ R.mT, inside)
         return doubled(short, join, np.arange(levels))[0]
@@ -158,7 +157,5 @@ def frozen_cells(
     size = sum(part.order for part in parts) ** 2 * (
         sum(parts[0].ports()) if apart else 1
     )
-    count = max(_ROOM // size, 2)
-    for k in range(0, len(nodes) - 1, count):
-        some = nodes[k : k + count + 1]
+    for some in stretches_of(nodes, max(_ROOM // size, 2)):
         yield each(cross, (some[:-1], some[1:]), 16 * size)

@@ -160,3 +160,18 @@ def split(nodes: np.ndarray, parts: np.ndarray) -> np.ndarray:
     """Each cell cut into its own number of even parts."""
     positions = np.append(0, np.cumsum(parts))
     return np.interp(np.arange(positions[-1] + 1), positions, nodes)
+
+
+def widest_cells(nodes: Any) -> float:
+    """How many of the widest cell fill the horizon."""
+    return float(np.ptp(nodes) / np.diff(nodes).max())
+
+
+def halving(nodes: Any) -> np.ndarray:
+    """The parts that halve each cell but those of the jumps."""
+    return np.where(np.diff(nodes) > 0, 2, 1)
+
+
+def stretches_of(nodes: Any, cells: int) -> list[Any]:
+    """The nodes of so many cells at a time. Neighbours share a node."""
+    return [nodes[k : k + cells + 1] for k in range(0, len(nodes) - 1, cells)]

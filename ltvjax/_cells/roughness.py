@@ -15,7 +15,7 @@ from .._base.precision import Array
 from .._base.refinement import doubled_up_to, refine
 from .._sampling.dynamics import Dynamics
 from .._sampling.samples import Samples
-from .grid import even_grid, first_size, required_nodes, split
+from .grid import even_grid, first_size, required_nodes, split, stretches_of
 
 _SEEN, _UNSEEN = np.array([0, 0.5, 1]), np.array([1, 2, 4, 5]) / 6
 _GUESS = polyvander(_UNSEEN, 2) @ np.linalg.inv(polyvander(_SEEN, 2))
@@ -62,12 +62,8 @@ def resolving_count(dynamics: Dynamics, edges: np.ndarray, cells: int) -> int:
             return count, 0.0
         nodes = even_grid(edges, count)
         shares = (
-            Samples.between(dynamics, x).roughness() for x in _in_batches(nodes, batch)
+            Samples.between(dynamics, x).roughness() for x in stretches_of(nodes, batch)
         )
         return count, np.quantile(np.concatenate(list(shares)), _MOST_OF_THEM) / _RIPPLE
 
     return refine(first, evaluate, doubled_up_to(most))[0]
-
-
-def _in_batches(nodes: np.ndarray, batch: int) -> list[np.ndarray]:
-    return [nodes[k : k + batch + 1] for k in range(0, len(nodes) - 1, batch)]

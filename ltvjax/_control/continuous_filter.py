@@ -22,7 +22,7 @@ from .._base.refinement import refine
 from .._base.results import Status, worst
 from .._base.spline import through
 from .._base.trees import stop_gradient
-from .._cells.grid import beside_jumps, given_grid, layered_grid, split
+from .._cells.grid import beside_jumps, given_grid, halving, layered_grid, split
 from .._cells.rules import Rule, depth_for
 from .._sampling.cellwise import following_jumps
 from .._sampling.dynamics import edges_of, to_dense
@@ -229,7 +229,7 @@ def _refined(problem: _Filter) -> _Solution:
 
     def finer(plan: _Plan, solved: tuple, residuals: Array) -> _Plan | None:
         nodes, largest = plan.nodes, float(residuals.max())
-        shared = np.append(0, np.cumsum(_halves(nodes)))
+        shared = np.append(0, np.cumsum(halving(nodes)))
         in_cells = np.maximum.reduceat(
             residuals, np.searchsorted(solved[0], nodes[:-1])
         )
@@ -262,11 +262,6 @@ def _parts(nodes: np.ndarray, excess: Float[np.ndarray, " cells"]) -> np.ndarray
     return np.ceil(wanted * failed).clip(1, _MOST_PARTS).astype(int)
 
 
-def _halves(nodes: np.ndarray) -> np.ndarray:
-    """The parts that halve each cell but those of the jumps."""
-    return np.where(np.diff(nodes) > 0, 2, 1)
-
-
 def _forgetting(problem: _Filter) -> float:
     """A vague prior is forgotten at the rate `‖M P‖`, which `A` does not show."""
     n, start = len(problem.first), problem.edges[:1] + problem.resolution
@@ -283,7 +278,7 @@ def _compared(
     Once the `maps_hold` on longer cells, only the spline between the nodes can be off.
     """
     require_fit(len(problem.first), _MATRICES_PER_CELL * len(nodes))
-    finer = split(nodes, parts := _halves(nodes))
+    finer = split(nodes, parts := halving(nodes))
     hamiltonian, first = stop_gradient((problem.hamiltonian, problem.first))
     still = problem._replace(hamiltonian=hamiltonian, first=first)
     L, scales = _gains_on(problem, finer)

@@ -112,15 +112,15 @@ def steady_covariance(
         period = composed(joined([at(Map(identity, P, 0 * P), None), maps]))
         length = max(stiffness, rounding())
         span = _Span(period._replace(N=period.N - P), P, np.inf, length)
-        if not span.grows():
+        if not (grows := span.grows()):
             levels = np.arange(math.ceil(-math.log2(_SLOWEST * length)))
             span, _ = doubled(span, _join, levels, until=_Span.is_final)
-            P = span.P
-        if not (span.grows() or span.change <= _STEADY**0.5):
+            P, grows = span.P, span.grows()
+        if not (grows or span.change <= _STEADY**0.5):
             break
         if not np.isfinite(P).all() or _is_mostly_unseen(P, maps.M[0]):
             break
-        if not span.grows():
+        if not grows:
             used = P.diagonal() > _PRIOR**0.5
             lasting = int((span.exponents() > -1).sum())
             return Covariance((P + P.T) / 2 * np.outer(used, used), lasting)

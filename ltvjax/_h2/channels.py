@@ -15,7 +15,7 @@ from .._base.refinement import doubled_up_to, refine, residuals_of
 from .._base.reporting import checked
 from .._base.results import Status, all_finite
 from .._cells.frozen import radians_of
-from .._cells.grid import subdivide
+from .._cells.grid import subdivide, widest_cells
 from .._cells.rules import Rule, depth_for, moments_for
 from .._projection.paths import on_projections, projections_of
 from .._projection.subspace import Projection
@@ -145,7 +145,7 @@ def _of_models(system: Any, rom: Any) -> Energies:
     first, sides = pair.fewest_nodes(), (pair.full, pair.like)
     poles = np.concatenate([side.dynamics.poles() for side in sides])
     # The shortest steps shrink with the cells, since a slow mode feels their error.
-    depth = depth_for(stiffest(*sides), 2 * np.ptp(first) / np.diff(first).max())
+    depth = depth_for(stiffest(*sides), 2 * widest_cells(first))
 
     def evaluate(count: int, last: Energies | None) -> tuple[Energies, Any]:
         nodes = np.asarray(subdivide(first, count))

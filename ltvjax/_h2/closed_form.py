@@ -42,7 +42,6 @@ def in_closed_form(parts: tuple[Dynamics, ...], levels: int, lti: bool) -> Measu
         total = 0.0
         if B.shape[1]:
             *_, L, M = factored_span(A, B, length, levels)
-            assert M is not None
             total = flow(H, M) + flow(end, L)
         if start.shape[1]:
             X, _, L, _ = factored_span(A, start, length, levels, integral=False)

@@ -10,7 +10,7 @@ from .._base.linalg import widened
 from .._base.precision import Array, epsilon
 from .._base.refinement import refine
 from .._base.results import Status, all_finite, worst
-from .._cells.grid import FEWEST_STEPS, required_nodes, split, subdivide
+from .._cells.grid import FEWEST_STEPS, required_nodes, split, subdivide, widest_cells
 from .._cells.rules import Rule, depth_for, moments_for
 from .._sampling.dynamics import Dense, with_edges
 from .._sampling.samples import Samples, jumps_among, sample_times
@@ -117,7 +117,7 @@ def _rule(depth: int, moments: int) -> Rule:
 
 def stated_rule(stiffness: float | None, nodes: np.ndarray) -> Rule:
     """For systems that are not looked at, so that all get the same."""
-    return _rule(depth_for(stiffness, np.ptp(nodes) / np.diff(nodes).max()), 6)
+    return _rule(depth_for(stiffness, widest_cells(nodes)), 6)
 
 
 def is_confirmed(pairs: list[Pair], plan: Plan, rtol: float) -> bool:

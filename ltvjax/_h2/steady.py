@@ -23,7 +23,7 @@ from .._base.results import Status, worst
 from .._base.trees import at, stop_gradient
 from .._cells.cells import sample_with_increments
 from .._cells.constant import FIRST_SHARE, first_interval
-from .._cells.grid import required_nodes, subdivide
+from .._cells.grid import required_nodes, subdivide, widest_cells
 from .._cells.rules import Rule, depth_for
 from .._sampling.dynamics import Dense, Dynamics, stiffest, to_dense
 from .._sampling.steps import to_sequence
@@ -137,7 +137,7 @@ def _on_grids(
         return subdivide(nodes, 2), steady_rule(rule.depth + deeper)
 
     first = required_nodes(to_engine(parts))
-    depth = depth_for(stiffness, np.ptp(first) / np.diff(first).max())
+    depth = depth_for(stiffness, widest_cells(first))
     return refine((first, steady_rule(max(depth, 1))), evaluate, finer)
 
 

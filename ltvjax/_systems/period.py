@@ -90,3 +90,11 @@ def repeats_of(coefficient: Any, t0: float, t1: float) -> Repeats | None:
     """Those of a coefficient that repeats, if the horizon goes beyond its period."""
     period = getattr(coefficient, "_period", None)
     return None if period is None or period.covers(t0, t1) else Repeats(period, t0, t1)
+
+
+def knots_round(ts: np.ndarray, beyond: int) -> tuple[np.ndarray, np.ndarray]:
+    """A period's knots with more on each side, and the row that each one repeats."""
+    count = len(ts) - 1
+    turns, rows = np.divmod(np.arange(-beyond, count + beyond + 1), count)
+    turns[beyond + count], rows[beyond + count] = 0, count
+    return ts[rows] + turns * (ts[-1] - ts[0]), rows

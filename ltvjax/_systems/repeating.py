@@ -12,7 +12,7 @@ from .._base.engine import JAX, our_settings, running_on
 from .._base.precision import as_array, epsilon, has_tracer, namespace_of
 from .._base.spline import through
 from .coefficients import Affine, Composite, Constant, layout_of, replace
-from .period import Period, rounding_slack
+from .period import Period, knots_round, rounding_slack
 from .sampled import Sampled, has_fixed_knots, unchecked_table
 
 # With so many more knots on each side, a spline is the periodic one to ten digits.
@@ -93,12 +93,10 @@ def _periodic_table(table: Sampled, period: Period) -> Sampled:
 
 def carried_round(ts: np.ndarray, values: Any) -> tuple[np.ndarray, Any]:
     """A cubic table whose ends agree, with more knots on each side to join them."""
-    count, agree = len(ts) - 1, ends_agree(values)
+    agree = ends_agree(values)
     if not (has_tracer(values) or agree):
         return ts, values
-    turns, rows = np.divmod(np.arange(-_BEYOND, count + _BEYOND + 1), count)
-    turns[_BEYOND + count], rows[_BEYOND + count] = 0, count
-    wide = ts[rows] + turns * (ts[-1] - ts[0])
+    wide, rows = knots_round(ts, _BEYOND)
     if not has_tracer(values):
         return wide, values[rows]
     # Traced ends may not agree. Continuing the end pieces leaves the spline as it was.

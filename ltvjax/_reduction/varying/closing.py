@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from ..._base.precision import Array
 from ..._sampling.dynamics import Dynamics
+from ..._systems.period import knots_round
 from ..reducer import Model
 from .projection import KNOTS_PER_CELL, overlap, project
 
@@ -52,9 +53,7 @@ def periodic_projection(
     """`project`, for bases that end as they began."""
     nodes = spanned_by(V, nodes)
     count, more = len(nodes) - 1, _BEYOND * is_smooth
-    turns, rows = np.divmod(np.arange(-more, count + more + 1), count)
-    turns[more + count], rows[more + count] = 0, count
-    wide = nodes[rows] + turns * np.ptp(nodes)
+    wide, rows = knots_round(nodes, more)
     (model,) = project(
         dynamics.repeated(wide[0], wide[-1]), wide, V[rows, None], W[rows, None]
     )

@@ -20,7 +20,7 @@ from ..._base.results import Status, worst
 from ..._base.trees import stop_gradient
 from ..._cells.cells import sample, sampling_rule
 from ..._cells.frozen import radians_of
-from ..._cells.grid import given_grid, graded_grid, split
+from ..._cells.grid import given_grid, graded_grid, halving, split, widest_cells
 from ..._cells.interior import Known, with_fewer_moments
 from ..._cells.roughness import resolving_count
 from ..._cells.rules import STABLE, Rule, depth_for, moments_for
@@ -132,7 +132,9 @@ class CellPlan(Plan):
         """One that measures every error in full, perhaps on another projection and for
         models that have other `nodes`."""
         system, nodes = system or self.system, self.nodes if nodes is None else nodes
-        rule = _measuring_rule(self.rule, depth_for(system.stiffness, _widest(nodes)))
+        rule = _measuring_rule(
+            self.rule, depth_for(system.stiffness, widest_cells(nodes))
+        )
         how = Measuring(rule, (Grid(nodes).merged(), Grid(nodes)))
         changes = dict(system=system, dynamics=system.dynamics, nodes=nodes, how=how)
         return dataclasses.replace(self, **changes)
@@ -210,11 +212,6 @@ def _steady_of(system: Dense) -> Steady | None:
     )
 
 
-def _widest(nodes: np.ndarray) -> float:
-    """How many of the widest cell fill the horizon."""
-    return float(np.ptp(nodes) / np.diff(nodes).max())
-
-
 def _forgets_within(system: Dense, cells: int) -> bool:
     """Whether even the slowest mode dies within about one of so many cells."""
     if (system.stiffness or 0) <= 2 * cells:
@@ -226,10 +223,10 @@ def _forgets_within(system: Dense, cells: int) -> bool:
 def _rule_for(system: Dense, nodes: Any, least_depth: int) -> Rule:
     """The bases forgive errors in the fastest modes, so one step often does."""
     require_fit(system.dynamics.order, STEP_MATRICES + MATRICES_PER_CELL * len(nodes))
-    if not values_are_known() or (system.stiffness or 0) <= 2 * _widest(nodes):
+    if not values_are_known() or (system.stiffness or 0) <= 2 * widest_cells(nodes):
         return sampling_rule(least_depth)
     moments = moments_for(system.dynamics.poles(), np.diff(nodes).max())
-    depth = depth_for(system.stiffness, _widest(nodes))
+    depth = depth_for(system.stiffness, widest_cells(nodes))
     return sampling_rule(max(depth, least_depth), moments)
 
 
@@ -263,7 +260,7 @@ def _sampled(
     def finer(plan: tuple, *_: Any) -> tuple | None:
         if plan[1] == rule:
             return plan[0], steady_rule(rule.depth + _DEEPER, rule.moments)
-        halved = split(plan[0], 1 + (np.diff(plan[0]) > 0))
+        halved = split(plan[0], halving(plan[0]))
         size = MATRICES_PER_CELL * len(halved) * dynamics.order**2
         return (halved, plan[1]) if len(halved) <= most_cells and fits(size) else None
 

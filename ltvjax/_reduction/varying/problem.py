@@ -63,7 +63,7 @@ class Problem(SampledProblem):
     def adopted(self, initial: Dynamics) -> Start:
         tables = initial.at(beside_jumps(self.knots, initial.resolution))
         arrays = *tables, initial.start, initial.end
-        reduced = sample(self.reduced(arrays), self.nodes, self.rule)
+        reduced = self.sampled(self.reduced(arrays))
         start, gramians = start_at(self.sequence, reduced)
         return start._replace(model=Model(*arrays, *gramians.quotients()))
 

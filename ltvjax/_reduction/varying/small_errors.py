@@ -21,7 +21,7 @@ from ..._base.memory import fits
 from ..._base.precision import Array
 from ..._base.spline import through
 from ..._cells.cells import sample, sampling_rule
-from ..._cells.grid import split
+from ..._cells.grid import halving, split
 from ..._cells.rules import Rule
 from ..._h2.pull_back import PullBack
 from ..._h2.theorem_one import BESIDE, Sensitivity, at_ends
@@ -55,7 +55,7 @@ def extrapolated_slopes(
         slopes, W = _on_grid(copy.copy(blank), problem, nodes, rule, W)
         if last is not None:
             yield jax.tree.map(lambda fine, coarse: 2 * fine - coarse, slopes, last)
-        parts = 1 + (np.diff(nodes) > 0)
+        parts = halving(nodes)
         nodes, W = split(nodes, parts), np.repeat(W, np.append(parts, 1), axis=0)
         rule, last = problem.rule, slopes
 
