@@ -19,6 +19,7 @@ from .._base.linalg import ratio
 from .._base.precision import Times, as_array, float_type, has_tracer, namespace_of
 from .._base.spline import MOST_WINDOWS, REACH, Pieces, locate, through
 from .arrays import real_array
+from .fixed_knots import FixedKnots
 from .period import Period, repeats_of
 
 Interpolation = Literal["cubic", "linear", "hold"]
@@ -42,12 +43,6 @@ def checked_times(value: object, name: str = "ts") -> Float[Array, " times"]:
     return ts
 
 
-class _FixedKnots(eqx.Module):
-    """Times that are part of a table's structure, where no optimiser can reach."""
-
-    packed: bytes = eqx.field(static=True, repr=False)
-
-
 class Sampled(eqx.Module):
     """A table over time, for a coefficient or an input signal.
 
@@ -68,7 +63,7 @@ class Sampled(eqx.Module):
             flow to `ts` too.
     """
 
-    _knots: Float[Array, " knots"] | _FixedKnots
+    _knots: Float[Array, " knots"] | FixedKnots
     values: Float[Array, "knots ..."]
     interpolation: Interpolation = eqx.field(static=True)
     _period: Period | None = eqx.field(static=True, repr=False)
@@ -89,8 +84,7 @@ class Sampled(eqx.Module):
         ts, self.values = checked_times(ts), real_array(values, "The table")
         if fixed_knots and has_tracer(ts):
             raise TypeError("fixed_knots needs ts from NumPy, not a traced array.")
-        packed = fixed_knots and np.asarray(ts, float).tobytes()
-        self._knots = _FixedKnots(packed) if packed else ts
+        self._knots = FixedKnots.of(np.asarray(ts, float)) if fixed_knots else ts
         self.interpolation, self._period = interpolation, None
         if len(ts) < 2:
             raise ValueError("A table needs at least two times.")
@@ -106,9 +100,7 @@ class Sampled(eqx.Module):
 
     @property
     def ts(self) -> Float[Array, " knots"]:
-        if isinstance(self._knots, _FixedKnots):
-            return as_array(np.frombuffer(self._knots.packed))
-        return self._knots
+        return self._knots.ts if isinstance(self._knots, FixedKnots) else self._knots
 
     def __call__(self, t: ScalarLike) -> Float[Array, "..."]:
         """The value at one time.
@@ -143,7 +135,7 @@ def unchecked_table(ts: Any, values: Any) -> Sampled:
 
 
 def has_fixed_knots(table: Sampled) -> bool:
-    return isinstance(table._knots, _FixedKnots)
+    return isinstance(table._knots, FixedKnots)
 
 
 @functools.lru_cache(16)
