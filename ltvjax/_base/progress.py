@@ -65,7 +65,8 @@ def showing(title: str, progress: bool | None) -> Iterator[None]:
     if _BAR.get() is not None:
         yield
         return
-    wanted = _is_watched() if progress is None else progress
+    is_open = sys.stderr is not None and not getattr(sys.stderr, "closed", False)
+    wanted = is_open and (_is_watched() if progress is None else progress)
     token = _BAR.set(bar := wanted and _Bar(title, 0 if progress else PATIENCE))
     try:
         yield

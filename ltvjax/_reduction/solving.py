@@ -9,7 +9,7 @@ from .._base import tolerances
 from .._base.differentiation import (
     without_derivative,
 )
-from .._base.engine import working_on, xp
+from .._base.engine import working_on
 from .._base.precision import (
     Integer,
     Times,
@@ -17,7 +17,7 @@ from .._base.precision import (
     single_precision,
 )
 from .._base.reporting import checked
-from .._base.results import RESULTS, Status, is_failure, warn, worst
+from .._base.results import RESULTS, is_failure, warn, worst
 from .._base.trees import stop_gradient
 from .._h2.norms import h2_error
 from .._projection.paths import projections_of
@@ -113,9 +113,7 @@ def reduce_traced(
 ) -> Reduction:
     outcome, projection, order = _solved(call, system, initial, ts, traced=True)
     result = assemble(system, outcome, order, projection)
-    # Only what the result's own status might not be noticed to say is raised.
-    serious = xp.where(outcome.status >= int(Status.ill_conditioned), outcome.status, 0)
-    return checked(result, serious) if call.throw else result
+    return checked(result, outcome.status) if call.throw else result
 
 
 def reduce_plainly(
