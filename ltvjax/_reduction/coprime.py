@@ -11,6 +11,7 @@ import numpy as np
 
 from .._base.engine import to_engine, working_on, xp
 from .._base.linalg import adjoint, inverse, stacked, symmetric_power
+from .._base.memory import require_fit
 from .._base.precision import as_array
 from .._cells.grid import beside_jumps
 from .._control.riccati import lqr
@@ -44,6 +45,9 @@ from .._systems.period import Period, rounding_slack
 from .._systems.repeating import on_period, repeating
 from .._systems.sampled import Sampled
 from .._systems.system import rebuilt
+
+# The open and the closed loop, the cost, and the Gramians of the factors.
+_MATRICES_PER_STEP = 8
 
 
 class _InverseRoot(Composite):
@@ -109,6 +113,8 @@ def _stepped_factors(system: DiscreteSystem) -> DiscreteSystem:
         dt=system.dt, periodic=system.periodic, **named_ends(system)
     )
     with working_on(system):
+        width = system.order + system.num_inputs + system.num_outputs
+        require_fit(width, _MATRICES_PER_STEP * system.steps, stepped=True)
         A, B, C, D = (stack_of(system, name) for name in "ABCD")
         R = np.eye(system.num_inputs) + adjoint(D) @ D
         cancelling = inverse(R) @ adjoint(D) @ C

@@ -21,6 +21,8 @@ def stack_of(system: DiscreteSystem, name: str) -> Inexact[Array, "steps rows co
     else:
         values = to_engine(part.values)
         values = values[..., None] if isinstance(part, Diagonal) else values
+    subject = f"A system of {system.steps:,} steps"
+    require_room(system.steps * sum(values.shape[-2:]), subject, "Use fewer.")
     return xp.broadcast_to(values, (system.steps, *values.shape[-2:]))
 
 

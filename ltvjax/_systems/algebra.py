@@ -1,6 +1,7 @@
 """Blocks, products and inverses of coefficients. Sparse ones stay sparse."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,8 +13,9 @@ from jax.experimental.sparse import BCOO
 
 from .._base.engine import HOST, JAX, running_on
 from .._base.linalg import inverse, sum_of_blocks
+from .._base.memory import require_room
 from .._base.precision import has_tracer
-from .arrays import as_matrix, as_sparse, dense, on_host
+from .arrays import as_matrix, as_sparse, dense, on_host, transposed
 from .coefficients import (
     Affine,
     Coefficient,
@@ -68,7 +70,7 @@ class Inverse(Composite):
 
 class Transpose(Composite):
     def combine(self, *values: Any) -> Any:
-        return values[0].T if values[0].ndim == 2 else values[0].mT
+        return transposed(values[0])
 
 
 def folded(composite: Composite) -> Coefficient:
@@ -76,6 +78,8 @@ def folded(composite: Composite) -> Coefficient:
     values = [each.value for each in composite.sources if isinstance(each, Constant)]
     if len(values) < len(composite.sources):
         return composite
+    size = math.prod(composite.layout.shape) * (not composite.layout.is_sparse)
+    require_room(2 * size, "A dense coefficient", "Give its parts as sparse matrices.")
     with running_on(JAX if has_tracer(values) else HOST):
         values = values if has_tracer(values) else map(on_host, values)
         return Constant(as_matrix(composite.combine(*values), "A coefficient"))

@@ -81,6 +81,11 @@ def dense(matrix: Any) -> Any:
     return matrix.todense() if isinstance(matrix, BCOO) else matrix
 
 
+def transposed(matrix: Any) -> Any:
+    """Of a stack of dense matrices, or of one of any kind."""
+    return matrix.T if matrix.ndim == 2 else matrix.mT
+
+
 def as_sparse(matrix: Matrix) -> BCOO:
     """Every entry is stored, unless the values are known."""
     if isinstance(matrix, BCOO):

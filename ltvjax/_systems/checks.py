@@ -7,7 +7,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._base.engine import HOST, running_on
-from .._base.memory import STEP_MATRICES, SUBSPACE_MATRICES, fits, require_fit
+from .._base.memory import (
+    STEP_MATRICES,
+    SUBSPACE_MATRICES,
+    fits,
+    require_fit,
+    require_room,
+)
 from .._base.precision import Times, as_array, has_tracer
 from .arrays import finite_matrix
 from .base import System, named_coefficients, named_ends
@@ -219,8 +225,10 @@ def steps_within(ks: Any, last: int, name: str = "ts") -> Int[Array, " steps"]:
     """Step numbers from 0 to `last`, and by default all of them."""
     if has_tracer(ks):
         return jnp.asarray(ks)
+    require_room(last * (ks is None), f"A result at {last:,} steps", f"Pass {name}.")
     steps: Any = np.arange(last + 1) if ks is None else np.asarray(ks)
-    if steps.ndim != 1 or not np.isin(steps, np.arange(last + 1)).all():
+    is_vector = steps.ndim == 1 and steps.dtype.kind in "biuf"
+    if not (is_vector and (steps == np.clip(steps // 1, 0, last)).all()):
         raise ValueError(
             f"For a discrete system, {name} must hold step numbers from 0 to {last}."
         )

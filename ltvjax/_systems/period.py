@@ -57,6 +57,8 @@ class Repeats(NamedTuple):
 
         Known times come back sorted and each once, and only those on the horizon.
         """
+        if not len(times):
+            return np.zeros(0)
         (start, end), length = self.period, self.period.length
         first, last = (math.floor((t - start) / length) for t in (self.t0, self.t1))
         subject = f"A horizon of {last - first:,} periods"

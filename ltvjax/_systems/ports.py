@@ -3,17 +3,21 @@
 import numbers
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from jaxtyping import Float, Inexact
 
 from .._base.engine import JAX, our_settings, running_on
-from .._base.precision import as_array, has_tracer, namespace_of
-from .algebra import product
-from .arrays import dense, finite_matrix, on_host, require_real
+from .._base.modules import LightModule
+from .._base.precision import Array, as_array, has_tracer, namespace_of
+from .arrays import as_matrix, dense, finite_matrix, on_host, require_real, transposed
 from .base import Selection, System, with_ports
-from .coefficients import Affine, Constant, replace
+from .coefficients import Affine, Composite, Constant, Layout, layout_of, replace
 from .discrete import DiscreteSystem, Stack, over_steps
 from .sampled import Sampled
 
@@ -25,44 +29,96 @@ class Weights(NamedTuple):
     inputs: Float[Array, " m"]
 
     def applied_to(self, system: Any) -> Any:
-        return between(*(namespace_of(x).diag(x) for x in self), system=system)
+        return _with_ports(system, _Ports(self.outputs), _Ports(self.inputs))
 
     def inverse(self) -> "Weights":
         return Weights(*(1 / namespace_of(x).asarray(x) for x in self))
 
 
-def between(left: Any, right: Any, system: Any) -> Any:
-    """The system or plant from `v` to `left y`, where `u = right v`."""
-    sides = dict(B=(None, right), C=(left, None), D=(left, right))
+class _Ports(LightModule):
+    """New ports, each a factor times one of the old. By default all are `kept`."""
+
+    factors: Inexact[Array, " ports"]
+    kept: tuple[int, ...] | None = eqx.field(static=True, default=None)
+
+    def rows_of(self, matrix: Any) -> Any:
+        """For a stack of dense matrices, or one sparse matrix, which stays sparse."""
+        kept = slice(None) if self.kept is None else np.array(self.kept, int)
+        if isinstance(matrix, BCOO):
+            return self._stored_rows_of(matrix)
+        known = namespace_of((self.factors, matrix))
+        factors = known.asarray(self.factors)
+        if scipy.sparse.issparse(matrix):
+            return scipy.sparse.diags_array(factors) @ matrix.tocsr()[kept]
+        return factors[:, None] * matrix[..., kept, :]
+
+    def _stored_rows_of(self, matrix: BCOO) -> BCOO:
+        """Traced entries can't be counted, so those that go become zeros."""
+        count, old = len(self.factors), matrix.shape[0]
+        kept = np.arange(old) if self.kept is None else np.array(self.kept, int)
+        # A port that is kept twice needs a second copy of its entries.
+        copies = np.zeros(old, int)
+        new = np.full((np.bincount(kept).max(initial=1), old + 1), count, np.int32)
+        for place, port in enumerate(kept):
+            new[copies[port], port], copies[port] = place, copies[port] + 1
+        rows = jnp.asarray(new)[:, matrix.indices[:, 0]]
+        entries = jnp.append(self.factors, 0)[rows] * matrix.data
+        places = jnp.broadcast_arrays(rows % max(count, 1), matrix.indices[:, 1])
+        indices = jnp.stack(places, axis=-1).reshape(-1, 2)
+        return BCOO((entries.ravel(), indices), shape=(count, matrix.shape[1]))
+
+
+class _OnPorts(Composite):
+    """A coefficient with new rows, or new columns, or both."""
+
+    rows: _Ports | None
+    columns: _Ports | None
+
+    def combine(self, *values: Any) -> Any:
+        return _picked(values[0], self.rows, self.columns)
+
+
+def _picked(matrix: Any, rows: _Ports | None, columns: _Ports | None) -> Any:
+    matrix = matrix if rows is None else rows.rows_of(matrix)
+    return (
+        matrix if columns is None else transposed(columns.rows_of(transposed(matrix)))
+    )
+
+
+def _with_ports(system: Any, outputs: _Ports, inputs: _Ports) -> Any:
+    """For a system or a plant."""
+    sides = dict(B=(None, inputs), C=(outputs, None), D=(outputs, inputs))
     with running_on(JAX), our_settings():
         parts = {name: getattr(system, name) for name in sides}
         if isinstance(system, DiscreteSystem):
             parts = {k: over_steps(x, k, system.steps) for k, x in parts.items()}
-        parts = {name: _product(parts[name], *sides[name]) for name in sides}
-    return replace(system, **parts, num_outputs=len(left), num_inputs=right.shape[1])
+        parts = {name: _changed(parts[name], *sides[name]) for name in sides}
+    sizes = dict(num_outputs=len(outputs.factors), num_inputs=len(inputs.factors))
+    return replace(system, **parts, **sizes)
 
 
-def _product(part: Any, left: Any, right: Any) -> Any:
+def _changed(part: Any, *sides: _Ports | None) -> Any:
     """Stored values are changed, so that a table stays a table."""
 
-    def times(matrix: Any) -> Any:
-        matrix = dense(matrix if has_tracer(matrix) else on_host(matrix))
-        matrix = matrix if left is None else left @ matrix
-        return as_array(matrix if right is None else matrix @ right)
+    def stored(matrix: Any) -> Any:
+        matrix = matrix if has_tracer((matrix, sides)) else on_host(matrix)
+        return as_matrix(_picked(matrix, *sides), "A coefficient")
 
     match part:
         case tuple():
-            return tuple(map(times, part))
+            return tuple(map(stored, part))
         case Constant():
-            return Constant(times(part.value))
+            return Constant(stored(part.value))
         case Sampled() | Stack():
-            return replace(part, values=times(part.values))
+            return replace(part, values=stored(part.values))
         case Affine():
-            return replace(part, terms=tuple(map(times, part.terms)))
-    before, after = (
-        [] if x is None else [Constant(as_array(x))] for x in (left, right)
+            return replace(part, terms=tuple(map(stored, part.terms)))
+    old, is_sparse = layout_of(part)
+    shape = (
+        k if x is None else len(x.factors) for k, x in zip(old, sides, strict=True)
     )
-    return product(*before, part, *after)
+    layout = Layout(tuple(shape), is_sparse)
+    return _OnPorts((part,), layout, *jax.tree.map(as_array, sides))
 
 
 @with_ports.register(numbers.Number)
@@ -79,9 +135,8 @@ def _times_gain(gain: Any, system: System) -> System:
     if not isinstance(system, DiscreteSystem):
         require_real(gain, "The gain")
     gain = gain if has_tracer(gain) else np.asarray(gain)
-    scaled = between(
-        gain * np.eye(system.num_outputs), np.eye(system.num_inputs), system
-    )
+    factors = gain.reshape(()) * np.ones(system.num_outputs), np.ones(system.num_inputs)
+    scaled = Weights._make(factors).applied_to(system)
     if (F := system.final_outputs) is None:
         return scaled
     return replace(scaled, final_outputs=as_array(gain * F))
@@ -92,7 +147,7 @@ def _selected(selection: Selection, system: System) -> System:
     if not isinstance(ports := selection.ports, tuple) or len(ports) != 2:
         raise TypeError("Index a system by outputs and inputs, as in system[0, :].")
 
-    def rows(index: Any, count: int, name: str) -> np.ndarray:
+    def rows(index: Any, count: int, name: str) -> _Ports:
         try:
             kept = np.atleast_1d(
                 np.arange(count)[
@@ -105,10 +160,10 @@ def _selected(selection: Selection, system: System) -> System:
             ) from None
         if kept.ndim > 1 or (count and not len(kept)):
             raise IndexError(f"{index!r} must pick one or more of the {count} {name}.")
-        return np.eye(count)[kept]
+        return _Ports(np.ones(len(kept)), tuple(kept.tolist()))
 
     outputs = rows(ports[0], system.num_outputs, "outputs")
-    return between(outputs, rows(ports[1], system.num_inputs, "inputs").T, system)
+    return _with_ports(system, outputs, rows(ports[1], system.num_inputs, "inputs"))
 
 
 def checked_weights(given: Any, count: int, name: str) -> Any:
