@@ -14,7 +14,7 @@ from .. import examples
 from .._analysis.simulation import simulate as simulate_system
 from .._base.results import Note, warn
 from .._control.gain import l2_gain
-from .._h2.channels import channel_energies, relative
+from .._h2.channels import channel_energies, of_ports, relative
 from .._h2.norms import h2_error, h2_norm
 from .._io.formats.columns import read_columns, write_columns
 from .._io.loading import loaded, on_horizon
@@ -181,9 +181,9 @@ def compare(arguments: Namespace) -> Answer:
     )
     if system.num_inputs * system.num_outputs > 1:
         energies = channel_energies(system, rom)
-        figures["channel_errors"] = relative(energies).tolist()
+        figures["channel_errors"] = relative(of_ports(energies, rom)).tolist()
         report += "".join(
-            f"\n{k:16}{x}" for k, x in on_channels(energies, None, None).items()
+            f"\n{k:16}{x}" for k, x in on_channels(energies, rom, None).items()
         )
     if not system.periodic:
         figures["worst_case_error"] = gain = float(l2_gain(system - rom).gain)

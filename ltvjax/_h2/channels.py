@@ -10,7 +10,8 @@ from .._base import tolerances
 from .._base.calls import public
 from .._base.engine import working_on
 from .._base.linalg import squares
-from .._base.precision import Array, as_array, is_traced
+from .._base.memory import require_fit
+from .._base.precision import Array, as_array, epsilon, is_traced
 from .._base.refinement import doubled_up_to, refine, residuals_of
 from .._base.reporting import checked
 from .._base.results import Status, all_finite
@@ -24,12 +25,14 @@ from .._sampling.reading import evaluator
 from .._sampling.samples import Samples
 from .._sampling.steps import stack_of
 from .._sampling.tabulation import scattered
+from .._sequences.gramians import cross_gramian
 from .._sequences.normal_form import Correlation
+from .._sequences.periodic import UNSEEN
 from .._sequences.sequence import Sequence
 from .._systems.alignment import aligned
-from .._systems.arrays import dense
+from .._systems.arrays import dense, on_host
 from .._systems.base import System
-from .._systems.checks import check_comparable
+from .._systems.checks import check_comparable, end_counts
 from .._systems.coefficients import Constant, replace, zeros
 from .._systems.discrete import DiscreteSystem
 from .._systems.lpv import LPVSystem, scheduled
@@ -47,7 +50,10 @@ _RTOL, _NEGLIGIBLE = 2e-2, 1e-8
 _FROZEN = 5e-3
 # Cells of this order keep every pair of bands, and so each channel's share.
 _ALL_BANDS = 10**6
-# Squared norms and errors, for each output and input.
+# The normal form, the Gramian, and a copy of each while it is found.
+_MATRICES_PER_STEP = 4
+# Squared norms and errors, for each output and input. If the system has final outputs,
+# they are one more row, and its initial states one more column.
 Energies = Float[np.ndarray, "2 p m"]
 
 
@@ -74,7 +80,12 @@ def channel_errors(
             "channel_errors runs outside jit, vmap and grad. There, use "
             "h2_error(system[i, j], rom[i, j])."
         )
-    return as_array(relative(channel_energies(system, rom)))
+    ports = (replace(x, initial_states=None, final_outputs=None) for x in (system, rom))
+    return as_array(relative(channel_energies(*ports)))
+
+
+def of_ports(energies: Energies, system: Any) -> Energies:
+    return energies[:, : system.num_outputs, : system.num_inputs]
 
 
 def relative(energies: Energies) -> np.ndarray:
@@ -87,53 +98,63 @@ def channel_energies(system: Any, rom: Any = None, schedules: Any = None) -> Ene
     if isinstance(system, LPVSystem):
         pairs = ((scheduled(system, p), rom and scheduled(rom, p)) for p in schedules)
         return np.sum([channel_energies(*pair) for pair in pairs], axis=0)
-    m, p = system.num_inputs, system.num_outputs
-    if 0 in (m, p):
+    system, rom = aligned(system, _silent(system) if rom is None else rom)
+    (starts, ends), m, p = end_counts(system), system.num_inputs, system.num_outputs
+    if 0 in (m + starts, p + ends):
         return np.zeros((2, p, m))
-    if rom is None:
-        parts = dict(A=zeros(1, 1), B=zeros(1, m), C=zeros(p, 1), order=1)
-        # Its one state must die out, in case the system is periodic.
-        parts["A"] = (
-            parts["A"]
-            if isinstance(system, DiscreteSystem)
-            else Constant(as_array([[-1 / (system.t1 - system.t0)]]))
-        )
-        rom = replace(
-            system,
-            **parts,
-            **({} if isinstance(system, DiscreteSystem) else {"E": None}),
-        )
     with working_on():
         # Tolerances and projections would otherwise neglect the ports that are small.
-        even = _by_entries(system)
-        models = (
-            even.applied_to(replace(x, initial_states=None, final_outputs=None))
-            for x in aligned(system, rom)
-        )
-        found = _of_models(*models) / np.outer(*even) ** 2
+        rows, columns = _by_entries(system)
+
+        def evened(model: Any) -> Any:
+            X0, F = model.initial_states, model.final_outputs
+            return replace(
+                Weights(rows[:p], columns[:m]).applied_to(model),
+                initial_states=as_array(columns[m] * on_host(X0)) if starts else None,
+                final_outputs=as_array(rows[p] * on_host(F)) if ends else None,
+            )
+
+        found = _of_models(evened(system), evened(rom))
+        # A port that does nothing stands in where there is none.
+        found = found[:, int(not p) :, int(not m) :] / np.outer(rows, columns) ** 2
         return checked(found, Status.overflow.unless(all_finite(found)))
 
 
-def _by_entries(system: Any) -> Weights:
-    """Weights that make the largest entry of each row of `C` and column of `B` one."""
+def _silent(system: Any) -> Any:
+    """A model of one state, which dies out, in case the system is periodic."""
+    (starts, ends), m, p = end_counts(system), system.num_inputs, system.num_outputs
+    parts = dict(
+        A=zeros(1, 1),
+        B=zeros(1, m),
+        C=zeros(p, 1),
+        initial_states=zeros(1, starts).value if starts else None,
+        final_outputs=zeros(ends, 1).value if ends else None,
+    )
+    if not isinstance(system, DiscreteSystem):
+        parts |= dict(A=Constant(as_array([[-1 / (system.t1 - system.t0)]])), E=None)
+    return replace(system, **parts, order=1)
 
-    def sizes(name: str, axis: int) -> np.ndarray:
+
+def _by_entries(system: Any) -> list[np.ndarray]:
+    """Factors that make the largest entry of each port, and of each end, one."""
+
+    def sizes(name: str, axis: int, end: Any) -> np.ndarray:
         if isinstance(system, DiscreteSystem):
-            values = stack_of(system, name)
+            values = [np.abs(stack_of(system, name)).max(axis=0)]
         else:
             at = evaluator(getattr(system, name))
-            values = np.array(
-                [dense(at(t)) for t in scattered(system.t0, system.t1, 13)]
-            )
-        largest = np.abs(values).max(axis=(0, axis))
+            values = map(at, scattered(system.t0, system.t1, 13))
+        largest = np.max([np.ravel(dense(abs(x).max(axis))) for x in values], axis=0)
+        largest = np.append(largest, [] if end is None else np.abs(on_host(end)).max())
         return 1 / np.where(largest > 0, largest, 1.0)
 
-    return Weights._make([sizes("C", 2), sizes("B", 1)])
+    return [sizes("C", 1, system.final_outputs), sizes("B", 0, system.initial_states)]
 
 
 def _of_models(system: Any, rom: Any) -> Energies:
-    ports = system.num_inputs, system.num_outputs
+    ports = max(system.num_inputs, 1), max(system.num_outputs, 1)
     if isinstance(system, DiscreteSystem):
+        require_fit(system.order, _MATRICES_PER_STEP * system.steps, stepped=True)
         require_stable(system, rom)
         cells = Cells.of_steps(system.steps, system.periodic)
         full, reduced = (cells.cross(Samples.stepped(x)) for x in (system, rom))
@@ -190,25 +211,36 @@ def _if_ringing(system: Any, pair: Pair) -> Energies | None:
 
 def _energies(cells: Cells, full: Crossed, rom: Crossed, m: int, p: int) -> Energies:
     """One Gramian for each input serves all the outputs."""
-    found, plain = np.zeros((2, p, m)), replace(cells, rule=None)
-    duration = cells.widths.sum() if cells.periodic else 1.0
+    starts, ends = (x.shape[1] > 0 for x in full.sequence[3:])
+    found, terms = np.zeros((2, p + ends, m + starts)), np.zeros((p + ends, m + starts))
 
-    def driven_by(j: int, sequence: Sequence) -> Sequence:
-        return sequence._replace(G=sequence.G[..., j::m])
+    def driven_by(j: int, x: Sequence) -> Sequence:
+        G, start = x.G[..., j % m :: m] * (j < m), x.start * (j == m)
+        return x._replace(G=G, start=start)
 
-    for j in range(m):
-        reference = Reference.of(Crossed(driven_by(j, full.sequence)), plain)
+    def seen_by(i: int, x: Sequence) -> Sequence:
+        return x._replace(H=x.H[..., i % p :: p] * (i < p), end=x.end * (i == p))
+
+    for j in range(m + starts):
+        driven = driven_by(j, full.sequence)
+        reference = Reference.of(Crossed(driven), replace(cells, rule=None))
         both = Correlation.between(
             reference.normal, driven_by(j, rom.sequence), reference.monodromy
         )
-        for i in range(p):
-            normal, reduced = (x._replace(H=x.H[..., i::p]) for x in both[:2])
+        variances = np.diagonal(cross_gramian(driven, driven), 0, 1, 2).real
+        for i in range(p + ends):
+            normal, reduced, own = (seen_by(i, x) for x in (*both[:2], driven))
             error = both._replace(normal=normal, reduced=reduced).squared_error()
-            found[:, i, j] = squares(normal.H), error
+            found[:, i, j] = squares(normal.H) + squares(normal.end), error
+            sizes = np.vstack([squares(own.H, 2), squares(own.end, 1)])
+            terms[i, j] = np.vdot(sizes, variances)
     for own, other in zip(full.interior or (), rom.interior or (), strict=True):
         for k, samples in enumerate(
             () if own is None or other is None else (own, own - other)
         ):
             shape = -1, samples.shape[-2] // p, p, samples.shape[-1] // m, m
-            found[k] += squares(samples.reshape(shape), (0, 1, 3))
-    return found / duration
+            found[k, :p, :m] += squares(samples.reshape(shape), (0, 1, 3))
+    # A response that cancels this far below its terms is their rounding.
+    floor = max(UNSEEN, 100 * epsilon()) ** 2 * terms
+    found = np.where((found[0] < floor) & (found < floor), 0, found)
+    return found / (cells.widths.sum() if cells.periodic else 1.0)

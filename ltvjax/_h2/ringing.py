@@ -91,13 +91,22 @@ def _refined(
 def _energies(
     parts: tuple[Dynamics, ...], nodes: Array, apart: bool
 ) -> tuple[Float[Array, "parts p m"], Float[Array, "parts p m"]]:
-    """`J = Σ inside + ⟨P, ΔQ⟩` with `P₊ = F P Fᵀ + ΔP`, and the first sum alone."""
+    """`J = Σ inside + ⟨P, ΔQ⟩` with `P₊ = F P Fᵀ + ΔP`, and the first sum alone.
+
+    If the ports are kept `apart`, each end that there is counts as one more, the last.
+    """
     start, end = (stacked(*(getattr(x, k) for x in parts)) for k in ("start", "end"))
-    P, flow, between, within = (start @ start.T)[None], flow_among(parts), [], []
+    m, p = parts[0].ports() if apart else (1, 1)
+    P, Q = (
+        np.zeros((count + (apart and x.size > 0), len(x), len(x)))
+        for count, x in ((m, start), (p, end))
+    )
+    P[-1], Q[-1], flow = start @ start.T, end @ end.T, flow_among(parts)
+    inside, between = np.zeros((2, len(parts), len(Q), len(P)))
     for cells in frozen_cells(parts, nodes, apart):
-        within.append(cells[-1].sum(axis=0))
+        inside[:, :p, :m] += cells[-1].sum(axis=0)
         for F, to_P, to_Q in zip(*cells[:-1], strict=True):
-            between.append(flow(P, to_Q))
-            P = F @ P @ F.mT + to_P
-    inside = np.sum(within, axis=0)
-    return inside + sum(between) + flow(P, (end @ end.T)[None]), inside
+            between[:, :p] += flow(P, to_Q)
+            P = F @ P @ F.mT
+            P[:m] += to_P
+    return inside + between + flow(P, Q), inside

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, Inexact, Scalar
 from .._base.precision import as_array, has_tracer
 from .._base.progress import showing
 from .._base.results import RESULTS
-from .._h2.channels import relative
+from .._h2.channels import of_ports, relative
+from .._systems.ports import Weights
 from .summary import on_channels
 
 
@@ -182,7 +183,7 @@ class Reduction(eqx.Module):
                 "This result has been traced, mapped or pickled, and no longer has its "
                 "system. Call channel_errors(system, result.rom)."
             )
-        return as_array(relative(energies))
+        return as_array(relative(of_ports(energies, self.rom)))
 
     @property
     def message(self) -> str:
@@ -216,12 +217,13 @@ class Reduction(eqx.Module):
     def _on_channels(self) -> dict[str, str]:
         if self.closed_loop:
             return {"measured on": "the normalised coprime factors"}
-        several = self.rom.num_inputs * self.rom.num_outputs > 1
+        several = max(self.rom.num_inputs, self.rom.num_outputs) > 1
         if not (several and math.isfinite(self.error)):
             return {}
         energies = self._channels.read(self.error)
-        weights = self.output_weights, self.input_weights
-        return {} if energies is None else on_channels(energies, *weights)
+        factors = self.output_weights, self.input_weights
+        weights = None if self.input_weights is None else Weights._make(factors)
+        return {} if energies is None else on_channels(energies, self.rom, weights)
 
     def _is_one(self) -> bool:
         """Whether it is a single result with known values, and not a batch."""
