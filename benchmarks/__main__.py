@@ -14,6 +14,7 @@ SECTIONS = (
     "campaign",
     "scale",
     "field",
+    "irka",
     "kernel",
     "gpu",
     "gradients",

@@ -170,3 +170,28 @@ def l2_gain(system, cells=400):
         states[:, own] = B(t) * width
         states = expm(width * A(min(t + width / 2, system.t1))) @ states
     return np.linalg.norm(np.vstack(rows), 2)
+
+
+def modal_error(full, models):
+    """Relative H2 errors of constant `(A, B, C)`, from their poles and residues.
+
+    `⟨c bᵀ / (s − λ), c' b'ᵀ / (s − λ')⟩ = −(cᴴ c') (bᴴ b') / (λ̄ + λ')`.
+    """
+
+    def modes(A, B, C):
+        poles, V = np.linalg.eig(A)
+        return poles, np.linalg.solve(V, B), (C @ V).T
+
+    def inner(one, other):
+        (a, b, c), (x, y, z) = one, other
+        terms = (b.conj() @ y.T) * (c.conj() @ z.T) / np.add.outer(a.conj(), x)
+        return -terms.sum().real
+
+    whole = modes(*full)
+    energy = inner(whole, whole)
+    return [
+        abs(1 + (inner(x, x) - 2 * inner(whole, x)) / energy) ** 0.5
+        if x[0].real.max() < 0
+        else np.inf
+        for x in (modes(*model) for model in models)
+    ]

@@ -12,6 +12,7 @@ from .._projection.paths import on_projections
 from .._projection.subspace import Projection
 from .._systems.coefficients import replace
 from .constant.reducer import ConstantReducer
+from .endless.reducer import EndlessReducer
 from .order import least_order
 from .reducer import Outcome, Reducer, Request, error_floor
 from .sequence_reducer import SequenceReducer
@@ -70,7 +71,8 @@ def reduce_projections(
             last and last.earlier,
         )
         if constant:
-            reducer = ConstantReducer(candidate.dense, own)
+            kind = EndlessReducer if candidate.dense.periodic else ConstantReducer
+            reducer = kind(candidate.dense, own)
         else:
             reducer = SequenceReducer.of(candidate.dense, own, earlier)
         attempt = _Attempt(candidate, reducer, None, earlier)

@@ -124,12 +124,16 @@ def reduce(
             initial = weights.applied_to(initial)
         target = weights.applied_to(system)
     # Every step of a constant system is a period, and one step has one model.
-    is_fixed = (
-        isinstance(system, DiscreteSystem)
-        and system.periodic
-        and is_time_invariant(system)
+    is_fixed = all(
+        isinstance(x, DiscreteSystem) and x.periodic and is_time_invariant(x)
+        for x in (system, initial or system)
     )
-    plant = target = replace(target, steps=1) if is_fixed else target
+    if is_fixed:
+        target, initial = (
+            replace(target, steps=1),
+            initial and replace(initial, steps=1),
+        )
+    plant = target
     target = coprime_factors(target, ts, stiffness) if closed_loop else target
     result = _by_kind(call, target, initial, ts, schedules, validation)
     rom = opened(result.rom, plant) if closed_loop else result.rom

@@ -27,12 +27,12 @@ from .._systems.base import System
 from .._systems.checks import optional_grid
 from .._systems.coefficients import replace, tables_in
 from .._systems.discrete import DiscreteSystem, steps_of
-from .._systems.system import LTVSystem, is_constant
+from .._systems.system import is_constant
 from .arguments import checked_order
 from .assembly import assemble
 from .discrete import StepPlan
+from .endless.reducer import EndlessReducer
 from .methods.method import Method
-from .methods.time_limited import TimeLimitedBT, TimeLimitedTSIA
 from .order import least_order
 from .progress import Progress
 from .projections import reduce_projections
@@ -75,16 +75,18 @@ def _solved(
     """The outcome, the projection that it was found on, and the order."""
     order = checked_order(system, call.order, call.rtol, initial, traced)
     ts = optional_grid(system, ts)
-    method = (
-        _for_a_period(call.method, system, initial) if system.periodic else call.method
+    method = call.method
+    constant = (
+        _is_endless(method, system, initial)
+        if system.periodic
+        else method._keeps_constant
     )
-    call, constant = call._replace(method=method), method._keeps_constant
     if traced and ts is None and not (constant or isinstance(system, DiscreteSystem)):
         raise ValueError(_NEEDS_GRID)
     target = call.rtol and max(call.rtol, error_floor() * single_precision())
     iteration, progress = method._iteration(system), Progress(call.progress and traced)
     request = Request(iteration, initial, ts, call.stiffness, progress)
-    outcome, projection = _reduced(call, system, request, order, target)
+    outcome, projection = _reduced(call, system, request, constant, order, target)
     verdict = against_no_model(*stop_gradient((outcome.error, outcome.norm)))
     outcome = outcome._replace(status=worst(outcome.status, verdict))
     if iteration is not None and iteration.uses_autodiff:
@@ -92,20 +94,26 @@ def _solved(
     return outcome, projection, order or outcome.order
 
 
-def _for_a_period(method: Method, system: System, initial: Any) -> Method:
-    """A constant system in continuous time gets a method for constant models."""
-    iteration = method._iteration(system)
-    by_sweeps = iteration is None or isinstance(iteration, Sweeps)
-    if initial is not None or not (by_sweeps or method._keeps_constant):
-        raise ValueError(
-            "A periodic system is reduced by TSIA() or BalancedTruncation(), with no "
-            "initial model. To train a model further, use H2Loss."
-        )
-    if method._keeps_constant or not (
-        isinstance(system, LTVSystem) and is_constant(system)
+def _is_endless(method: Method, system: System, initial: Any) -> bool:
+    """Whether a periodic system is constant, and so gets a constant model."""
+
+    def is_fixed(model: System) -> bool:
+        return steps_of(model) == 1 if steps_of(model) else is_constant(model)
+
+    iteration, constant = method._iteration(system), is_fixed(system)
+    if not (
+        iteration is None or isinstance(iteration, Sweeps) or method._keeps_constant
     ):
-        return method
-    return TimeLimitedBT() if iteration is None else TimeLimitedTSIA()
+        raise ValueError(
+            "A periodic system is reduced by TSIA() or BalancedTruncation(). To train a "
+            "model further, use H2Loss."
+        )
+    if initial is not None and not (constant and is_fixed(initial)):
+        raise ValueError(
+            "A periodic system takes an initial model only if both are constant. To "
+            "train another model further, use H2Loss."
+        )
+    return constant
 
 
 def reduce_traced(
@@ -150,15 +158,20 @@ def _reported(call: Call, result: Reduction, status: Integer) -> Reduction:
 
 
 def _reduced(
-    call: Call, system: Any, request: Request, order: int | None, rtol: float | None
+    call: Call,
+    system: Any,
+    request: Request,
+    constant: bool,
+    order: int | None,
+    rtol: float | None,
 ) -> tuple[Outcome, Any]:
     """Read the system into arrays, and reduce those."""
-    constant = call.method._keeps_constant
     if isinstance(system, DiscreteSystem):
         request = request._replace(
             initial=(initial := request.initial) and to_sequence(initial)
         )
-        reducer = SequenceReducer(StepPlan.of(system, request.initial), request)
+        kind = EndlessReducer if constant else SequenceReducer
+        reducer = kind(StepPlan.of(system, request.initial), request)
         return least_order(reducer, rtol) if rtol else reducer.reduce(order or 0), None
     if request.initial is not None:
         request = request._replace(initial=to_dense(request.initial).dynamics)

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from ..._base.doubling import doubled
 from ..._base.engine import xp
 from ..._base.linalg import (
+    adjoint,
     beside,
     compress,
     pseudo_inverse,
@@ -41,7 +42,7 @@ class Matrices(NamedTuple):
         return cls(A, beside(B, dynamics.start), stacked(C, dynamics.end.T))
 
     def projected(self, V: Array, W: Array) -> "Matrices":
-        return Matrices(W.T @ self.A @ V, W.T @ self.B, self.C @ V)
+        return Matrices(adjoint(W) @ self.A @ V, adjoint(W) @ self.B, self.C @ V)
 
     def dual(self) -> "Matrices":
         return Matrices(self.A.T, self.C.T, self.B.T)

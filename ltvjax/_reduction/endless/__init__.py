@@ -1,0 +1,1 @@
+"""Reduction of a constant system on an infinite horizon. It runs on the host."""
