@@ -26,6 +26,7 @@ from .._cells.grid import beside_jumps, given_grid, halving, layered_grid, split
 from .._cells.rules import Rule, depth_for
 from .._sampling.cellwise import following_jumps
 from .._sampling.dynamics import edges_of, to_dense
+from .._sampling.oversight import oversight
 from .._sampling.reading import Reading, values_at
 from .._sampling.scales import scales_of
 from .._sampling.tables import Adjoint
@@ -185,7 +186,8 @@ def _first_grid(
 def _fixed(problem: _Filter, nodes: np.ndarray) -> _Solution:
     finer, L, residuals = _compared(problem, nodes)
     settled = residuals.max() <= tolerances.ON_GIVEN_GRID
-    return _Solution(finer, L, Status.unsettled.unless(settled))
+    missed = oversight((problem.hamiltonian.dynamics,), nodes)
+    return _Solution(finer, L, worst(missed, Status.unsettled.unless(settled)))
 
 
 def _of_constant_system(problem: _Filter) -> _Solution:

@@ -34,6 +34,7 @@ from .._projection.paths import close, projections_of, settled
 from .._projection.subspace import Projection
 from .._sampling.cellwise import following_jumps
 from .._sampling.dynamics import Dense, Dynamics
+from .._sampling.oversight import oversight
 from .._sampling.reading import Reading
 from .._sampling.steps import stack_of, to_sequence
 from .._sampling.tables import Fixed, Table
@@ -195,9 +196,9 @@ def _timed(
                 *stop_gradient((dense, D)), given_grid(edges, nodes[::2])
             )[0]
             found = _on_grid(dense, D, nodes)
-            return found, Status.unsettled.unless(
-                abs(found[0] - coarse) <= tolerances.ON_GIVEN_GRID * found[0]
-            )
+            agree = abs(found[0] - coarse) <= tolerances.ON_GIVEN_GRID * found[0]
+            missed = oversight((dense.dynamics,), nodes)
+            return found, worst(missed, Status.unsettled.unless(agree))
         return _refined(dense, D, edges, _about_the_peak(D, reading))
 
     candidates = projections_of(system, 1e-6, stiffness=stiffness)

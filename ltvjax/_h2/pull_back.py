@@ -46,6 +46,8 @@ from .._systems.system import LTVSystem
 Basis = Float[Array, "n k"] | None
 # The times that one compiled call takes, unless their values would need more room.
 _TIMES, _ROOM = 512, 2**22
+# A feature below this share of the horizon may fall between the points of a panel.
+_BRIEF = 1 / 128
 _TWO_PERIODS = (
     "A coefficient that repeats has been given a second period, which is no multiple "
     "of its first. Differentiate it under jit."
@@ -58,7 +60,8 @@ class PullBack:
     Attributes:
         stops: The times of the jumps that may move.
         edges: Those of the panels that the derivatives of its functions need.
-        knots: Those of each table that is differentiated.
+        knots: Those of each table that is differentiated, and the steps that its
+            functions need.
     """
 
     def __init__(
@@ -81,9 +84,9 @@ class PullBack:
         )
         self.names = [k for k in "ABCE" if any(jax.tree.leaves(getattr(wanted, k)))]
         moving = [[getattr(each, k) for k in self.names] for each in (system, wanted)]
-        self.stops, self.edges = _stops_and_edges(*moving, dynamics=dynamics)
+        self.stops, self.edges, steps = _stops_and_edges(*moving, dynamics=dynamics)
         tables = tables_in([getattr(system, name) for name in self.names])
-        self.knots = [knots_on(table, *self.horizon) for table in tables]
+        self.knots = [knots_on(table, *self.horizon) for table in tables] + steps
 
     def add(self, times: Float[Array, " times"], A: Any, B: Any, C: Any) -> None:
         """`Σ ⟨A, dÃ⟩ + ⟨B, dB̃⟩ + ⟨C, dC̃⟩` over the times."""
@@ -228,7 +231,7 @@ def _by_jumps(
 
 def _stops_and_edges(
     coefficients: list[Coefficient], wanted: PyTree, dynamics: Dynamics
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     t0, t1 = float(dynamics.t0), float(dynamics.t1)
     stops, functions = [np.zeros(0)], []
     for node, mask in nodes_with_masks(
@@ -255,11 +258,14 @@ def _stops_and_edges(
     stops = np.concatenate(stops)
     stops = stops[(t0 < stops) & (stops < t1)]
     if not functions:
-        return stops, stops[:0]
-    panels = panels_for(
-        functions, np.append(dynamics.stops, stops), dynamics.t0, dynamics.t1
-    )
-    return stops, checked(np.asarray(panels.edges), panels.status)
+        return stops, stops[:0], []
+    # The knots of the functions' tables lie close round their pulses.
+    brief = (x[1:][np.diff(x) < _BRIEF * (t1 - t0)] for x in dynamics.knots)
+    known = np.concatenate([dynamics.stops, stops, *brief])
+    panels = panels_for(functions, known, dynamics.t0, dynamics.t1)
+    steps = np.unique(panels.steps[np.isfinite(panels.steps)])
+    edges = checked(np.asarray(panels.edges), panels.status)
+    return stops, edges, [steps] if len(steps) else []
 
 
 @compiled

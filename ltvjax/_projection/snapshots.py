@@ -24,6 +24,8 @@ WIDEST_FACTOR = 400
 FINEST = 3e-8
 # A moving port is sampled this often over the horizon, a batch at a time.
 _PORT_SAMPLES, _BATCH = 208, 26
+# The share of the horizon on each side of a pulse of `A` that is taken to be in it.
+_PULSE = 1e-3
 # Tall factors are worked on this many rows at a time, which stay in the cache.
 _ROWS = 2048
 # An `A` that strays less than this from one direction does so only by rounding.
@@ -57,7 +59,9 @@ class Interval(NamedTuple):
         count = _BATCH * int(np.ceil(effort * share * _PORT_SAMPLES / _BATCH))
         count = 1 if system.has_fixed_port(dual) else count
         times = start + (end - start) * (np.arange(count) + 0.5) / count
-        for first in range(0, count, _BATCH):
+        pulses = system.pulses["C" if dual else "B"]
+        times = np.append(times, pulses[(start <= pulses) & (pulses <= end)])
+        for first in range(0, len(times), _BATCH):
             some = times[first : first + _BATCH]
             ports = system.C(some).mT if dual else system.B(some)
             B = truncated([B, np.hstack(ports) / count**0.5], max(0.1 * rtol, FINEST))
@@ -122,6 +126,9 @@ def _snapshots(
     edges = np.linspace(system.t0, system.t1, count + 1)
     if count > 1 and len(system.breakpoints) <= 4 * count:
         edges = np.union1d(edges, system.breakpoints)
+    # A short span round each pulse of `A` is frozen at its height.
+    sides = _PULSE * (system.t1 - system.t0) * np.array([[-1], [1]])
+    edges = np.union1d(edges, (system.pulses["A"] + sides).clip(system.t0, system.t1))
     spans = list(zip(edges[:-1], edges[1:], strict=True))
     factor = system.start
     if dual:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.differentiation import wanted_of
-from .._base.engine import JAX, our_settings, running_on, values_are_known, xp
+from .._base.engine import JAX, our_settings, running_on, values_are_known
 from .._base.linalg import ratio
 from .._base.precision import Array
 from .._base.reporting import refused_if
@@ -25,6 +25,7 @@ from .._systems.sampled import Sampled, has_fixed_knots
 from .._systems.system import LTVSystem
 from .dynamics import Dynamics
 from .jumps import unless_tied
+from .oversight import oversight
 from .switches import may_move
 from .tables import Live, replaced
 from .tabulation import interpolation
@@ -49,12 +50,13 @@ def on_cells(
     parts: tuple[Dynamics, ...], nodes: Float[Array, " nodes"]
 ) -> tuple[tuple[Dynamics, ...], Float[Array, " nodes"], Int[Array, ""]]:
     """The dynamics free of the user's graph, and nodes that move with jumps."""
+    status = oversight(parts, nodes)
     if values_are_known():
-        return parts, nodes, xp.asarray(int(Status.successful))
+        return parts, nodes, status
     count = int(np.clip(_SAMPLES // len(nodes), _FEWEST, _MOST))
     points, series, powers = (x.view() for x in interpolation(count, closed=False))
     nodes = following_jumps(parts, jnp.asarray(nodes))
-    widths, statuses = jnp.diff(nodes), [Status.successful]
+    widths, statuses = jnp.diff(nodes), [status]
 
     def tabulated(live: Live) -> Pieces:
         times = nodes[:-1, None] + widths[:, None] * points

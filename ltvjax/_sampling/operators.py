@@ -29,6 +29,7 @@ from .._systems.repeating import Repeated
 from .._systems.sampled import Sampled, knots_on
 from .._systems.system import LTVSystem, is_constant, is_sparse
 from .dynamics import Dense, Dynamics, edges_of, explicit
+from .pulses import narrow_features, standing_out
 from .reading import Reading, evaluator, reader
 from .tables import Fixed, Switched, Table, Weighted, table_times, times_table
 from .tabulation import Demands, scattered
@@ -48,7 +49,7 @@ class Operators:
 
         Projected functions are tabulated to within `slack` of their size.
         """
-        self.slack = slack
+        self.slack, self.searched = slack, {}
         self.own = own if system.E is None else None
         self.system, n = system, system.order
         self.t0, self.t1, self.is_constant = system.t0, system.t1, is_constant(system)
@@ -84,6 +85,24 @@ class Operators:
         return isinstance(self.system.C if dual else self.system.B, Constant)
 
     @functools.cached_property
+    def pulses(self) -> dict[str, np.ndarray]:
+        """For `A`, `B` and `C`, a time in each pulse that even samples would miss."""
+        reading = Reading(self.t0, self.t1, searched=self.searched)
+        edges = np.array([self.t0, *self.breakpoints, self.t1])
+        marked = (edges[1:] + edges[:-1]) / 2
+        found = {}
+        for name in "ABC":
+            part = getattr(self.system, name)
+            times = [marked, reading.suspects(part, self.t0, self.t1)]
+            for table in tables_in(part):
+                knots = narrow_features(table.ts, table.values)
+                repeats = repeats_of(table, self.t0, self.t1)
+                times.append(np.asarray(repeats.tiled(knots) if repeats else knots))
+            times = np.concatenate(times)[: 0 if isinstance(part, Constant) else None]
+            found[name] = standing_out(evaluator(part), times, self.t0, self.t1)
+        return found
+
+    @functools.cached_property
     def transports(self) -> bool:
         """Whether states are carried along, or ring, more than they spread."""
         A = self.A((self.t0 + self.t1) / 2)
@@ -104,7 +123,7 @@ class Operators:
             return 0.0
         edges = [self.t0, *self.breakpoints, self.t1]
         middles = np.convolve(edges, [0.5, 0.5], "valid")[:32]
-        times = np.append(scattered(self.t0, self.t1, 8), middles)
+        times = np.r_[scattered(self.t0, self.t1, 8), middles, self.pulses["A"]]
         probe = np.random.default_rng(0).standard_normal(self.system.order)
         strays = [0.0]
         for matrix in self.A, self.E:
@@ -148,6 +167,7 @@ class Operators:
             t1,
             system.breakpoints,
             Demands((t1 - t0) / (self.t1 - self.t0), self.slack),
+            self.searched,
         )
         A = _projected(system.A, left, right, reading, "A")
         B, C = Fixed(np.zeros((size, 1))), Fixed(np.zeros((1, size)))
@@ -291,11 +311,14 @@ def _projected(
     if layout_of(coefficient).is_sparse or rows * columns > 2**22:
         at = evaluator(coefficient)
         return reading.tabulated(
-            lambda ts: np.array([_between(left, at(t), right) for t in ts]), name, stops
+            lambda ts: np.array([_between(left, at(t), right) for t in ts]),
+            name,
+            stops,
+            coefficient,
         )
     read = reader(coefficient)
     return reading.tabulated(
-        lambda ts: _stack_between(left, read(ts), right), name, stops
+        lambda ts: _stack_between(left, read(ts), right), name, stops, coefficient
     )
 
 

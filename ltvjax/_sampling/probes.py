@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.differentiation import paired
-from .._base.precision import Array, Scalar
+from .._base.precision import Array, Scalar, namespace_of
 from .._systems.arrays import stored_entries
 from .._systems.coefficients import replace
 from .._systems.function import Function
@@ -65,3 +65,10 @@ def with_slopes(
         )(changes)
 
     return jax.vmap(at, out_axes=(0, 1))(times)
+
+
+def beyond(own: Array, before: Array, after: Array) -> Array:
+    """How far a value lies outside the range of its two neighbours."""
+    known = namespace_of((own, before, after))
+    low, high = known.minimum(before, after), known.maximum(before, after)
+    return known.abs(own - known.clip(own, low, high))

@@ -19,6 +19,7 @@ from .._base.engine import (
 )
 from .._base.precision import Array, has_tracer, namespace_of
 from .._base.spline import through
+from .._base.trees import stop_gradient
 from .._systems.arrays import dense, on_host
 from .._systems.coefficients import (
     Affine,
@@ -35,6 +36,7 @@ from .._systems.period import Period, Repeats, repeats_of
 from .._systems.repeating import Repeated
 from .._systems.sampled import Sampled
 from .compression import few_terms
+from .pulses import known_switches, narrow_features, stops_at_spikes, suspect_times
 from .switches import followed_switches
 from .tables import Fixed, Live, Table, Weighted, Wrapped, joins_smoothly
 from .tabulation import POINTS, STRICT, Demands, Reader, tabulate
@@ -45,9 +47,6 @@ _MOST_KINKS = 100
 _SHORT = 17
 # The most knots of a spline that one step can cross and still sample between all.
 _KNOTS_PER_STEP = 12
-# A sample is a pulse if its neighbours are within this share of the table's span, and
-# it lies off their line by this share of the entry's size.
-_NARROW, _BEND = 1 / 128, 0.02
 
 # The fewest knots in each period of a table, and of a function that is not tabulated.
 _STEPS, _LIVE_STEPS = 4, 64
@@ -62,6 +61,7 @@ class Reading:
         corners: The jumps and kinks at which a reduced model should have them too.
         seams: All times at which a table passes from one polynomial to the next.
         functions: Those that are traced, and so may switch at times not yet known.
+        searched: The pulses of known functions, to be shared by several readings.
     """
 
     def __init__(
@@ -70,6 +70,7 @@ class Reading:
         t1: float,
         breakpoints: tuple[float, ...] = (),
         demands: Demands = STRICT,
+        searched: dict | None = None,
     ):
         self.t0, self.t1, self.breakpoints, self.demands = t0, t1, breakpoints, demands
         self.stops: list[Any] = []
@@ -77,6 +78,7 @@ class Reading:
         self.corners: list[float] = []
         self.seams: list[Any] = []
         self.functions: list[Function] = []
+        self.searched = {} if searched is None else searched
 
     def table(self, coefficient: Coefficient, name: str) -> Table:
         if repeats_of(coefficient, self.t0, self.t1):
@@ -95,7 +97,7 @@ class Reading:
                 sources = tuple(self.table(each, name) for each in coefficient.sources)
                 return replace(coefficient, sources=sources)
         if values_are_known() or isinstance(coefficient, HostFunction):
-            return self.tabulated(reader(coefficient), name)
+            return self.tabulated(reader(coefficient), name, source=coefficient)
         function = traced(coefficient)
         self.functions.append(function)
         return Live(function)
@@ -104,7 +106,8 @@ class Reading:
         """`read` one period of a coefficient, and repeat all that is found in it."""
         period: Period = coefficient._period
         breakpoints = getattr(coefficient, "breakpoints", ())
-        one = type(self)(*period, breakpoints, self.demands._replace(share=1.0))
+        demands = self.demands._replace(share=1.0)
+        one = type(self)(*period, breakpoints, demands, self.searched)
         table, repeats = read(one), Repeats(period, self.t0, self.t1)
         if isinstance(table, Fixed):
             return table
@@ -125,24 +128,47 @@ class Reading:
         self.functions.append(function := replace(function, repeats=repeats))
         return Live(function)
 
-    def tabulated(self, read: Reader, name: str, stops: Any = ()) -> Table:
+    def tabulated(
+        self, read: Reader, name: str, stops: Any = (), source: Any = None
+    ) -> Table:
+        """`source` is the coefficient that `read` reads, whose pulses must be kept."""
         with running_on(HOST):
-            found = tabulate(
-                read, name, self.t0, self.t1, (*self.breakpoints, *stops), self.demands
-            )
+            horizon, stops = (self.t0, self.t1), (*self.breakpoints, *stops)
+            suspects = self.suspects(source, *horizon)
+            found = tabulate(read, name, *horizon, stops, self.demands, suspects)
         self.stops.append(np.array(found.jumps + found.kinks))
         self.knots.append(found.edges[::2])
         self.seams.append(found.edges)
         self.corners += found.jumps + found.kinks * (len(found.kinks) <= _MOST_KINKS)
         return found.table
 
+    def suspects(self, part: Any, t0: float, t1: float) -> np.ndarray:
+        """The `suspect_times` of all the functions in a known coefficient."""
+        if isinstance(part, Repeated) and (repeats := repeats_of(part, t0, t1)):
+            return np.asarray(repeats.tiled(self.suspects(part, *repeats.period)))
+        match part:
+            case None | Constant() | Sampled():
+                return np.zeros(0)
+            case Affine():
+                return self.suspects(part.weights, t0, t1)
+            case Composite():
+                return np.concatenate([self.suspects(x, t0, t1) for x in part.sources])
+        if (key := (id(part), t0, t1)) not in self.searched:
+            function = part if isinstance(part, HostFunction) else traced(part)
+            # The coefficient is kept too, so that no other can get its `id`.
+            self.searched[key] = (
+                suspect_times(function, t0, t1, self.demands.share),
+                part,
+            )
+        return self.searched[key][0]
+
     def _interpolant(self, table: Sampled) -> Table:
         ts, values = to_engine((table.ts, table.values))
         self.note_knots(ts, table.interpolation)
-        if not has_tracer((ts, values)):
-            self.corners += (
-                spikes := _narrow_features(*map(np.asarray, (ts, values)))
-            ).tolist()
+        spikes = narrow_features(*stop_gradient((ts, values)))
+        if not has_tracer(spikes):
+            self.corners += spikes.tolist()
+        if not has_tracer(spikes) or table.interpolation == "cubic":
             self.stops.append(spikes)
         compressed = engine().on_host and few_terms(np.asarray(values))
         if not compressed:
@@ -176,7 +202,9 @@ class Reading:
     def moving_stops(self) -> list[Array]:
         """Those that are traced. A function is searched when they are first wanted."""
         while self.functions:
-            self.stops += followed_switches(self.functions.pop(0), self.t0, self.t1)
+            search = self.functions.pop(0), self.t0, self.t1
+            self.stops += followed_switches(*search)
+            self.stops += known_switches(*search), stops_at_spikes(*search)
         return [each for each in self.stops if has_tracer(each)]
 
     def all_stops(self) -> Array:
@@ -186,25 +214,6 @@ class Reading:
         fixed = np.unique(np.concatenate([self.breakpoints, *fixed]))
         stops = xp.concatenate([*moving, fixed[(self.t0 < fixed) & (fixed < self.t1)]])
         return xp.where((self.t0 < stops) & (stops < self.t1), stops, np.inf)
-
-
-def _narrow_features(ts: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The knots of pulses that stand out, and that a grid would step over."""
-    spans = ts[2:] - ts[:-2]
-    narrow = (spans < _NARROW * (ts[-1] - ts[0])) & (
-        np.diff(ts)[1:] * np.diff(ts)[:-1] > 0
-    )
-    if not narrow.any() or not values[0].size:
-        return np.zeros(0)
-    k, flat = np.flatnonzero(narrow), values.reshape(len(ts), -1)
-    share = ((ts[k + 1] - ts[k]) / spans[k])[:, None]
-    bends = np.abs(flat[k + 1] - (1 - share) * flat[k] - share * flat[k + 2])
-    sizes = np.abs(flat).max(axis=0)
-    bends = (bends / np.maximum(sizes, 1e-9 * sizes.max() + 1e-300)).max(axis=1)
-    # Where more knots bend than could all be corners, the table is merely rough.
-    usual = np.sort(bends)[-_MOST_KINKS // 3] if len(bends) > _MOST_KINKS // 3 else 0.0
-    marked = k[bends > max(_BEND, 3 * usual)]
-    return np.unique(ts[marked[:, None] + np.arange(3)])
 
 
 def _dense(matrix: Any) -> Array:

@@ -5,6 +5,7 @@ motion of the jump. Each operation that can jump has a switching function `g`, a
 root of `g(t, θ)` moves by `ds = −(∂g/∂θ) dθ / (∂g/∂t)`.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
@@ -15,12 +16,12 @@ from jaxtyping import Bool, Float
 
 from .._base.engine import JAX, our_settings, running_on
 from .._base.linalg import ratio
-from .._base.precision import Array, epsilon, float_type, has_tracer
+from .._base.precision import Array, epsilon, float_type, has_tracer, namespace_of
 from .._base.reporting import refused_if
-from .._base.trees import stop_gradient
+from .._base.trees import at, joined, select, stop_gradient
 from .._systems.coefficients import replace
 from .._systems.function import Function
-from .._systems.programs import PARAMETER, TIME
+from .._systems.programs import PARAMETER, TIME, UNKNOWN
 from .probes import nudged, projection_of, with_slopes
 
 _PROBES, MOST_SWITCHES = 1025, 256
@@ -50,6 +51,13 @@ _SWITCHES: dict[str, Callable[..., Array]] = {
     "argmin": _lead,
     "argmax": lambda a: _lead(-a),
 }
+# These have corners, between which a pulse may lie too.
+_CORNERS: dict[str, Callable[..., Array]] = {
+    **dict.fromkeys(["max", "min"], lambda a, b: a - b),
+    "clamp": lambda low, a, high: jnp.stack([a - low, a - high]),
+}
+# An array with more corners than this is a shape that moves, and no pulse.
+_MOST_CORNERS = 256
 # A function of these alone needs no search. Any other operation is suspected of jumps.
 # `eq` and `ne` hold for an instant only, and `select_n` jumps only if its test does.
 _NAMES = """
@@ -64,17 +72,55 @@ _NAMES = """
 _CONTINUOUS = set(_NAMES.split())
 
 
-def _watched(
-    function: Function, moving: Sequence[bool], t: Array | None = None
-) -> list:
-    marks = *(PARAMETER * each for each in moving), TIME
-    inputs = list(zip([*function.closed_over, t], marks, strict=True))
-    return function.program.watched(inputs, run=t is not None)
+def watched(function: Function, marks: Sequence[int], t: Array | None = None) -> list:
+    """The operations on time and on the values whose `marks` are true.
+
+    If none is, they are all the operations on time that no `UNKNOWN` value reaches.
+    """
+    inputs = [
+        (value, UNKNOWN if mark == UNKNOWN else PARAMETER * mark)
+        for value, mark in zip(function.closed_over, marks, strict=True)
+    ]
+    own = TIME if True in marks else TIME | PARAMETER
+    return function.program.watched([*inputs, (t, own)], run=t is not None)
+
+
+def switching_values(
+    function: Function, marks: Sequence[int], t: Array, corners: bool = False
+) -> Float[Array, " switches"]:
+    """Each switching function at one time."""
+    found = [jnp.zeros(0)]
+    for name, operands in watched(function, marks, t):
+        few = max(map(jnp.size, operands), default=0) <= _MOST_CORNERS
+        g = _SWITCHES.get(name) or (_CORNERS.get(name) if corners and few else None)
+        if g and operands:
+            found.append(g(*map(jnp.asarray, operands)).ravel())
+    return jnp.concatenate(found)
+
+
+def has_switches(
+    function: Function, marks: Sequence[int], corners: bool = False
+) -> bool:
+    kinds = _SWITCHES | _CORNERS if corners else _SWITCHES
+    return any(name in kinds and given for name, given in watched(function, marks))
+
+
+def dips(values: Float[Array, "times switches"]) -> Bool[Array, "times switches"]:
+    """The samples beside which a switching function may cross zero and come back.
+
+    Such a sample is nearer to zero than both of its neighbours, and than they are to
+    it.
+    """
+    known = namespace_of(values)
+    sizes = known.pad(known.abs(values), ((1, 1), (0, 0)), "reflect")
+    before, own, after = sizes[:-2], sizes[1:-1], sizes[2:]
+    return (own <= before) & (own <= after) & (4 * own < before + after)
 
 
 def may_move(function: Function, moving: Sequence[bool]) -> bool:
     """Whether a jump may depend on the `moving` values that the function holds."""
-    return any(name not in _CONTINUOUS for name, _ in _watched(function, moving))
+    names = [name for name, _ in watched(function, moving)] if any(moving) else []
+    return not _CONTINUOUS.issuperset(names)
 
 
 def switching_times(
@@ -84,29 +130,26 @@ def switching_times(
     if (repeats := function.repeats) is not None:
         once = replace(function, repeats=None)
         return repeats.tiled(switching_times(once, moving, *repeats.period))
-    if not any(
-        name in _SWITCHES and given for name, given in _watched(function, moving)
-    ):
+    if not (any(moving) and has_switches(function, moving)):
         return jnp.full(1, jnp.inf)
 
-    def switches(function: Function, t: Array) -> Array:
-        found = _watched(function, moving, t)
-        known = ((_SWITCHES[name], x) for name, x in found if name in _SWITCHES and x)
-        return jnp.concatenate([g(*map(jnp.asarray, x)).ravel() for g, x in known])
+    def chosen(function: Function, ts: Array, which: Array) -> Array:
+        return jax.vmap(lambda t, k: switching_values(function, moving, t)[k])(
+            ts, which
+        )
 
     fixed, probes = stop_gradient(function), jnp.linspace(t0, t1, _PROBES)
-    values = jax.vmap(switches, (None, 0))(fixed, probes)
-    flips = (values[1:] > 0) != (values[:-1] > 0)
-    rows, which = jnp.nonzero(flips, size=MOST_SWITCHES)
-    before, after = values[rows, which], values[rows + 1, which]
+    values = jax.vmap(lambda t: switching_values(fixed, moving, t))(probes)
+    brackets = _brackets(functools.partial(chosen, fixed), probes, values)
+    starts, ends, before, after, which, is_used = brackets
 
     def own(function: Function, ts: Array) -> Array:
-        return jax.vmap(lambda t, k: switches(function, t)[k])(ts, which)
+        return chosen(function, ts, which)
 
     def is_early(_: Array, middle: Array) -> Array:
         return (own(fixed, middle) > 0) != (before > 0)
 
-    _, times = _bisected(is_early, probes[rows], probes[rows + 1])
+    _, times = _bisected(is_early, starts, ends)
     value, slopes = jax.jvp(
         lambda ts: own(fixed, ts), (times,), (jnp.ones_like(times),)
     )
@@ -117,7 +160,43 @@ def switching_times(
     )
     value = own(function, times)
     moved = times - jnp.where(is_root, ratio(value - stop_gradient(value), slopes), 0)
-    return jnp.where(np.arange(MOST_SWITCHES) < flips.sum(), moved, jnp.inf)
+    return jnp.where(is_used, moved, jnp.inf)
+
+
+def _brackets(
+    g: Callable[[Array, Array], Array],
+    probes: Float[Array, " times"],
+    values: Float[Array, "times switches"],
+) -> list[Array]:
+    """The two times round each root, the values there, whose it is, and if it is one.
+
+    `g(times, which)` gives the switching functions numbered `which`.
+    """
+    flips = (values[1:] > 0) != (values[:-1] > 0)
+    rows, which = jnp.nonzero(flips, size=MOST_SWITCHES)
+    ends = probes[rows], probes[rows + 1], values[rows, which], values[rows + 1, which]
+    crossings = *ends, which, np.arange(MOST_SWITCHES) < flips.sum()
+
+    beside = jnp.pad(flips, ((1, 1), (0, 0)))
+    hidden = dips(values) & ~beside[1:] & ~beside[:-1]
+    rows, which = jnp.nonzero(hidden, size=MOST_SWITCHES // 2)
+    outside, t0, t1 = values[rows, which], probes[0], probes[-1]
+    sign, gap = jnp.where(outside > 0, 1, -1), probes[1] - t0
+
+    def deeper(turn: Array, least: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Try each side in turn, and then half as far."""
+        step = gap * (1 - 2 * (turn % 2)) / 2.0 ** (1 + turn // 2)
+        value = g(t := jnp.clip(least[0] + step, t0, t1), which)
+        return select(sign * value < sign * least[1], (t, value), least)
+
+    turns = 2 * np.finfo(float_type()).nmant * hidden.any()
+    t, inside = jax.lax.fori_loop(0, turns, deeper, (probes[rows], outside))
+    is_pulse = (np.arange(len(rows)) < hidden.sum()) & ((inside > 0) != (outside > 0))
+    start, end = jnp.clip(probes[rows] + gap * np.array([[-1], [1]]), t0, t1)
+    rises = start, t, outside, inside, which, is_pulse
+    falls = t, end, inside, outside, which, is_pulse
+    every = joined([crossings, rises, falls])
+    return list(at(every, jnp.argsort(~every[-1], stable=True)[:MOST_SWITCHES]))
 
 
 def _bisected(is_early: Callable, starts: Array, ends: Array) -> tuple[Array, Array]:
@@ -147,9 +226,9 @@ def misses_a_jump(
     gap = 16 * epsilon() * max(abs(t0), abs(t1))
     shown = jax.vmap(lambda f, t: projection_of(f(t)), (None, 0))
 
-    def jump_sizes(function: Function, at: Array) -> Array:
+    def jump_sizes(function: Function, ts: Array) -> Array:
         return jnp.diff(
-            shown(function, jnp.append(at - gap, at + gap)).reshape(2, -1), axis=0
+            shown(function, jnp.append(ts - gap, ts + gap)).reshape(2, -1), axis=0
         )[0]
 
     distinct = jnp.isfinite(times) & ~(jnp.diff(times, prepend=-jnp.inf) <= 2 * gap)

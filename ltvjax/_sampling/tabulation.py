@@ -13,6 +13,7 @@ from .._base.memory import require_room
 from .._base.precision import epsilon
 from .._base.spline import Pieces
 from .compression import few_terms
+from .probes import beyond
 from .tables import Fixed, Table, Weighted
 
 Reader = Callable[[np.ndarray], np.ndarray]
@@ -29,11 +30,18 @@ _BRIEF = 1e-13
 _UNBOUNDED = 1e6
 # The least jump, and the least change of slope times the horizon, that is a corner.
 _JUMP, _KINK = 1e-4, 1e-2
+# A smooth pulse rises by this share of its entry's size, and ends at this share of
+# that.
+_BUMP = 1e-3
+# Between its points a piece may be off by so many times its tolerance.
+_BETWEEN = 1e3
 # An entry above this share of the largest is never taken for that one's rounding.
 _SMALL_ENTRY = 1e-4
 
 
 class Tabulated(NamedTuple):
+    """The feet and the peak of a smooth pulse count among the `kinks`."""
+
     table: Table
     edges: Float[np.ndarray, " edges"]
     jumps: list[float]
@@ -54,13 +62,14 @@ STRICT = Demands()
 class _Piece(NamedTuple):
     """The `values` of those `entries` that differ here from the first sample.
 
-    `residual` is the size of their last Chebyshev coefficients, over what is allowed.
+    `residual` is the size of their last Chebyshev coefficients, over what is `allowed`.
     """
 
     end: float
     entries: Int[np.ndarray, " k"]
     values: Float[np.ndarray, "points k"]
     residual: float
+    allowed: Float[np.ndarray, " k"]
 
 
 @functools.cache
@@ -122,11 +131,12 @@ class _Fitter:
         floor += epsilon() * (4 * largest + 1e-5 * self.largest)
         floor += self.slack * min(shortness, 100) * self.largest
         tail = np.abs(series[-3:] @ flat).max(axis=0)
-        residual = float((tail / (tolerance * sizes + floor)).max(initial=0))
+        allowed = tolerance * sizes + floor
+        residual = float((tail / allowed).max(initial=0))
         if residual <= 1 and 8 * width >= self.longest:
             self.sizes[entries] = np.maximum(self.sizes[entries], sizes)
             self.largest = max(self.largest, largest)
-        return _Piece(end, entries, flat, residual)
+        return _Piece(end, entries, flat, residual, allowed)
 
     def longest_piece(self, start: float, end: float) -> _Piece:
         """The piece up to `end`, or one that stops just where the function turns bad.
@@ -153,10 +163,37 @@ class _Fitter:
 
     def _instant(self, start: float, end: float) -> _Piece:
         """A stretch too short to resolve, as at the foot of a square root."""
-        _, entries, values, _ = self.fit(start, end)
+        _, entries, values, _, allowed = self.fit(start, end)
         if np.abs(values).max(initial=0) > _UNBOUNDED * self.largest > 0:
             raise ValueError(f"{self.name}(t) grows without bound near t={start:g}.")
-        return _Piece(end, entries, values[[POINTS // 2] * POINTS], 0.0)
+        return _Piece(end, entries, values[[POINTS // 2] * POINTS], 0.0, allowed)
+
+    def confirmed_piece(self, start: float, end: float, suspects: np.ndarray) -> _Piece:
+        """The longest piece that is right at the `suspects` too.
+
+        If it is wrong at one, the search begins again with that time as its end.
+        """
+        while True:
+            piece = self.longest_piece(start, end)
+            inside = start + self.instant, piece.end - self.instant
+            times = suspects[slice(*np.searchsorted(suspects, inside))]
+            if (
+                not len(times)
+                or not (wrong := self._is_wrong(piece, start, times)).any()
+            ):
+                return piece
+            end = float(times[wrong][0])
+
+    def _is_wrong(self, piece: _Piece, start: float, times: np.ndarray) -> np.ndarray:
+        places = 2 * (times - start) / (piece.end - start) - 1
+        series = interpolation(POINTS)[1] @ piece.values
+        expected = np.tile(self.first, (len(times), 1))
+        expected[:, piece.entries] = chebyshev.chebvander(places, POINTS - 1) @ series
+        allowed = max(tolerances.TABLE, self.noise) * self.sizes
+        allowed += (epsilon() + self.slack) * self.largest
+        allowed[piece.entries] = piece.allowed
+        found = self.values(times).reshape(len(times), -1)
+        return ~(np.abs(found - expected) <= _BETWEEN * allowed).all(axis=1)
 
 
 def tabulate(
@@ -166,14 +203,16 @@ def tabulate(
     t1: float,
     stops: Sequence[float] = (),
     demands: Demands = STRICT,
+    suspects: Any = (),
 ) -> Tabulated:
-    """`read` takes `POINTS` times at once. No piece straddles one of the `stops`."""
+    """No piece straddles one of the `stops`, and each is tried at the `suspects`."""
+    suspects = np.unique(suspects)
     fitter = _Fitter(read, name, t0, t1, demands)
     edges, pieces, width = [t0], [], fitter.longest
     for stop in [*sorted({t for t in stops if t0 < t < t1}), t1]:
         while (start := edges[-1]) < stop:
             end = stop if start + 1.01 * width >= stop else start + width
-            piece = fitter.longest_piece(start, end)
+            piece = fitter.confirmed_piece(start, end, suspects)
             taken = piece.end - start
             width = max(2 * taken, width / 4 if piece.end < stop else width)
             width = min(max(width, fitter.instant), fitter.longest)
@@ -218,7 +257,8 @@ def _assembled(edges: np.ndarray, pieces: list[_Piece], fitter: _Fitter) -> Tabu
     _, series, powers = interpolation(POINTS)
     weights = weights.reshape(len(pieces), POINTS, -1)
     coefficients = powers @ (series @ weights)
-    corners = _corners(edges, weights, fitter)
+    jumps, kinks = _corners(edges, weights, fitter)
+    corners = jumps, kinks + _bumps(edges, weights, fitter.longest, jumps + kinks)
     if terms is None:
         whole: Any = np.zeros((len(pieces), POINTS, len(steady)))
         whole[:, 0], whole[:, :, varying] = steady, coefficients
@@ -274,3 +314,27 @@ def _corners(
     close = np.abs(meeting - edges[1:-1]) < 1e-3 * narrow
     kinks = np.where(close, meeting, edges[1:-1])[kinked]
     return edges[1:-1][jumped].tolist(), kinks.tolist()
+
+
+def _bumps(
+    edges: np.ndarray,
+    values: Float[np.ndarray, "pieces points k"],
+    longest: float,
+    corners: list[float],
+) -> list[float]:
+    """The feet and the peak of each smooth pulse, which shows as a run of short pieces."""
+    widths, sizes = np.diff(edges), np.abs(values).max(axis=(0, 1))
+    times = edges[:-1, None] + widths[:, None] * interpolation(POINTS)[0]
+    sizes, found = sizes + _SMALL_ENTRY**2 * sizes.max(), []
+    runs = np.flatnonzero(np.diff(widths < longest / 4, prepend=False, append=False))
+    for first, last in runs.reshape(-1, 2):
+        run = values[first:last].reshape(-1, len(sizes)) / sizes
+        heights, own = (
+            beyond(run, run[0], run[-1]).max(axis=1),
+            times[first:last].ravel(),
+        )
+        start, end = own[heights >= _BUMP * heights.max()][[0, -1]]
+        is_marked = any(own[0] <= t <= own[-1] for t in corners)
+        if heights.max() > _BUMP and end - start < longest / 2 and not is_marked:
+            found += [float(t) for t in (start, own[heights.argmax()], end)]
+    return found

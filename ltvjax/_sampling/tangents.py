@@ -32,6 +32,8 @@ _TAIL = np.linalg.inv(legendre.legvander(_POINTS, len(_POINTS) - 1))[_DEGREE + 1
 # What a panel may leave unresolved, as a share of the integral over the horizon: of a
 # value, and of a derivative.
 _OF_VALUE, _OF_TANGENT = 1e-5, 3e-8
+# And of a value, times the square of the share by which it changes there.
+_OF_FLANK = 1e-13
 _AT_ONCE, MOST_PANELS, _MOST_STEPS = 16, 2**13, 2**9
 Masked = Sequence[tuple[Function, Sequence[bool]]]
 
@@ -49,12 +51,16 @@ class Panels(NamedTuple):
 
 
 class _Queue(NamedTuple):
-    """Rows of start, end, and whether the values asked for the panel."""
+    """Rows of start, end, and whether the values asked for the panel.
 
-    rows: Float[Array, "capacity 3"]
+    `areas` estimate each channel's `∫ |f| dt`. A row ends with its own part in them.
+    """
+
+    rows: Float[Array, "capacity 3+channels"]
     done: Array
     filled: Array
     sizes: Float[Array, " channels"]
+    areas: Float[Array, " channels"]
 
 
 def panels_for(functions: Masked, stops: Array, t0: Scalar, t1: Scalar) -> Panels:
@@ -63,49 +69,53 @@ def panels_for(functions: Masked, stops: Array, t0: Scalar, t1: Scalar) -> Panel
     edges = xp.sort(xp.concatenate([even, xp.where(stops < t1, stops, t1)]))
     first = len(edges) - 1
     spare = first + MOST_PANELS + _AT_ONCE
-    rows = xp.pad(
-        xp.stack([edges[:-1], edges[1:], xp.zeros(first)], 1),
-        ((0, spare + 1 - first), (0, 0)),
-    )
     margin = 16 * epsilon() * xp.maximum(xp.abs(t0), xp.abs(t1))
     kinds = [(0, 1, 1) if any(mask) else (0,) for _, mask in functions]
     of_tangent = np.concatenate(kinds).astype(bool)
-    allowed = np.where(of_tangent, max(_OF_TANGENT, 30 * epsilon()), _OF_VALUE) * (
-        t1 - t0
-    )
+    rows = xp.stack([edges[:-1], edges[1:]], 1)
+    rows = xp.pad(rows, ((0, spare + 1 - first), (0, 1 + len(of_tangent))))
+    noise = 30 * epsilon()
 
     def halve(queue: _Queue) -> _Queue:
         taken = queue.done + np.arange(_AT_ONCE)
         real = taken < queue.filled
-        start, end, _ = queue.rows[xp.where(real, taken, 0)].T
-        reach = xp.maximum((end - start) / 2 - margin, 0)
+        own = queue.rows[xp.where(real, taken, 0)]
+        start, end = own[:, 0], own[:, 1]
+        reach = xp.maximum((end - start) / 2 - margin, 0)[:, None]
         middle = (start + end) / 2
-        times = middle[:, None] + reach[:, None] * _POINTS.view()
+        times = middle[:, None] + reach * _POINTS.view()
         values = _channels(functions, times.ravel().astype(float_type())).reshape(
             *times.shape, -1
         )
         sizes = xp.maximum(queue.sizes, xp.abs(values).max(axis=(0, 1)))
-        tails = xp.abs(_TAIL.view() @ values).max(axis=1) * 2 * reach[:, None]
-        rough = (ratio(tails, sizes) > allowed) & (real & (reach > margin))[:, None]
+        parts = 2 * reach * xp.abs(values).mean(axis=1)
+        areas = queue.areas + xp.where(real[:, None], parts - own[:, 3:], 0).sum(axis=0)
+        tails = xp.abs(_TAIL.view() @ values).max(axis=1)
+        allowed = xp.where(
+            of_tangent, _OF_TANGENT * areas, _OF_VALUE * sizes * (t1 - t0)
+        )
+        rough = 2 * reach * tails > xp.maximum(allowed, noise * sizes * (t1 - t0))
+        # The slope in a pulse's time is a small difference between its two flanks.
+        swings = ratio(values.max(axis=1) - values.min(axis=1), sizes) * ~of_tangent
+        rough |= tails * swings**2 > max(_OF_FLANK, noise) * sizes
+        rough &= real[:, None] & (reach > margin)
         cut, by_value = rough.any(axis=1), (rough & ~of_tangent).any(axis=1)
         slots = xp.where(cut, queue.filled + 2 * xp.cumsum(cut) - 2, spare)
-        halves = xp.stack(
-            [xp.append(start, middle), xp.append(middle, end), xp.tile(by_value, 2)], 1
+        halves = (
+            xp.column_stack([*ends, by_value, parts / 2])
+            for ends in ((start, middle), (middle, end))
         )
-        rows = assigned(
-            queue.rows, xp.minimum(xp.append(slots, slots + 1), spare), halves
-        )
-        return _Queue(
-            rows, queue.done + real.sum(), queue.filled + 2 * cut.sum(), sizes
-        )
+        slots = xp.minimum(xp.append(slots, slots + 1), spare)
+        rows = assigned(queue.rows, slots, xp.concatenate(list(halves)))
+        filled = queue.filled + 2 * cut.sum()
+        return _Queue(rows, queue.done + real.sum(), filled, sizes, areas)
 
     def is_open(queue: _Queue) -> Array:
         return (queue.done < queue.filled) & (queue.filled <= first + MOST_PANELS)
 
     count = (edges[:-1] < t1).sum()
-    rows, done, last, sizes = looped(
-        is_open, halve, _Queue(rows, 0 * count, count, xp.zeros(len(of_tangent)))
-    )
+    empty = _Queue(rows, 0 * count, count, *xp.zeros((2, len(of_tangent))))
+    rows, done, last, sizes, _ = looped(is_open, halve, empty)
     made = (count <= np.arange(spare)) & (np.arange(spare) < last)
     cuts = xp.where(made, rows[:-1, 0], np.inf)
     steps = xp.where(rows[:-1, 2] > 0, cuts, np.inf)[xp.arange(_MOST_STEPS) + count]

@@ -20,7 +20,7 @@ from jax.extend.core import Literal
 from .._base.precision import has_tracer
 
 # What a value depends on, as bits.
-TIME, PARAMETER = 1, 2
+TIME, PARAMETER, UNKNOWN = 1, 2, 4
 Marked = tuple[Any, int]
 _CALLS = {
     "jit",
@@ -106,11 +106,18 @@ class Program:
         """The names of all that it does, at any depth."""
         return {_name(each) for each in _equations(self.jaxpr)}
 
+    def work(self) -> int:
+        """About how many numbers one call reads and writes."""
+        return sum(
+            max((getattr(x.aval, "size", 0) for x in each.invars), default=0)
+            for each in _equations(self.jaxpr)
+        )
+
     def watched(self, inputs: list[Marked], run: bool) -> list[tuple[str, list[Any]]]:
         """The operations on real numbers that depend on both time and parameters.
 
         Each comes with its operands if the program is `run`. Those inside a loop have
-        none, since they take many values.
+        none, since they take many values. What depends on an unknown is left out.
         """
         return _walk(self.jaxpr, inputs, run)[1]
 
@@ -189,6 +196,9 @@ def _noted(equation: Any, given: list[Marked], run: bool) -> list[tuple[str, lis
     if name in ("scan", "while"):
         inner = (each for body in bodies for each in _equations(body))
         return [(_name(x), []) for x in inner if _acts_on_reals(x) and not _bodies(x)]
+    by_constant = name == "div" and not given[1][1] & TIME
+    if by_constant or (name == "integer_pow" and 0 <= equation.params["y"] <= 4):
+        name = "mul"
     return [(name, [value for value, _ in given])] if _acts_on_reals(equation) else []
 
 
