@@ -40,6 +40,16 @@ def side_by_side(function: Callable[..., _Value], *calls: tuple) -> list[_Value]
     return [at(done, k) for k in range(len(calls))]
 
 
+def _one_by_one(function: Callable[..., _Value], *stacks: PyTree) -> _Value:
+    return joined([at(function(*at(stacks, k)), None) for k in range(length(stacks))])
+
+
+@with_host_form(_one_by_one)
+def mapped(function: Callable[..., _Value], *stacks: PyTree) -> _Value:
+    """`function` on each member of some stacks."""
+    return jax.vmap(function)(*stacks)
+
+
 def _each_on_threads(
     function: Callable[..., _Value], items: PyTree, size: int, *whole: PyTree
 ) -> _Value:

@@ -263,6 +263,15 @@ def all_times(stack: Float[Array, "... k"], matrix: Float[Array, "k j"]) -> Arra
     return stack @ matrix
 
 
+def lagrange(shares: Array, points: np.ndarray) -> Float[Array, "... points"]:
+    """The weights that interpolate from some known points to the `shares`."""
+    own = np.eye(len(points), dtype=bool)
+    factors = (shares[..., None, None] - points.view()) / (
+        points[:, None] - points + own
+    )
+    return xp.where(own, 1.0, factors).prod(axis=-1)
+
+
 def trapezoid_weights(widths: Float[Array, " cells"]) -> Float[Array, " nodes"]:
     """`(hₖ₋₁ + hₖ) / 2` at each node of known cells."""
     return (np.append(widths, 0) + np.append(0, widths)) / 2

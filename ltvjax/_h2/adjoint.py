@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 
 from .._base.batches import each
 from .._base.engine import xp
-from .._base.linalg import ratio, widened
+from .._base.linalg import lagrange, ratio, widened
 from .._base.loops import scan
 from .._base.precision import Array
 from .._cells.substeps import Substeps
@@ -85,7 +85,7 @@ class Segment(NamedTuple):
         times = starts[:, None] + half * (1 + points)
         first, last = self.nodes[steps, None], self.nodes[steps + 1, None]
         rule = (
-            _lagrange(ratio(times - first, last - first), count)
+            lagrange(ratio(times - first, last - first), np.linspace(0, 1, count))
             * (half * weights)[..., None]
         )
         terms = (
@@ -95,13 +95,6 @@ class Segment(NamedTuple):
             for x in integrand
         )
         return times, Sensitivity(*terms)
-
-
-def _lagrange(shares: Array, count: int) -> Float[Array, "... count"]:
-    """The weights that interpolate from `count` even points on [0, 1]."""
-    points, own = np.linspace(0, 1, count), np.eye(count, dtype=bool)
-    factors = (shares[..., None, None] - points) / (points[:, None] - points + own)
-    return xp.where(own, 1.0, factors).prod(axis=-1)
 
 
 class _Crossed(NamedTuple):

@@ -26,7 +26,6 @@ from .._sampling.samples import Samples
 from .._sampling.steps import stack_of
 from .._sampling.tabulation import scattered
 from .._sequences.gramians import cross_gramian
-from .._sequences.normal_form import Correlation
 from .._sequences.periodic import UNSEEN
 from .._sequences.sequence import Sequence
 from .._systems.alignment import aligned
@@ -224,9 +223,7 @@ def _energies(cells: Cells, full: Crossed, rom: Crossed, m: int, p: int) -> Ener
     for j in range(m + starts):
         driven = driven_by(j, full.sequence)
         reference = Reference.of(Crossed(driven), replace(cells, rule=None))
-        both = Correlation.between(
-            reference.normal, driven_by(j, rom.sequence), reference.monodromy
-        )
+        both = reference.correlation(Crossed(driven_by(j, rom.sequence)))
         variances = np.diagonal(cross_gramian(driven, driven), 0, 1, 2).real
         for i in range(p + ends):
             normal, reduced, own = (seen_by(i, x) for x in (*both[:2], driven))
@@ -243,4 +240,4 @@ def _energies(cells: Cells, full: Crossed, rom: Crossed, m: int, p: int) -> Ener
     # A response that cancels this far below its terms is their rounding.
     floor = max(UNSEEN, 100 * epsilon()) ** 2 * terms
     found = np.where((found[0] < floor) & (found < floor), 0, found)
-    return found / (cells.widths.sum() if cells.periodic else 1.0)
+    return found / cells.duration

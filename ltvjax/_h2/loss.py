@@ -1,6 +1,5 @@
 """The H2 error as a training loss."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +12,7 @@ from .._base.calls import on_automatic_axes
 from .._base.compiling import compiled
 from .._base.differentiation import or_infinity
 from .._base.engine import JAX, our_settings, running_on, working_on
-from .._base.linalg import inverse, root
+from .._base.linalg import root
 from .._base.precision import (
     Array,
     Scalar,
@@ -21,21 +20,22 @@ from .._base.precision import (
     as_array,
     concrete,
     has_tracer,
-    namespace_of,
 )
 from .._base.progress import showing
 from .._base.reporting import refused_if
+from .._base.trees import stop_gradient
 from .._sampling.cellwise import with_jumps_held
-from .._sampling.samples import Samples, signals_at
 from .._systems.alignment import aligned
-from .._systems.arrays import dense, plain_number
+from .._systems.arrays import plain_number
 from .._systems.base import System
 from .._systems.checks import Outline, check_comparable
 from .._systems.lpv import LPVSystem, checked_schedules, scheduled, summary
 from .._systems.ports import Weights
 from .._systems.system import LTVSystem, with_traced_modules
-from .feedthrough import OTHER_FEEDTHROUGH, differ, feedthrough_at, feedthrough_differs
-from .preparing import Prepared, Request, outside_unless_traced, prepared
+from .feedthrough import OTHER_FEEDTHROUGH, differ, feedthrough_differs
+from .loss_step import LossGrid, confirmed, feedthrough_on, stack_of_trees, trust_in
+from .preparing import Request, outside_unless_traced, prepared
+from .trust import Trust
 from .weights import weights_for
 
 
@@ -46,9 +46,10 @@ class H2Loss(eqx.Module):
     the small model, on a fixed grid, by matrix products. The loss is a module of
     arrays: close over it, pass it to `jit`, or stack several for `vmap`.
 
-    A model that overflows, has another `D`, or has become too fast or too rough for
-    the grid gives `inf`, with a gradient of zero. Go back to the last finite step, and
-    build a new loss with that model as `like`.
+    A finite loss is within 10 times `rtol` of the true error. A model that the grid
+    can't measure that well gives `inf`, with a gradient of zero, and so does one that
+    overflows or has another `D`. Go back to the last finite step, and build a new loss
+    with that model as `like`.
 
     Example:
         >>> import jax
@@ -73,8 +74,8 @@ class H2Loss(eqx.Module):
         progress: Likewise.
     """
 
-    _full: Prepared
-    _signals: Float[Array, "schedules points cells terms"] | None
+    _grids: tuple[LossGrid, ...]
+    _trust: Trust
     _D: Inexact[Array, "*schedules cells p m"]
     _weights: Weights | None
     _outline: Outline | tuple = eqx.field(static=True)
@@ -116,33 +117,31 @@ class H2Loss(eqx.Module):
                 systems, likes = (
                     list(map(weights.applied_to, x)) for x in (systems, likes)
                 )
-            parts, self._may_jump = prepared(systems, likes, request)
+            grids, self._may_jump = prepared(systems, likes, request)
         with outside_unless_traced((system, schedules)):
             D = [
-                _feedthrough(x, part.times)
-                for x, part in zip(systems, parts, strict=True)
+                feedthrough_on(x, y.times)
+                for x, y in zip(systems, grids[0], strict=True)
             ]
-            if schedules is None:
-                self._outline = Outline.of(systems[0])
-                found = parts[0], None, D[0]
-            else:
-                signals = [
-                    signals_at(p, x.times, len(D[0]))
-                    for p, x in zip(schedules, parts, strict=True)
-                ]
-                found = _stacked(list(zip(parts, signals, D, strict=True)))
-        self._full, self._signals, self._D, self._weights = jax.tree.map(
-            _for_jax, (*found, weights)
+            grids = [LossGrid.of(parts, schedules) for parts in grids]
+        if schedules is None:
+            self._outline, first = Outline.of(systems[0]), likes[0]
+        else:
+            first = like if weights is None else weights.applied_to(like)
+        trust = trust_in(grids, first, request.rtol)
+        found = (
+            tuple(grids),
+            trust,
+            D[0] if schedules is None else stack_of_trees(D),
+            weights,
         )
+        self._grids, self._trust, self._D, self._weights = jax.tree.map(_for_jax, found)
 
     @property
     def norm(self) -> Float[jax.Array, ""]:
         """The H2 norm of the full model, pooled over the schedules if it is a plant."""
-        energy = jnp.where(self._full.sound, self._full.reference.energy, jnp.inf)
         with running_on(JAX):
-            return jnp.asarray(
-                root(energy if self._signals is None else energy.sum(-1))
-            )
+            return jnp.asarray(root(self._grids[0].energy()))
 
     def __call__(self, rom: System | LPVSystem) -> Float[jax.Array, ""]:
         """The error of `rom`, which need not have the order or the form of `like`."""
@@ -157,7 +156,7 @@ class H2Loss(eqx.Module):
             return on_automatic_axes(_guarded_error, self, rom)
 
     def __repr__(self) -> str:
-        cells, states = self._full.reference.normal.G.shape[-3:-1]
+        cells, states = self._grids[0].full.reference.normal.G.shape[-3:-1]
         return f"H2Loss({cells} cells, {states} states)"
 
 
@@ -171,48 +170,13 @@ def _error(inputs: tuple[H2Loss, Any]) -> tuple[Scalar, Array]:
     loss, rom = inputs
     with running_on(JAX), our_settings():
         rom = rom if loss._weights is None else loss._weights.applied_to(rom)
-        if loss._signals is None:
-            times = loss._full.times
-            model = Samples.stepped(rom) if times is None else Samples.read(rom, times)
-            J, sound = _squared_error(
-                loss._full, loss._D, model, _feedthrough(rom, times)
-            )
-        else:
-            J, sound = jax.vmap(functools.partial(_scheduled_error, rom))(
-                loss._full, loss._D, loss._signals
-            )
-        return root(J.sum()), sound.all() & jnp.isfinite(J.sum())
-
-
-def _squared_error(
-    full: Prepared, D: Array, model: Samples, Dr: Array
-) -> tuple[Scalar, Array]:
-    cells = full.reference.cells
-    crossed = cells.cross(model)
-    sound = (
-        full.sound & cells.strain(model, crossed).resolves_the_model() & ~differ(D, Dr)
-    )
-    return full.reference.squared_error(crossed), sound
-
-
-def _scheduled_error(
-    rom: LPVSystem, full: Prepared, D: Array, signals: Array
-) -> tuple[Scalar, Array]:
-    A, B, C, Dr = (jnp.stack([dense(x) for x in getattr(rom, k)]) for k in "ABCD")
-    if rom.E is not None:
-        undo = inverse(dense(rom.E))
-        A, B = undo @ A, undo @ B
-    Dr = jnp.tensordot(signals[len(signals) // 2, :, : len(Dr)], Dr, 1)
-    return _squared_error(full, D, Samples.weighted(signals, (A, B, C)), Dr)
-
-
-def _feedthrough(system: Any, times: Any) -> Inexact[Array, "cells p m"]:
-    """In the middle of each cell, or at each step."""
-    return feedthrough_at(system, None if times is None else times[len(times) // 2])
-
-
-def _stacked(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *each: namespace_of(each).stack(each), *trees)
+        grid = loss._grids[0]
+        error = root((found := grid.figures(rom)).J)
+        better, is_right = confirmed(
+            *stop_gradient((loss._grids, loss._trust, rom, found))
+        )
+        sound = is_right & found.is_sound & ~differ(loss._D, grid.feedthrough(rom))
+        return error + (better - stop_gradient(error)), sound & jnp.isfinite(better)
 
 
 def _for_jax(array: Array) -> Array:

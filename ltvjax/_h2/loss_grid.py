@@ -120,9 +120,13 @@ def stated_rule(stiffness: float | None, nodes: np.ndarray) -> Rule:
     return _rule(depth_for(stiffness, widest_cells(nodes)), 6)
 
 
+def confirming(plan: Plan) -> Plan:
+    """The plan that is finer in every way."""
+    return _halved(plan)._replace(rule=_rule(plan.rule.depth, plan.rule.moments + 2))
+
+
 def is_confirmed(pairs: list[Pair], plan: Plan, rtol: float) -> bool:
-    finer = _halved(plan)._replace(rule=_rule(plan.rule.depth, plan.rule.moments + 2))
-    return _gap(pairs, _tried(pairs, plan), finer) <= rtol
+    return _gap(pairs, _tried(pairs, plan), confirming(plan)) <= rtol
 
 
 def planned(

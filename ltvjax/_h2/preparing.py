@@ -27,6 +27,7 @@ from .._systems.system import LTVSystem, with_traced_modules
 from .loss_grid import (
     Pair,
     Plan,
+    confirming,
     is_confirmed,
     of_one_length,
     of_one_order,
@@ -63,13 +64,16 @@ class Request(NamedTuple):
 
 def prepared(
     systems: list[Any], likes: list[Any], request: Request
-) -> tuple[list[Prepared], bool]:
-    """All on one rule and equally many cells, and whether a small model may jump."""
+) -> tuple[list[list[Prepared]], bool]:
+    """For each grid, all the systems; and whether a small model may jump.
+
+    Continuous systems have a second grid, which confirms the first.
+    """
     if systems[0].periodic and has_tracer(systems):
         raise TypeError("A periodic full model can't be traced here: use h2_error.")
     if isinstance(systems[0], DiscreteSystem):
         optional_grid(systems[0], request.ts)
-        return [_stepped(system) for system in systems], False
+        return [[_stepped(system) for system in systems]], False
     systems = list(map(_small_if_traced, systems))
     known = (
         known_values((systems, likes))
@@ -94,6 +98,14 @@ def prepared(
             plan, jumps = _chosen(pairs, known[0], request), [x.jumps() for x in pairs]
         read = [pair.full for pair in pairs]
         may_jump = any(len(of_like) for _, of_like in jumps)
+    order, plans = likes[0].order, (plan, confirming(plan))
+    return [_on_plan(x, systems, read, jumps, order) for x in plans], may_jump
+
+
+def _on_plan(
+    plan: Plan, systems: list[Any], read: list[Any], jumps: list[tuple], order: int
+) -> list[Prepared]:
+    """All on one rule and equally many cells. `order` is that of the small models."""
     grids = of_one_length(plan.grids)
     times = [
         [sample_times(nodes, x) for x in own]
@@ -103,7 +115,7 @@ def prepared(
         models = of_one_order(
             list(map(_samples, systems, read, (at[0] for at in times)))
         )
-        states = len(models[0].start) + likes[0].order
+        states = len(models[0].start) + order
         cells = [
             Cells(np.diff(nodes), plan.rule, states, systems[0].periodic)
             for nodes in grids
@@ -115,7 +127,7 @@ def prepared(
                 _is_sound(model, own),
             )
             for model, own, at in zip(models, cells, times, strict=True)
-        ], may_jump
+        ]
 
 
 @contextmanager

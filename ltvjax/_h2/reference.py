@@ -28,17 +28,17 @@ from .._sequences.error import by_traces, stepped_theorem_one
 from .._sequences.gramians import cross_gramian
 from .._sequences.normal_form import Correlation, input_normal, periodic_normal
 from .._sequences.periodic import steady
-from .._sequences.recursion import Products, chunk_products, monodromy
-from .._sequences.sequence import Sequence, Steps
+from .._sequences.recursion import Products, chunk_products, period_increment
+from .._sequences.sequence import Sequence, Steps, full
 
 # The fastest rate times the shortest step, at which an undamped mode's energy drifts
 # by about 3e-4 in each step.
 FASTEST = 1.2
 # A sine has a quartic term of this share when it turns by 1.6 radians in a cell, and a
 # jump when it is some 2 % of the coefficient.
-_ROUGHEST = 4e-3
+ROUGHEST = 4e-3
 # The share of a state's variance that the bands may fail to resolve.
-_MOST_MISSED = 4e-3
+MOST_MISSED = 4e-3
 # The n×n matrices that are held for each cell while the full model is crossed.
 _MATRICES = 12
 
@@ -61,6 +61,12 @@ class Crossed(NamedTuple):
     interior: Interior | None = None
     crossing: Crossing | None = None
 
+    def increment(self) -> Array:
+        """`M − I`. The steps' own increments keep the digits of a slow mode."""
+        F = self.sequence.F
+        own = full(F) - xp.eye(F.shape[1]) if self.crossing is None else self.crossing.X
+        return period_increment(F, own)
+
 
 class Cells(eqx.Module):
     """The widths of the cells, and how they are crossed. Steps have no `rule`.
@@ -77,6 +83,11 @@ class Cells(eqx.Module):
     @classmethod
     def of_steps(cls, steps: int, periodic: bool = False) -> "Cells":
         return cls(np.ones(steps), None, 0, periodic)
+
+    @property
+    def duration(self) -> Scalar:
+        """What squared norms are divided by."""
+        return self.widths.sum() if self.periodic else xp.ones(())
 
     def cross(self, model: Samples) -> Crossed:
         if (rule := self.rule) is None:
@@ -103,6 +114,13 @@ class Cells(eqx.Module):
         steps, interior = each(cross, items, work, self.widths.sum())
         return Crossed(steps.between(model.start, model.end), interior)
 
+    def inside(self, *interiors: Interior | None) -> Scalar:
+        """The energy in the cells of one model, or of the difference of two."""
+        if self.rule is None:
+            return xp.zeros(())
+        known = [x for x in interiors if x is not None]
+        return energies_inside(known, self.rule)[:, -1].sum()
+
     def strain(self, model: Samples, crossed: Crossed) -> Strain:
         model, (sequence, _, crossing) = stop_gradient((model, crossed))
         if (rule := self.rule) is None or crossing is None:
@@ -112,15 +130,15 @@ class Cells(eqx.Module):
             added = reach_of(crossing, rule).sum(axis=0)
             held = xp.diagonal(cross_gramian(sequence, sequence), axis1=1, axis2=2)
             missed = added - squares(sequence.G, (0, 2))
-            ringing = ratio(missed, added + held.max(axis=0)).max() / _MOST_MISSED
+            ringing = ratio(missed, added + held.max(axis=0)).max() / MOST_MISSED
         speed = model.turns(self.widths / (2.0**rule.depth * FASTEST))
-        return Strain(speed, model.roughness() / _ROUGHEST, ringing)
+        return Strain(speed, model.roughness() / ROUGHEST, ringing)
 
 
 class Reference(eqx.Module):
     """`energy` is the full model's squared norm. If that model is traced, `source` is
     its own sequence: the normal form has no derivative where `P` is singular.
-    `products` are the normal form's `chunk_products`."""
+    `products` are the normal form's `chunk_products`, and `increment` its `M − I`."""
 
     cells: Cells
     normal: Sequence
@@ -128,40 +146,53 @@ class Reference(eqx.Module):
     interior: Interior | None
     energy: Scalar
     source: Sequence | None
-    monodromy: Array | None = None
+    increment: Array | None = None
 
     @classmethod
-    def of(cls, full: Crossed, cells: Cells) -> "Reference":
-        sequence, interior, _ = full
+    def of(cls, model: Crossed, cells: Cells) -> "Reference":
+        sequence, interior, _ = model
         if cells.periodic:
             normal = periodic_normal(steady((sequence,)).parts[0])
-            energy = (squares(normal.H) + _inside(cells, interior)) / cells.widths.sum()
-            products, M = chunk_products(normal.F, ahead=True), monodromy(normal.F)
-            return cls(cells, normal, products, interior, energy, None, M)
+            energy = (squares(normal.H) + cells.inside(interior)) / cells.duration
+            products, X = (
+                chunk_products(normal.F, ahead=True),
+                period_increment(normal.F),
+            )
+            return cls(cells, normal, products, interior, energy, None, X)
         normal = input_normal(stop_gradient(sequence.promoted()))
         energy = squares(normal.H) + squares(normal.end)
         source = sequence if has_tracer(sequence) else None
         if source is not None:
             energy = with_derivative(energy, _last_by_traces, source)
-        energy = energy + _inside(cells, interior)
+        energy = energy + cells.inside(interior)
         products = chunk_products(normal.F, ahead=True)
         return cls(cells, normal, products, interior, energy, source)
 
+    def correlation(self, model: Crossed) -> Correlation:
+        increments = None
+        if self.increment is not None:
+            increments = self.increment, model.increment()
+        return Correlation.between(
+            self.normal, model.sequence, increments, self.products
+        )
+
     def squared_error(self, model: Crossed, theorem: bool = False) -> Scalar:
         """With `theorem`, the slope in the model's steps comes from Theorem 1."""
-        inside = _inside(self.cells, self.interior, model.interior)
-        known = self.normal, model.sequence, self.products
-        if self.cells.periodic:
-            found = Correlation.between(*known[:2], self.monodromy, self.products)
-            return (found.squared_error() + inside) / self.cells.widths.sum()
+        if not theorem or self.cells.periodic or self.source is not None:
+            return self.compared(model)[0]
+        inside = self.cells.inside(self.interior, model.interior)
+        return _by_theorem(self.normal, model.sequence, self.products) + inside
+
+    def compared(self, model: Crossed) -> tuple[Scalar, Correlation]:
+        """The squared error, and the correlation that it comes from."""
         if self.source is None:
-            across = (_by_theorem if theorem else _across)(*known)
+            across = (found := self.correlation(model)).squared_error()
         else:
-            value = _across(*stop_gradient(known))
-            across = with_derivative(
-                value, _last_by_traces, self.source, model.sequence
-            )
-        return across + inside
+            found = stop_gradient(self).correlation(stop_gradient(model))
+            parts = self.source, model.sequence
+            across = with_derivative(found.squared_error(), _last_by_traces, *parts)
+        inside = self.cells.inside(self.interior, model.interior)
+        return (across + inside) / self.cells.duration, found
 
 
 def require_room_for(cells: int, states: int) -> None:
@@ -179,13 +210,6 @@ def _cross(
         return [model.at(name, fractions_of(rule, x).T) for x in shares]
 
     return cross_with_interior(read, shortest_width(widths, length, rule), rule, states)
-
-
-def _inside(cells: Cells, *interiors: Interior | None) -> Scalar:
-    known = [x for x in interiors if x is not None]
-    if cells.rule is None:
-        return xp.zeros(())
-    return energies_inside(known, cells.rule)[:, -1].sum()
 
 
 def _last_by_traces(*parts: Sequence) -> Scalar:

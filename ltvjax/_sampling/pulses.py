@@ -28,7 +28,7 @@ from .._systems.host_function import HostFunction
 from .._systems.period import rounding_slack
 from .._systems.programs import UNKNOWN
 from .probes import beyond, scattered_like
-from .switches import dips, has_switches, switching_values, watched
+from .switches import dips, switch_count, switching_values, watched
 from .tabulation import POINTS, scattered
 
 # A compiled scan takes so many times at once, and as many batches as its work allows.
@@ -83,14 +83,16 @@ def suspect_times(
     return np.union1d(times[_spikes(mixture) > 0], (roots[1:] + roots[:-1]) / 2)
 
 
-def stops_at_spikes(function: Function, t0: float, t1: float) -> Float[Array, " stops"]:
+def stops_at_spikes(
+    function: Function, t0: float, t1: float, most: int = _ENOUGH
+) -> Float[Array, " stops"]:
     """For a traced function, two times on each side of its spikes; or else infinity."""
     if (repeats := function.repeats) is not None:
         once = replace(function, repeats=None)
-        return repeats.tiled(stops_at_spikes(once, *repeats.period))
+        return repeats.tiled(stops_at_spikes(once, *repeats.period, most))
     if not may_be_brief(function):
         return np.zeros(0)
-    count = int(np.clip(_WORK / function.program.work(), _BATCH, _ENOUGH))
+    count = int(np.clip(_WORK / function.program.work(), _BATCH, most))
     times = _even(t0, t1, count)
     return _beside_spikes(stop_gradient(function), scattered(t0, t1, POINTS), times)
 
@@ -164,7 +166,7 @@ def known_switches(
         once = replace(function, repeats=None)
         return np.asarray(repeats.tiled(known_switches(once, *repeats.period)))
     marks = [UNKNOWN * has_tracer(x) for x in function.closed_over]
-    if not has_switches(function, marks, corners=True):
+    if not switch_count(function, marks, corners=True):
         return np.zeros(0)
     with jax.core.eval_context():
         values = [

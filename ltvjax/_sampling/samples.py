@@ -102,17 +102,22 @@ class Samples(NamedTuple):
 
     def roughness(self) -> Float[Array, " cells"]:
         """The quartic term in each cell, against the size of its row or its column."""
-        tables = self.A, self.B, self.C.mT
-        # In one array, the three cost a third as much to compile.
-        width = max(x.shape[-1] for x in tables)
-        values = xp.stack([widened(x, width) for x in tables], axis=2)
-        sizes = xp.abs(values[len(POINTS) // 2]).max(axis=0)
-        rows, columns = sizes.max(2, keepdims=True), sizes.max(1, keepdims=True)
-        scale = xp.minimum(rows, columns) + epsilon() ** 0.5 * rows.max(
-            1, keepdims=True
-        )
+        values = self.side_by_side()
         tail = xp.abs(mix(_SERIES[-1], values))
-        return ratio(tail, xp.maximum(scale, tail)).max(axis=(1, 2, 3))
+        return ratio(tail, xp.maximum(entry_sizes(values), tail)).max(axis=(1, 2, 3))
+
+    def side_by_side(self) -> Float[Array, "points cells 3 n _"]:
+        """`A`, `B` and `Cᵀ`. In one array, the three cost a third as much to compile."""
+        tables = self.A, self.B, self.C.mT
+        width = max(x.shape[-1] for x in tables)
+        return xp.stack([widened(x, width) for x in tables], axis=2)
+
+
+def entry_sizes(values: Float[Array, "points cells 3 n k"]) -> Float[Array, "3 n k"]:
+    """For each entry, the size of its row or of its column, whichever is less."""
+    sizes = xp.abs(values[len(POINTS) // 2]).max(axis=0)
+    rows, columns = sizes.max(2, keepdims=True), sizes.max(1, keepdims=True)
+    return xp.minimum(rows, columns) + epsilon() ** 0.5 * rows.max(1, keepdims=True)
 
 
 class _ReadingOnce(Reading):

@@ -98,11 +98,15 @@ def switching_values(
     return jnp.concatenate(found)
 
 
-def has_switches(
+def switch_count(
     function: Function, marks: Sequence[int], corners: bool = False
-) -> bool:
+) -> int:
+    """How many switching functions there are, or else their operands' entries."""
     kinds = _SWITCHES | _CORNERS if corners else _SWITCHES
-    return any(name in kinds and given for name, given in watched(function, marks))
+    own = (given for name, given in watched(function, marks) if name in kinds and given)
+    return sum(
+        max(getattr(getattr(x, "aval", x), "size", 1) for x in given) for given in own
+    )
 
 
 def dips(values: Float[Array, "times switches"]) -> Bool[Array, "times switches"]:
@@ -130,7 +134,7 @@ def switching_times(
     if (repeats := function.repeats) is not None:
         once = replace(function, repeats=None)
         return repeats.tiled(switching_times(once, moving, *repeats.period))
-    if not (any(moving) and has_switches(function, moving)):
+    if not (any(moving) and switch_count(function, moving)):
         return jnp.full(1, jnp.inf)
 
     def chosen(function: Function, ts: Array, which: Array) -> Array:

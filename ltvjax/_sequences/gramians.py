@@ -21,7 +21,7 @@ from .._base.linalg import (
     symmetric_power,
 )
 from .._base.precision import Array
-from .recursion import Products, Recursion, monodromy
+from .recursion import Products, Recursion, period_increment
 from .sequence import Sequence, moved, narrowed, split_rows, square
 from .spans import steady_sum
 
@@ -77,20 +77,20 @@ def cross_gramian(
     sequence: Sequence,
     other: Sequence,
     products: Products = (),
-    monodromies: tuple[Array, Array] | None = None,
+    increments: tuple[Array, Array] | None = None,
 ) -> Inexact[Array, "nodes n r"]:
     """The paper's `X`, with `other` as the reduced model: `X₊ = F X Frᴴ + G Grᴴ`.
 
-    `products` are those of `sequence`. Given the `monodromies` of both, the steps are a
-    period, and `X` is the one that ends as it began.
+    `products` are those of `sequence`. Given the `increments` of both monodromies, the
+    steps are a period, and `X` is the one that ends as it began.
     """
     F = [sequence.F] if other is sequence else [sequence.F, other.F]
     added = sequence.G @ adjoint(other.G)
     recursion = Recursion(_sum_step, F, added, products)
-    if monodromies is None:
+    if increments is None:
         return recursion.states(sequence.start @ adjoint(other.start))
     from_rest = recursion.last(xp.zeros_like(added[0]))
-    return recursion.states(steady_sum(*monodromies, from_rest))
+    return recursion.states(steady_sum(increments, from_rest))
 
 
 def reduced_gramians(
@@ -115,8 +115,8 @@ def reduced_gramians(
         first = stacked(*(part.start @ adjoint(reduced.start) for part in parts))
     else:
         X, Pr = split_rows(recursion.last(xp.zeros_like(added[0])), sizes)
-        Mr = monodromy(reduced.F)
-        first = stacked(steady_sum(M, Mr, X), steady_sum(Mr, Mr, Pr))
+        whole, own = M - xp.eye(sizes[0]), period_increment(reduced.F)
+        first = stacked(steady_sum((whole, own), X), steady_sum((own, own), Pr))
     return split_rows(recursion.states(first), sizes)
 
 

@@ -9,7 +9,7 @@ with it. So `Pr = Z Zᴴ + S`, and the squared error needs no subtraction of nor
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Float, Inexact
 
 from .._base.compiling import kernel
 from .._base.engine import rounding, xp
@@ -17,7 +17,7 @@ from .._base.linalg import adjoint, beside, ratio, root, span, squares, svd, wid
 from .._base.precision import Array, Scalar
 from .._base.trees import assigned
 from .gramians import cross_gramian, factor_recursion
-from .recursion import Products, monodromy
+from .recursion import Products
 from .sequence import Sequence, moved
 
 
@@ -83,33 +83,30 @@ class Correlation(NamedTuple):
     reduced: Sequence
     Z: Inexact[Array, "nodes r n"]
     S: Inexact[Array, "nodes r r"]
+    N: Inexact[Array, "steps r n+inputs"]
 
     @classmethod
     def between(
         cls,
         normal: Sequence,
         reduced: Sequence,
-        M: Array | None = None,
+        increments: tuple[Array, Array] | None = None,
         products: Products = (),
     ) -> "Correlation":
         """`Z₊ = [Fr Z, Gr] [Fn, Gn]ᴴ` and `S₊ = Fr S Frᴴ + N Nᴴ`.
 
         The residual is `N = [Fr Z, Gr] − Z₊ [Fn, Gn]`. `products` are the normal
-        form's. Given its `monodromy` `M`, if it is periodic, both are the steady ones.
+        form's. Given the `increments` of two monodromies, both are the steady ones.
         """
         start = widened(reduced.start, normal.start.shape[-1])
         reduced = reduced._replace(start=start).promoted(normal)
-        across = own = None
-        if M is not None:
-            Mr = monodromy(reduced.F)
-            across, own = (M, Mr), (Mr, Mr)
-        Z = adjoint(cross_gramian(normal, reduced, products, across))
-        reached = beside(moved(reduced.F, Z[:-1]), reduced.G)
-        residual = reduced._replace(
-            G=reached - Z[1:] @ beside(normal.F, normal.G),
-            start=reduced.start - Z[0] @ normal.start,
+        own = increments and (increments[1], increments[1])
+        Z = adjoint(cross_gramian(normal, reduced, products, increments))
+        N = beside(
+            moved(reduced.F, Z[:-1]) - Z[1:] @ normal.F, reduced.G - Z[1:] @ normal.G
         )
-        return cls(normal, reduced, Z, cross_gramian(residual, residual, (), own))
+        residual = reduced._replace(G=N, start=reduced.start - Z[0] @ normal.start)
+        return cls(normal, reduced, Z, cross_gramian(residual, residual, (), own), N)
 
     @property
     def Pr(self) -> Inexact[Array, "nodes r r"]:
@@ -117,10 +114,18 @@ class Correlation(NamedTuple):
 
     def squared_error(self) -> Scalar:
         """`J = Σ ‖Hn − Zᴴ Hr‖² + tr(Hrᴴ S Hr)`."""
-        normal, reduced, Z, S = self
+        return self.by_column().sum()
 
-        def seen(Hn: Array, Hr: Array, Z: Array, S: Array) -> Scalar:
-            return squares(Hn - adjoint(Z) @ Hr) + xp.real(Hr.conj() * (S @ Hr)).sum()
+    def by_column(self, alone: bool = False) -> Float[Array, " columns+1"]:
+        """The share of `J` in each column of `H`, and then in the final outputs.
 
-        final = seen(normal.end, reduced.end, Z[-1], S[-1])
-        return seen(normal.H, reduced.H, Z[:-1], S[:-1]) + final
+        For the reduced sequence `alone`, they are the shares of its squared norm.
+        """
+        normal, reduced, Z, S, _ = self
+
+        def seen(Hn: Array, Hr: Array, Z: Array, S: Array) -> Array:
+            correlated = adjoint(Z) @ Hr if alone else Hn - adjoint(Z) @ Hr
+            return squares(correlated, -2) + xp.real(Hr.conj() * (S @ Hr)).sum(axis=-2)
+
+        final = seen(normal.end, reduced.end, Z[-1], S[-1]).sum()
+        return xp.append(seen(normal.H, reduced.H, Z[:-1], S[:-1]).sum(axis=0), final)

@@ -33,7 +33,7 @@ from .._base.refinement import residuals_of
 from .._base.results import Status
 from .._base.spectral import osborne_weights, outer_projector, paths_of
 from .gramians import factor_recursion
-from .recursion import driven, monodromy
+from .recursion import driven, period_increment
 from .sequence import Sequence, Steps, full, split_rows, square
 from .spans import DIED_OUT, Factored, join_factors, marginal_rate
 
@@ -122,7 +122,7 @@ def exponents_of(X: Array) -> Float[np.ndarray, " n"]:
 
 
 def largest_multiplier(sequence: Sequence) -> float:
-    X = np.asarray(monodromy(sequence.F)) - np.eye(sequence.order)
+    X = np.asarray(period_increment(sequence.F))
     return float(np.exp(exponents_of(X)[-1]))
 
 
@@ -151,7 +151,8 @@ def steady(
     parts = tuple(part.promoted(*parts) for part in parts)
     stiffness = xp.asarray(len(parts[0].F) if stiffness is None else stiffness, float)
     marginal = max(marginal_rate(), noise) * stiffness
-    X = block_diagonal(*map(_increment, parts, increments or [None] * len(parts)))
+    own = increments or [None] * len(parts)
+    X = block_diagonal(*map(period_increment, (part.F for part in parts), own))
     added = _added(parts), _added(tuple(part.dual() for part in parts))
 
     def summed(lasting: Array) -> tuple[Array, ...]:
@@ -177,13 +178,6 @@ def steady(
     starts, ends = (split_rows(xp.where(is_stable, x, np.inf), sizes) for x in ends)
     parts = tuple(map(Steps.between, (x.steps for x in parts), starts, ends))
     return Steady(parts, X, lasting, seen, is_stable)
-
-
-def _increment(sequence: Sequence, increments: Array | None) -> Inexact[Array, "n n"]:
-    """`M − I`, from `X₊ = F X + (F − I)` if the steps' own increments are known."""
-    if increments is None:
-        return monodromy(sequence.F) - xp.eye(sequence.order)
-    return driven(sequence.F, increments).last(xp.zeros_like(increments[0]))
 
 
 def _added(parts: tuple[Sequence, ...]) -> Inexact[Array, "n n"]:

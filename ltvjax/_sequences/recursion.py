@@ -132,3 +132,12 @@ class Recursion(NamedTuple):
 def driven(F: Inexact[Array, "steps ... n _"], added: Array) -> Recursion:
     """`X₊ = F X + added`."""
     return Recursion(lambda X, F, added: moved(F[0], X) + added, [F], added)
+
+
+def period_increment(
+    F: Array, increments: Array | None = None
+) -> Inexact[Array, "... n n"]:
+    """`M − I`, from `X₊ = F X + (F − I)` if the steps' own `increments` are known."""
+    if increments is None:
+        return monodromy(F) - xp.eye(F.shape[-2])
+    return driven(F, increments).last(xp.zeros_like(increments[0]))

@@ -84,17 +84,20 @@ def join_sums(early: Summed, late: Summed, _: Any) -> tuple[Summed, None]:
     return Summed(X, early.width + late.width, early.P + early.carried(late.P), S), None
 
 
-def steady_sum(M: Array, Mr: Array, added: Inexact[Array, "... n r"]) -> Array:
+def steady_sum(
+    increments: tuple[Array, Array], added: Inexact[Array, "... n r"]
+) -> Array:
     """The solution of `X = M X Mrᴴ + added`, which is infinite if its series diverges.
 
-    It takes products alone, and so has every derivative.
+    The `increments` are `M − I` and `Mr − I`. It takes products alone, and so has every
+    derivative.
     """
 
     def has_ended(span: Summed) -> Any:
         more, so_far = (squares(x, -1) for x in (span.carried(span.P), span.P))
         return ((more <= rounding() * so_far) & xp.isfinite(so_far)).all(axis=-1)
 
-    first = Summed(tuple(x - xp.eye(x.shape[-1]) for x in (M, Mr)), xp.ones(()), added)
+    first = Summed(increments, xp.ones(()), added)
     levels = np.arange(math.ceil(math.log2(DIED_OUT / marginal_rate())))
     whole, _ = doubled(first, join_sums, levels, until=lambda x: has_ended(x).all())
     return whole.P * xp.where(has_ended(whole), 1.0, np.inf)[..., None, None]
