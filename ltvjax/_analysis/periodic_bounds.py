@@ -1,5 +1,6 @@
 """For each order, an error that no model of a periodic system beats."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -48,11 +49,19 @@ def periodic_bounds(system: Sequence | Dense) -> Float[np.ndarray, " n+1"]:
     return damped_bounds(sequence, np.diff(nodes))
 
 
-def periodic_bound(system: Sequence | Dense, order: int) -> float:
-    with working_on(), running_on(HOST):
-        return float(
-            np.append(periodic_bounds(to_engine(system)), np.zeros(order))[order]
-        )
+class PeriodicBound:
+    """The bound as a function of the order. Those of all orders are found at once."""
+
+    def __init__(self, system: Sequence | Dense):
+        self.system = system
+
+    @functools.cached_property
+    def every(self) -> Float[np.ndarray, " n+1"]:
+        with working_on(), running_on(HOST):
+            return periodic_bounds(to_engine(self.system))
+
+    def __call__(self, order: int) -> float:
+        return float(self.every[order]) if order < len(self.every) else 0.0
 
 
 def _constant_bounds(dense: Dense) -> Float[np.ndarray, " n+1"]:

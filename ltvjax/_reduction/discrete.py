@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._analysis.periodic_bounds import periodic_bound, periodic_bounds
+from .._analysis.periodic_bounds import PeriodicBound, periodic_bounds
 from .._base.engine import HOST, running_on, to_engine
 from .._base.memory import require_fit
 from .._base.precision import Integer
@@ -46,9 +46,10 @@ class StepPlan(Plan):
     def periodic_bounds(self) -> Float[np.ndarray, " n+1"]:
         return periodic_bounds(self.sequence)
 
-    def summed_bound(self, order: int) -> Callable[[], float]:
-        bound = periodic_bound if self.periodic else _summed_bound
-        return functools.partial(bound, self.sequence, order)
+    def summed_bound(self) -> Callable[[int], float]:
+        if self.periodic:
+            return PeriodicBound(self.sequence)
+        return functools.partial(_summed_bound, self.sequence)
 
     def status(self) -> Integer:
         return Status.nonfinite_coefficient.unless(all_finite(self.sequence))

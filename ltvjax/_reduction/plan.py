@@ -71,8 +71,8 @@ class Plan(abc.ABC):
         """For a period, a lower bound on the error at each order."""
 
     @abc.abstractmethod
-    def summed_bound(self, order: int) -> Callable[[], float]:
-        """The work of finding the best lower bound, which can be pickled."""
+    def summed_bound(self) -> Callable[[int], float]:
+        """The work of finding the best lower bound at an order, which can be pickled."""
 
     @abc.abstractmethod
     def status(self) -> Integer:

@@ -60,7 +60,7 @@ class Outcome(NamedTuple):
     status: Int[Array, ""]
     history: History
     bound: Scalar
-    summed_bound: Callable[[], float]
+    summed_bound: Callable[[int], float]
     nodes: Float[Array, " nodes"] | None = None
     problem: Any = None
     start: Model | None = None

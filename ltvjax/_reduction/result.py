@@ -50,7 +50,7 @@ class OnDemand:
 
     def __init__(
         self,
-        work: Callable[[], Any] | None = None,
+        work: Callable[..., Any] | None = None,
         owner: Any = None,
         portable: bool = True,
     ):
@@ -58,13 +58,15 @@ class OnDemand:
         known = work is not None and not has_tracer(owner)
         self.work, self.owner = (work, owner) if known else (None, None)
         self.portable = portable
-        self.value: Any = None
+        self.values: dict[tuple, Any] = {}
 
-    def read(self, holder: Any) -> Any:
-        if holder is self.owner and self.work is not None:
+    def read(self, holder: Any, *arguments: Any) -> Any:
+        if holder is not self.owner:
+            return None
+        if arguments not in self.values and self.work is not None:
             with showing("Measuring the model", None):
-                self.value, self.work = self.work(), None
-        return self.value if holder is self.owner else None
+                self.values[arguments] = self.work(*arguments)
+        return self.values.get(arguments)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | ({} if self.portable else {"work": None})
@@ -142,13 +144,13 @@ class Reduction(eqx.Module):
         output_weights: Array | None = None,
         closed_loop: bool = False,
         periods: int = 1,
-        find_bound: Callable[[], float] | None = None,
+        find_bound: Callable[[int], float] | None = None,
         find_channels: Callable[[], Any] | None = None,
     ):
         """Each argument is the attribute of its name, but for the last two.
 
-        Those work out, when it is first read, a bound that may be above `lower_bound`,
-        and each channel's squared norm and squared error.
+        Those work out, when it is first read, a bound for any order that may be above
+        `lower_bound`, and each channel's squared norm and squared error.
         """
         self.rom, self.ts, self.error, self.norm = rom, ts, error, norm
         self.relative_error, self._single_cut = relative_error, lower_bound
@@ -170,10 +172,14 @@ class Reduction(eqx.Module):
         Reading it first takes about as long as the reduction did. Under a JAX
         transformation it is a quicker and weaker bound, from one time alone.
         """
-        summed = self._summed_cuts.read(self._single_cut)
+        summed = self._bound_at(self.rom.order)
         if summed and summed > float(self._single_cut):
             return as_array(summed)
         return self._single_cut
+
+    def _bound_at(self, order: int) -> float | None:
+        """For any order, in the same norm; unless the result has lost its system."""
+        return self._summed_cuts.read(self._single_cut, order)
 
     @property
     def channel_errors(self) -> Float[Array, "p m"]:

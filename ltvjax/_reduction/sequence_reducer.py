@@ -150,7 +150,7 @@ class SequenceReducer(Reducer):
             worst(status, best.measured.status),
             replace(history, error=scale * history.error),
             best.bound,
-            plan.summed_bound(best.model.A.shape[-1]),
+            plan.summed_bound(),
         )
         if not isinstance(plan, CellPlan):
             return outcome

@@ -75,6 +75,8 @@ def deviations(
     def add(sums: tuple[Array, Array], rule: tuple[Array, Array]) -> tuple[tuple, None]:
         """One of Gauss's points, in each stretch between two edges."""
         ts, weights = edges[:-1] + halves * (1 + rule[0]), rule[1] * halves * is_real
+        # A jump lies in a gap of a few rounding errors between two cells.
+        weights = weights * (ts <= times[-1, cell])
         shares = lagrange(ratio(ts - starts[cell], widths[cell]), POINTS)
         smooth = sum(
             x[:, None, None, None] * y[cell]

@@ -27,7 +27,7 @@ from .switches import may_move, switching_times
 from .tables import Table, Wrapped
 
 _TIED = (
-    "A jump whose time is being differentiated lies on one that stays. Only h2_norm "
+    "A jump whose time is being differentiated lies on another jump. Only h2_norm "
     "and h2_error, with no ts, can tell the two apart. Move one of them a little."
 )
 Horizon = tuple[Any, Any]
@@ -200,6 +200,10 @@ def unless_tied(tangent: PyTree, parts: tuple[Any, ...], wanted: PyTree) -> PyTr
     ]
     left, moved = jnp.stack(real).any(axis=0).reshape(2, count)
     tied = (left & moved & jumps.inside & (jnp.abs(shift) > 8 * jumps.gap)).any()
+    # Of two jumps that part, the step would follow only one.
+    times = jnp.where(moved & jumps.inside, jumps.times, jnp.nan)
+    steps, partings = (jnp.abs(jnp.diff(x[jnp.argsort(times)])) for x in (times, shift))
+    tied |= ((steps <= jumps.gap) & (partings > 8 * jumps.gap)).any()
     one = refused_if(jnp.ones(()) + 0 * tied, tied, _TIED)
     return jax.tree.map(lambda x: x * one, tangent)
 

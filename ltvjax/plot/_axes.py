@@ -60,8 +60,9 @@ def labelled(ax: Axes, **labels: str) -> Axes:
 
 
 def port_names(given: Sequence[str] | None, count: int, letter: str) -> list[str]:
+    """By default they are counted from zero, as in `system[outputs, inputs]`."""
     if given is None:
-        return [f"${letter}_{{{k + 1}}}$" for k in range(count)]
+        return [f"${letter}_{{{k}}}$" for k in range(count)]
     if isinstance(given, str) or len(given) != count:
         raise ValueError(f"There must be {count} names, one for each port: {given!r}.")
     return list(given)

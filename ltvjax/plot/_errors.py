@@ -7,11 +7,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
-from .._analysis.hankel import lower_bounds
 from .._base.calls import public
 from .._reduction.result import Reduction
 from .._systems.base import System
 from ._axes import MOST_LINES, axes_for, labelled, port_names
+
+# The bound goes on for so many orders on each side. Each costs about as much as a
+# reduction.
+_BELOW, _ABOVE = 4, 2
 
 
 @public("Drawing the errors and bounds")
@@ -22,21 +25,28 @@ def error_by_order(
     ax: Axes | None = None,
     progress: bool | None = None,
 ) -> Axes:
-    """The relative errors of some reductions, above the bound that no model beats."""
+    """The relative errors of some reductions, above the bound that no model beats.
+
+    The bound is each reduction's own `lower_bound`, and the same for the orders nearby.
+    """
     axes, results = axes_for(ax), sorted(reductions, key=lambda each: each.rom.order)
     if not results:
         raise ValueError("There are no reductions to draw.")
-    orders = [each.rom.order for each in results]
-    bounds = lower_bounds(system)[1 : orders[-1] + 5] / (float(results[0].norm) or 1)
-    for each in results:
-        if each.rom.order <= len(bounds):
-            own = float(each.lower_bound) / (float(each.norm) or 1)
-            bounds[: each.rom.order] = np.maximum(bounds[: each.rom.order], own)
-    bounds = bounds[bounds > 0]
+    orders, last = [each.rom.order for each in results], results[-1]
+    nearby = range(
+        max(orders[0] - _BELOW, 1), min(orders[-1] + _ABOVE + 1, system.order)
+    )
+    own = {x.rom.order: float(x.lower_bound) / (float(x.norm) or 1) for x in results}
+    bounds = own | {
+        k: (last._bound_at(k) or 0) / (float(last.norm) or 1)
+        for k in nearby
+        if k not in own
+    }
+    drawn = sorted(k for k, bound in bounds.items() if bound > 0)
     axes.semilogy(
         orders, [each.relative_error for each in results], "o-", label="achieved"
     )
-    axes.semilogy(np.arange(len(bounds)) + 1, bounds, "k.--", label="lower bound")
+    axes.semilogy(drawn, [bounds[k] for k in drawn], "k.--", label="lower bound")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return labelled(axes, xlabel="order $r$", ylabel="relative $H_2$ error")
 

@@ -108,7 +108,7 @@ def functional_derivatives(
     found = derivatives.functional_derivatives(system, rom, ts)
     for each, name, values in zip(axes, "ABC", found, strict=True):
         entries = list(np.ndindex(values.shape[1:]))
-        labels = [f"({i + 1}, {j + 1})" for i, j in entries]
+        labels = [f"[{i}, {j}]" for i, j in entries]
         lines = each.plot(ts, np.real(values).reshape(len(ts), len(entries)))
         if 1 < len(lines) <= MOST_LINES:
             for line, label in zip(lines, labels, strict=True):
@@ -139,7 +139,7 @@ def worst_input(
     for each, name, values in zip(
         axes, "uy", (u, simulate(system, gain.input, ts)), strict=True
     ):
-        for k, signal in enumerate(np.real(values).T[:MOST_LINES], 1):
+        for k, signal in enumerate(np.real(values).T[:MOST_LINES]):
             each.plot(ts, signal, label=f"${name}_{k}$")
     labelled(axes[0], ylabel="worst input")
     labelled(

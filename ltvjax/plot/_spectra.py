@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from .._analysis import multipliers
 from .._analysis.hankel import rough_singular_values
+from .._analysis.hidden_modes import are_hidden
 from .._base.calls import public
 from .._base.precision import Times
 from .._systems.alignment import aligned
@@ -25,10 +26,10 @@ def hankel_singular_values(
 ) -> Axes:
     """The `count` largest Hankel singular values over time, on a log scale.
 
-    The first that a model of this `order` discards is labelled.
+    The first that a model of this `order` discards is labelled, and always drawn.
     """
     ts, axes = plot_times(system, ts, 21 if is_constant(system) else 101), axes_for(ax)
-    sigma = rough_singular_values(system, ts)[:, :count]
+    sigma = rough_singular_values(system, ts)[:, : max(count, (order or 0) + 1)]
     # All vanish at both ends, which would stretch the scale without limit.
     floor = max(1e-2 * sigma[:, -1].max(), 1e-12 * sigma.max())
     for k, values in enumerate(np.where(sigma > 0, sigma, np.nan).T, 1):
@@ -55,16 +56,22 @@ def floquet_multipliers(
     ax: Axes | None = None,
     progress: bool | None = None,
 ) -> Axes:
-    """A system's multipliers beside its model's, and the unit circle."""
+    """A system's multipliers beside its model's, and the unit circle.
+
+    Those of modes that no input reaches, or no output sees, are grey.
+    """
     axes = axes_for(ax)
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 361))
     axes.plot(np.real(circle), np.imag(circle), "k", linewidth=0.8)
     models = (system,) if rom is None else aligned(system, rom)
     for model, style in zip(models, ("C0o", "C1x"), strict=False):
         values = np.asarray(multipliers.floquet_multipliers(model))
-        label = f"{model.order} states, largest {np.abs(values[0]):.4f}"
-        axes.plot(
-            np.real(values), np.imag(values), style, fillstyle="none", label=label
-        )
+        hidden = are_hidden(model, values)
+        live, dead = values[~hidden], values[hidden]
+        label = f"{model.order} states, largest {np.abs(live).max(initial=0):.4f}"
+        axes.plot(live.real, live.imag, style, fillstyle="none", label=label)
+        if len(dead):
+            label = f"{len(dead)} not reached or not seen"
+            axes.plot(dead.real, dead.imag, style[-1], color="0.7", label=label)
     axes.set_aspect("equal", "datalim")
     return labelled(axes, xlabel="real part", ylabel="imaginary part")

@@ -190,3 +190,11 @@ def test_a_figure_has_one_bar_for_all_that_it_computes(monkeypatch, asked):
     ltv.plot.responses(system, system, progress=asked)
     assert ("Drawing the responses" in screen.getvalue()) == (asked is None)
     assert "Simulating" not in screen.getvalue()
+
+
+@pytest.mark.parametrize("asked", [None, True])
+def test_a_closed_standard_error_stops_nothing(monkeypatch, asked):
+    monkeypatch.setattr("sys.stderr", stream := io.StringIO())
+    stream.close()
+    lag = ltv.LTVSystem(0.0, 1.0, 1.0, t0=0, t1=1)
+    assert ltv.h2_norm(lag, progress=asked) == approx(0.5**0.5)

@@ -232,3 +232,43 @@ def test_a_plant_descends_where_float64_is_switched_on_for_a_block():
         plant = ltv.LPVSystem([A, A.T / 5], [B], [C], steps=5)
         first = ltv.reduce(plant, 1, schedules=[[1.0]], method=ltv.BalancedTruncation())
         assert ltv.reduce(plant, 1, schedules=[[1.0]]).error < first.error
+
+
+@pytest.mark.parametrize(
+    "B",
+    [
+        ltv.Sampled(
+            np.linspace(0, 1, 401), 1 + 3.0 * (np.arange(401) == 106), "linear"
+        ),
+        lambda t: 1 + jnp.where(jnp.abs(t - 0.265) < 1e-4, 30.0, 0.0),
+        lambda t: 1 + 30 * jnp.exp(-(((t - 0.265) / 3e-4) ** 2)),
+    ],
+    ids=["table", "gate", "bell"],
+)
+def test_a_pulse_between_the_samples_is_not_measured_as_none(B):
+    assert ltv.H2Loss(lag(), lag(-0.5))(lag(B=B)) == np.inf
+
+
+def test_a_finite_loss_is_right_all_the_way_to_the_optimum():
+    """The best lag leaves a weak, fast mode, which the first model's error hides."""
+    full = ltv.LTVSystem(np.diag([-1.0, -30]), [1, 1], [1, 1e-3], t0=0, t1=1)
+    loss, rates = ltv.H2Loss(full, lag(-0.5)), -1 - np.geomspace(1e-5, 30, 16)
+    found = np.array([loss(lag(jnp.asarray(a))) for a in rates])
+    true = np.array([ltv.h2_error(full, lag(a)) for a in rates])
+    assert np.isfinite(found[true > 1e-3][:-2]).all()
+    assert found[np.isfinite(found)] == approx(true[np.isfinite(found)], 1e-3)
+    assert ltv.H2Loss(full, lag(rates[0]))(lag(rates[0])) == approx(true[0], 1e-4)
+
+
+def test_a_short_period_keeps_its_digits_in_float32():
+    """The square is half that of the distance between two constant lags."""
+    a, b = 0.01, 0.0101
+
+    def model(rate):
+        return ltv.LTVSystem(
+            -rate, lambda t: jnp.sin(100 * np.pi * t), 1.0, t0=0, t1=0.02, periodic=True
+        )
+
+    with jax.enable_x64(False):
+        found = float(ltv.H2Loss(model(a), model(2 * a))(model(b)))
+    assert found == approx((1 / (4 * a) + 1 / (4 * b) - 1 / (a + b)) ** 0.5, 1e-3)

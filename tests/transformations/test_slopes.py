@@ -146,15 +146,16 @@ def test_the_refusal_survives_jit():
         jax.block_until_ready(slope(0.43))
 
 
-def test_a_simulation_refuses_a_moving_switch_on_a_fixed_one():
-    def output(s):
+@pytest.mark.parametrize("moving", [0, (0, 1)])
+def test_a_simulation_refuses_a_moving_switch_on_another(moving):
+    def output(s, other):
         system = lag(
-            lambda t: where(t < s, 1.0, 2.0), lambda t: where(t < 0.4, -1.0, -3)
+            lambda t: where(t < s, 1.0, 2.0), lambda t: where(t < other, -1.0, -3)
         )
         return ltv.simulate(system, 1.0, [1.0]).sum()
 
-    with pytest.raises(Exception, match="lies on one that stays"):
-        jax.block_until_ready(jax.grad(output)(0.4))
+    with pytest.raises(Exception, match="lies on another jump"):
+        jax.block_until_ready(jax.grad(output, moving)(0.4, 0.4))
 
 
 def test_a_mass_matrix_that_switches():

@@ -156,3 +156,35 @@ def test_systems_and_results_show_briefly():
     )
     assert "no model of order 2 can be more than 11 % better" in repr(result)
     assert result._repr_html_().count("<tr>") == len(repr(result).splitlines()) == 9
+
+
+def test_a_checkpoint_restores_a_trained_model_or_is_refused(tmp_path):
+    system, path = family(1.0), tmp_path / "model.eqx"
+    first, other = (
+        ltv.reduce(system, 1, ts=ts, throw=False).rom for ts in (GRID, GRID**1.1)
+    )
+    optimiser = optax.chain(optax.add_decayed_weights(0.1), optax.sm3(1e-3))
+    gradient = jax.grad(lambda rom: rom.A(0.3).sum())(first)
+    trained = optax.apply_updates(
+        first, optimiser.update(gradient, optimiser.init(first), first)[0]
+    )
+    eqx.tree_serialise_leaves(path, trained)
+    ltv.save(tmp_path / "first.npz", first)
+    for template in first, ltv.load(tmp_path / "first.npz"):
+        assert (
+            eqx.tree_deserialise_leaves(path, template).A(0.3)
+            == trained.A(0.3)
+            != first.A(0.3)
+        )
+    with pytest.raises(ValueError, match="other knots"):
+        eqx.tree_deserialise_leaves(path, other)
+
+
+def test_a_traced_reduction_warns_of_a_grid_that_misses_the_ringing():
+    def norm(rate):
+        A = jnp.array([[-0.5, rate], [-rate, -0.5]])
+        system = ltv.LTVSystem(lambda t: A * (1 + t / 10), [0, 1], [1, 0], t0=0, t1=1)
+        return ltv.reduce(system, 1, ts=GRID, method=ltv.BalancedTruncation()).norm
+
+    with pytest.warns(ltv.AccuracyWarning):
+        jax.block_until_ready(jax.jit(norm)(1500.0))

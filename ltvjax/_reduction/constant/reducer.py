@@ -68,7 +68,7 @@ class ConstantReducer(Reducer):
             status, against_no_model(root(stop_gradient(records.cost).min()), lti_norm)
         )
         history = History(xp.asarray(errors), xp.asarray(root(records.cost)))
-        tighter = functools.partial(bound_on_demand, self.system, order)
+        tighter = functools.partial(bound_on_demand, self.system)
         return Outcome(
             model, norm, error, status, history, self._bounds[order], tighter
         )

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
-from ..._analysis.periodic_bounds import periodic_bound, periodic_bounds
+from ..._analysis.periodic_bounds import PeriodicBound, periodic_bounds
 from ..._base.linalg import adjoint, root, squares
 from ..._base.results import Status, worst
 from ..._base.trees import at
@@ -80,7 +80,7 @@ class EndlessReducer(Reducer):
             worst(measured.status, Status.unstable_model.unless(np.isfinite(error))),
             History(np.array(history), np.array(history)),
             np.zeros(()),
-            functools.partial(periodic_bound, self.read, order),
+            PeriodicBound(self.read),
         )
 
     def measure(self, outcome: Outcome, system: Dense) -> Measurement:

@@ -182,7 +182,7 @@ class ScheduledReducer(Reducer):
         status = worst(status, against_no_model(error, norm))
         model = Model(*terms, V[:0].T, V[:0].T, self.right @ V, self.left @ W)
         errors = np.array(history) * (error / seen if seen > 0 else 1.0)
-        bound = functools.partial(_pooled_bound, self.plant, self.schedules, order)
+        bound = functools.partial(_pooled_bound, self.plant, self.schedules)
         norm, error, zero = map(np.asarray, (norm, error, 0.0))
         return Outcome(
             model, norm, error, status, History(as_array(errors)), zero, bound
@@ -291,7 +291,7 @@ def _pooled_bound(plant: LPVSystem, schedules: list[Any], order: int) -> float:
                 )
             rtol = tolerances.PROJECTION_TO_REDUCE
             dense = next(projections_of(system, rtol, order)).dense
-        return bound_on_demand(dense, order) if order < dense.dynamics.order else 0.0
+        return bound_on_demand(dense, order)
 
     return (
         0.0

@@ -20,6 +20,8 @@ def bound_on_demand(system: Dense, order: int, cells: int = 0) -> float:
     They are joined from about as many `cells` as the model needed. The defects of
     longer ones would add singular values, and could lift the bound above the error.
     """
+    if order >= system.dynamics.order:
+        return 0.0
     with working_on(), running_on(HOST):
         nodes = even_grid(system.edges, size := first_size(system.edges, _CELLS))
         halvings = max(cells // size, 1).bit_length() - 1

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..._analysis.periodic_bounds import periodic_bound, periodic_bounds
+from ..._analysis.periodic_bounds import PeriodicBound, periodic_bounds
 from ..._base import tolerances
 from ..._base.engine import values_are_known, xp
 from ..._base.linalg import squares
@@ -171,11 +171,11 @@ class CellPlan(Plan):
     def periodic_bounds(self) -> Float[np.ndarray, " n+1"]:
         return periodic_bounds(self.system)
 
-    def summed_bound(self, order: int) -> Callable[[], float]:
+    def summed_bound(self) -> Callable[[int], float]:
         if self.periodic:
-            return functools.partial(periodic_bound, self.system, order)
+            return PeriodicBound(self.system)
         return functools.partial(
-            bound_on_demand, self.system, order, len(self.nodes) - 1
+            bound_on_demand, self.system, cells=len(self.nodes) - 1
         )
 
     def status(self) -> Integer:
