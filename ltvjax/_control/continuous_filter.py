@@ -186,7 +186,7 @@ def _first_grid(
 def _fixed(problem: _Filter, nodes: np.ndarray) -> _Solution:
     finer, L, residuals = _compared(problem, nodes)
     settled = residuals.max() <= tolerances.ON_GIVEN_GRID
-    missed = oversight((problem.hamiltonian.dynamics,), nodes)
+    missed = oversight(problem.hamiltonian.dynamics, nodes)
     return _Solution(finer, L, worst(missed, Status.unsettled.unless(settled)))
 
 

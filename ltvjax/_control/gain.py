@@ -197,7 +197,7 @@ def _timed(
             )[0]
             found = _on_grid(dense, D, nodes)
             agree = abs(found[0] - coarse) <= tolerances.ON_GIVEN_GRID * found[0]
-            missed = oversight((dense.dynamics,), nodes)
+            missed = oversight(dense.dynamics, nodes)
             return found, worst(missed, Status.unsettled.unless(agree))
         return _refined(dense, D, edges, _about_the_peak(D, reading))
 

@@ -224,7 +224,7 @@ def _energies(cells: Cells, full: Crossed, rom: Crossed, m: int, p: int) -> Ener
         driven = driven_by(j, full.sequence)
         reference = Reference.of(Crossed(driven), replace(cells, rule=None))
         both = reference.correlation(Crossed(driven_by(j, rom.sequence)))
-        variances = np.diagonal(cross_gramian(driven, driven), 0, 1, 2).real
+        variances = np.real(np.diagonal(cross_gramian(driven, driven), 0, 1, 2))
         for i in range(p + ends):
             normal, reduced, own = (seen_by(i, x) for x in (*both[:2], driven))
             error = both._replace(normal=normal, reduced=reduced).squared_error()

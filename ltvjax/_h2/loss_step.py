@@ -1,6 +1,6 @@
 """One call of a loss: the error on its grid, and on a finer one if that is in doubt."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -81,15 +81,15 @@ def trust_in(grids: list[LossGrid], like: Any, rtol: float) -> Trust:
 def confirmed(
     grids: tuple[LossGrid, ...], trust: Trust, rom: Any, found: Figures
 ) -> tuple[Scalar, Array]:
-    """The error, from the finer grid if the first leaves a doubt; and if it is right."""
+    """The error, from the finer grid if there is a doubt; and whether it is right."""
     grid, *finer = grids
     norm = root(grid.energy())
     first = root(found.J), trust.outlasts_rounding(found, norm)
     if not finer:
         return first
-    times = finer[0].full.times
+    coarse, times = (cast(Array, x.full.times) for x in grids)
     special = special_times(rom) if isinstance(rom, LTVSystem) else np.zeros(0)
-    is_smooth = not len(special) or ~lie_inside(special, grid.full.times)
+    is_smooth = not len(special) or ~lie_inside(special, coarse)
 
     def on_finer_grid(_: tuple) -> tuple[Scalar, Array]:
         strays = xp.zeros(()), xp.zeros(())

@@ -82,7 +82,7 @@ class Figures(NamedTuple):
     def pooled(self) -> "Figures":
         """Over the schedules, which are the first axis."""
         return Figures(
-            *(x.sum(axis=0) for x in self[:-1]), is_sound=self.is_sound.all()
+            *(x.sum(axis=0) for x in self[:-1]), is_sound=xp.all(self.is_sound)
         )
 
 

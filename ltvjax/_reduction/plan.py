@@ -72,7 +72,7 @@ class Plan(abc.ABC):
 
     @abc.abstractmethod
     def summed_bound(self) -> Callable[[int], float]:
-        """The work of finding the best lower bound at an order, which can be pickled."""
+        """The best lower bound as a function of the order, which can be pickled."""
 
     @abc.abstractmethod
     def status(self) -> Integer:

@@ -105,8 +105,8 @@ def _is_endless(method: Method, system: System, initial: Any) -> bool:
         iteration is None or isinstance(iteration, Sweeps) or method._keeps_constant
     ):
         raise ValueError(
-            "A periodic system is reduced by TSIA() or BalancedTruncation(). To train a "
-            "model further, use H2Loss."
+            "A periodic system is reduced by TSIA() or BalancedTruncation(). To train "
+            "a model further, use H2Loss."
         )
     if initial is not None and not (constant and is_fixed(initial)):
         raise ValueError(

@@ -1,5 +1,7 @@
 """What a model does between its samples, at the times where it may do most."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.polynomial.legendre import leggauss
@@ -11,10 +13,12 @@ from .._base.precision import Array, Scalar, epsilon, has_tracer
 from .._systems.function import Function
 from .._systems.system import LTVSystem
 from .dynamics import tables_of
-from .pulses import known_switches, stops_at_spikes
+from .fixed_switches import known_switches
+from .pulses import may_be_brief, surveyed
 from .reading import Reading
 from .samples import POINTS, Samples, entry_sizes
 from .switches import switch_count, switching_times
+from .tabulation import scattered
 
 # A function is scanned at every call, at so many times, if its work is at most this.
 _SCANNED, _CHEAP = 1024, 256
@@ -35,14 +39,12 @@ def special_times(model: LTVSystem) -> Float[Array, " times"]:
 
 
 def _pulses(function: Function, t0: float, t1: float) -> list[Array]:
-    found, moving = (
-        [known_switches(function, t0, t1)],
-        list(map(has_tracer, function.closed_over)),
-    )
+    found: list[Array] = [known_switches(function, t0, t1)]
+    moving = list(map(has_tracer, function.closed_over))
     if any(moving) and 0 < switch_count(function, moving) <= _GATES:
         found.append(switching_times(function, moving, t0, t1))
-    if function.program.work() <= _CHEAP:
-        found.append(stops_at_spikes(function, t0, t1, _SCANNED))
+    if function.program.work <= _CHEAP and may_be_brief(function):
+        found.append(surveyed(function, scattered(t0, t1, 13), t0, t1, _SCANNED)[1])
     return found
 
 
@@ -72,7 +74,7 @@ def deviations(
     values, is_real = samples.side_by_side(), halves > _slack(times)
     sizes = entry_sizes(values)
 
-    def add(sums: tuple[Array, Array], rule: tuple[Array, Array]) -> tuple[tuple, None]:
+    def add(sums: tuple[Any, Any], rule: tuple[Array, Array]) -> tuple[tuple, None]:
         """One of Gauss's points, in each stretch between two edges."""
         ts, weights = edges[:-1] + halves * (1 + rule[0]), rule[1] * halves * is_real
         # A jump lies in a gap of a few rounding errors between two cells.

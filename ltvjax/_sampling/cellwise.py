@@ -25,9 +25,9 @@ from .._systems.sampled import Sampled, has_fixed_knots
 from .._systems.system import LTVSystem
 from .dynamics import Dynamics
 from .jumps import unless_tied
-from .oversight import oversight
+from .oversight import Stretches, oversight
 from .switches import may_move
-from .tables import Live, replaced
+from .tables import Answered, Live, replaced
 from .tabulation import interpolation
 
 # A function is read about this many times in all, within these bounds for each cell.
@@ -50,24 +50,32 @@ def on_cells(
     parts: tuple[Dynamics, ...], nodes: Float[Array, " nodes"]
 ) -> tuple[tuple[Dynamics, ...], Float[Array, " nodes"], Int[Array, ""]]:
     """The dynamics free of the user's graph, and nodes that move with jumps."""
-    status = oversight(parts, nodes)
     if values_are_known():
-        return parts, nodes, status
+        return parts, nodes, worst(*(oversight(part, nodes) for part in parts))
     count = int(np.clip(_SAMPLES // len(nodes), _FEWEST, _MOST))
     points, series, powers = (x.view() for x in interpolation(count, closed=False))
-    nodes = following_jumps(parts, jnp.asarray(nodes))
-    widths, statuses = jnp.diff(nodes), [status]
+    fixed, nodes = nodes, following_jumps(parts, jnp.asarray(nodes))
+    widths, statuses = jnp.diff(nodes), []
+    times = nodes[:-1, None] + widths[:, None] * points
 
-    def tabulated(live: Live) -> Pieces:
-        times = nodes[:-1, None] + widths[:, None] * points
-        values = live(times)
+    def fitted(values: Array) -> Pieces:
         terms = series @ values.reshape(*times.shape, -1)
         sizes = widths @ jnp.abs(stop_gradient(terms)).max(axis=2)
-        statuses.append(Status.unsettled.where(sizes[-1] > _TOLERANCE * sizes[0]))  # pyright: ignore[reportArgumentType]
-        statuses.append(Status.nonfinite_coefficient.unless(jnp.isfinite(sizes).all()))  # pyright: ignore[reportArgumentType]
-        return Pieces(nodes, (powers @ terms).reshape(values.shape), by_row=True)
+        statuses.append(Status.unsettled.where(sizes[-1] > _TOLERANCE * sizes[0]))
+        statuses.append(Status.nonfinite_coefficient.unless(jnp.isfinite(sizes).all()))
+        shape = *times.shape, *values.shape[1:]
+        return Pieces(nodes, (powers @ terms).reshape(shape), by_row=True)
 
-    return replaced(parts, Live, tabulated), nodes, worst(*statuses)
+    def tabulated(part: Dynamics) -> Dynamics:
+        """One copy of each function's graph serves its pieces and the check of them."""
+        brief = Stretches.of(part, fixed)
+        both = jnp.append(times.ravel(), brief.times)
+        read = replaced(part, Live, lambda live: Answered(live(both)))
+        later = replaced(read, Answered, lambda x: Answered(x.values[times.size :]))
+        statuses.append(brief.status(later))
+        return replaced(read, Answered, lambda x: fitted(x.values[: times.size]))
+
+    return tuple(map(tabulated, parts)), nodes, worst(*statuses)
 
 
 def following_jumps(parts: tuple[Dynamics, ...], nodes: Array) -> Array:

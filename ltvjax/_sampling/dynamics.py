@@ -21,15 +21,19 @@ from .._systems.period import Period, Repeats, rounding_slack
 from .._systems.system import LTVSystem, is_constant
 from .conditioning import conditioning, rounding_noise
 from .mass_matrix import is_singular_somewhere
+from .pulses import may_be_brief, surveyed
 from .reading import Reading
 from .scales import Scales, scales_of
 from .tables import (
     Adjoint,
+    Answered,
     Fixed,
+    Live,
     Table,
     Wrapped,
     in_shared_shapes,
     padded_to_power_of_two,
+    replaced,
     times_table,
 )
 from .tabulation import scattered
@@ -199,10 +203,32 @@ def explicit(
     probes = scattered(t0, t1, count)
     if count > 1 and values_are_known():
         probes = np.append(probes, _in_brief_stretches(stops, t0, t1))
-    scales, status = _probed(*stop_gradient((A, B, C, start, end)), probes, t1 - t0)
-    times = t0, t1, stops, tuple(stop_gradient(reading.knots))
+    (a, b, c), spikes = _scanned((A, B, C), probes, reading)
+    scales, status = _probed(*stop_gradient((a, b, c, start, end)), probes, t1 - t0)
+    times = (
+        t0,
+        t1,
+        xp.concatenate([stops, *spikes]),
+        tuple(stop_gradient(reading.knots)),
+    )
     status = worst(status, Status.nonfinite_coefficient.where(singular))
     return Dynamics(A, B, C, start, end, *times, scales), status
+
+
+def _scanned(tables: Any, probes: Array, reading: Reading) -> tuple[Any, list[Array]]:
+    """The tables for the `probes` alone, and stops at traced functions' spikes."""
+    spikes = []
+
+    def scanned(live: Live) -> Table:
+        if not may_be_brief(live.function):
+            return live
+        values, stops = surveyed(live.function, probes, reading.t0, reading.t1)
+        spikes.append(
+            xp.where((reading.t0 < stops) & (stops < reading.t1), stops, np.inf)
+        )
+        return Answered(values)
+
+    return replaced(tables, Live, scanned), spikes
 
 
 def _solved_once(quotient: Table, name: str, reading: Reading) -> Table:
@@ -251,12 +277,14 @@ def forced(dynamics: Dynamics, signal: Table | None, reading: Reading) -> Dynami
     if signal is None:
         return dynamics
     B = Product((dynamics.B, signal), Layout(()))
-    values = stop_gradient(B)(xp.asarray(scattered(reading.t0, reading.t1, _PROBES)))
+    probes = xp.asarray(scattered(reading.t0, reading.t1, _PROBES))
+    scanned, spikes = _scanned(signal, probes, reading)
+    values = stop_gradient(replace(B, sources=(dynamics.B, scanned)))(probes)
     gain = xp.abs(dynamics.scales.weights[:, None] * values).max()
     return replace(
         dynamics,
         B=B,
-        stops=xp.concatenate([reading.all_stops(), dynamics.stops]),
+        stops=xp.concatenate([reading.all_stops(), dynamics.stops, *spikes]),
         knots=(*dynamics.knots, *stop_gradient(reading.knots)),
         scales=dynamics.scales._replace(input_gain=gain),
     )

@@ -1,5 +1,7 @@
 """Whether a grid that can't be refined steps over a pulse."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -18,37 +20,51 @@ _BRIEF = 1 / 8
 _TOLERANCE = 1e-3
 
 
-def oversight(parts: tuple[Dynamics, ...], nodes: Array) -> Int[Array, ""]:
-    """The status of figures that were found on the cells between these nodes."""
-    missed = [_misses_a_pulse(*stop_gradient((part, nodes))) for part in parts]
-    return Status.unsettled.where(xp.stack(missed).any())
+class Stretches(NamedTuple):
+    """The stretches between a system's stops that are far shorter than their cells.
 
-
-def _misses_a_pulse(part: Dynamics, nodes: Float[Array, " nodes"]) -> Array:
-    """Whether a coefficient does much in stretches far shorter than their cells.
-
-    Two grids could both step over those, and agree. In the middle of each, the
-    coefficient is compared with its values a little way off on both sides.
+    Two grids could both step over those, and agree. In the middle of each, a
+    coefficient is compared with its values a little way off on both sides. The `times`
+    are those three for each, and then a few that give the coefficient's usual size.
     """
-    known = namespace_of((part.stops, part.knots, nodes))
-    times = known.sort(known.concatenate([part.stops, *part.knots, nodes]))
-    times, nodes = known.clip(times, nodes[0], nodes[-1]), known.asarray(nodes)
-    widths, middles = known.diff(times), (times[1:] + times[:-1]) / 2
-    cell = known.clip(known.searchsorted(nodes, middles), 1, len(nodes) - 1)
-    start, end = nodes[cell - 1], nodes[cell]
-    is_brief = (widths < _BRIEF * (end - start)) & (widths > 0)
-    rows = np.flatnonzero(is_brief) if known is np else ...
-    if len(times) == len(nodes) or not len(widths := (widths * is_brief)[rows]):
-        return xp.asarray(False)
-    sides = middles[:, None] + (end - start)[:, None] * _BRIEF * np.array([-1, 0, 1])
-    sides = part.inside(sides[rows], start[rows, None], end[rows, None])
-    usual, missed = scattered(part.t0, part.t1, POINTS), []
-    for table in (x for x in (part.A, part.B, part.C) if not isinstance(x, Fixed)):
-        values = table(xp.append(sides.ravel(), usual)[:, None])[:, 0]
-        before, own, after = (values[k:-POINTS:3] for k in range(3))
-        size = xp.abs(values[-POINTS:]).max()
-        heights = beyond(own, before, after).max(axis=(1, 2))
-        missed.append(
-            widths @ (heights * (heights + size)) > _TOLERANCE * size**2 * part.length
+
+    widths: Float[Array, " stretches"]
+    times: Float[Array, " times"]
+
+    @classmethod
+    def of(cls, part: Dynamics, nodes: Float[Array, " nodes"]) -> "Stretches":
+        part, nodes = stop_gradient((part, nodes))
+        known = namespace_of((part.stops, part.knots, nodes))
+        edges = known.sort(known.concatenate([part.stops, *part.knots, nodes]))
+        edges, nodes = known.clip(edges, nodes[0], nodes[-1]), known.asarray(nodes)
+        widths, middles = known.diff(edges), (edges[1:] + edges[:-1]) / 2
+        cell = known.clip(known.searchsorted(nodes, middles), 1, len(nodes) - 1)
+        start, end = nodes[cell - 1, None], nodes[cell, None]
+        is_brief = (widths < _BRIEF * (end - start)[:, 0]) & (widths > 0)
+        rows = np.flatnonzero(is_brief) if known is np else ...
+        widths = (widths * is_brief)[rows]
+        if len(edges) == len(nodes) or not len(widths):
+            return cls(np.zeros(0), np.zeros(0))
+        sides = middles[:, None] + (end - start) * _BRIEF * np.array([[-1, 0, 1]])
+        sides = part.inside(sides[rows], start[rows], end[rows])
+        return cls(
+            widths, xp.append(sides.ravel(), scattered(part.t0, part.t1, POINTS))
         )
-    return xp.stack([xp.asarray(False), *missed]).any()
+
+    def status(self, part: Dynamics) -> Int[Array, ""]:
+        """Unsettled, if a coefficient does much in them."""
+        missed, part = xp.asarray(False), stop_gradient(part)
+        for table in (part.A, part.B, part.C) if len(self.times) else ():
+            if not isinstance(table, Fixed):
+                values = table(self.times[:, None])[:, 0]
+                before, own, after = (values[k:-POINTS:3] for k in range(3))
+                size = xp.abs(values[-POINTS:]).max()
+                heights = beyond(own, before, after).max(axis=(1, 2))
+                overlooked = self.widths @ (heights * (heights + size))
+                missed |= overlooked > _TOLERANCE * size**2 * part.length
+        return Status.unsettled.where(missed)
+
+
+def oversight(part: Dynamics, nodes: Array) -> Int[Array, ""]:
+    """The status of figures that were found on the cells between these nodes."""
+    return Stretches.of(part, nodes).status(part)

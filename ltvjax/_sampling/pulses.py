@@ -17,32 +17,30 @@ import scipy.sparse
 from jaxtyping import Float
 
 from .._base.compiling import compiled
-from .._base.engine import HOST, running_on
-from .._base.precision import Array, epsilon, float_type, has_tracer, namespace_of
+from .._base.precision import Array, epsilon, has_tracer, namespace_of
 from .._base.results import warn
 from .._base.trees import stop_gradient
-from .._systems.arrays import stored_entries
-from .._systems.coefficients import replace
+from .._systems.arrays import dense, stored_entries
+from .._systems.coefficients import layout_of, shape_of
 from .._systems.function import Function
 from .._systems.host_function import HostFunction
-from .._systems.period import rounding_slack
-from .._systems.programs import UNKNOWN
+from .fixed_switches import known_switches
 from .probes import beyond, scattered_like
-from .switches import dips, switch_count, switching_values, watched
+from .switches import watched
 from .tabulation import POINTS, scattered
 
-# A compiled scan takes so many times at once, and as many batches as its work allows.
-_BATCH, _MOST_BATCHES, _WORK = 1024, 64, 2**24
+# A scan takes as many times as this much work allows, within these bounds.
+_WORK, _FEWEST, _MOST = 2**22, 1024, 2**16
 # So many times find a pulse of 1/4,000 of the horizon. Python gets so many seconds.
 _ENOUGH, _SECONDS = 4096, 20.0
+# The numbers that a scan holds at once.
+_AT_ONCE = 2**18
 # A fourth difference above this share of an entry's size is a spike.
 _SPIKE = 1e-6
 # An entry below this share of the largest may be no more than its rounding.
 _SMALL = 1e-8
-# Under a trace, steps end beside so many spikes, the largest.
-_MOST_SPIKES = 64
-# An interval that may hold a root is cut into so many, while there is room for them.
-_PARTS, _ROOM = 8, 2**23
+# Under a trace, steps end beside the largest so many spikes, so many samples away.
+_MOST_SPIKES, _BESIDE = 64, np.array([-4, -0.5, 0.5, 4])
 # A table's sample is a pulse if its neighbours are within this share of the table's
 # span, and it lies off their line by this share of the entry's size.
 _NARROW, _BEND = 1 / 128, 0.02
@@ -75,35 +73,65 @@ def suspect_times(
         return times[_spikes(mixture) > 0]
     if not may_be_brief(function):
         return np.zeros(0)
-    batches = np.clip(_WORK / _BATCH / function.program.work(), 1, _MOST_BATCHES)
-    times = _even(t0, t1, _BATCH * int(np.ceil(share * batches)))
-    sizing = scattered(t0, t1, POINTS).astype(float_type())
-    mixture = _in_batches(lambda ts: _mixture(function, sizing, ts), times)
+    times = _even(t0, t1, int(share * _scan_size(function, _MOST)))
+
+    def entries(ts: np.ndarray) -> np.ndarray:
+        if not layout_of(function).is_sparse:
+            return function.at_many(ts).reshape(len(ts), -1)
+        with jax.core.eval_context():
+            return np.array([stored_entries(function(t)) for t in ts])
+
+    weights = _weights(entries(scattered(t0, t1, POINTS)))
+    batch = function.batch * max(_AT_ONCE // (function.batch * len(weights) + 1), 1)
+    batches = np.split(times, range(batch, len(times), batch))
+    mixture = np.concatenate([entries(ts) @ weights for ts in batches])
     roots = np.r_[t0, known_switches(function, t0, t1), t1]
     return np.union1d(times[_spikes(mixture) > 0], (roots[1:] + roots[:-1]) / 2)
 
 
-def stops_at_spikes(
-    function: Function, t0: float, t1: float, most: int = _ENOUGH
-) -> Float[Array, " stops"]:
-    """For a traced function, two times on each side of its spikes; or else infinity."""
-    if (repeats := function.repeats) is not None:
-        once = replace(function, repeats=None)
-        return repeats.tiled(stops_at_spikes(once, *repeats.period, most))
-    if not may_be_brief(function):
-        return np.zeros(0)
-    count = int(np.clip(_WORK / function.program.work(), _BATCH, most))
-    times = _even(t0, t1, count)
-    return _beside_spikes(stop_gradient(function), scattered(t0, t1, POINTS), times)
+def surveyed(
+    function: Function, probes: Array, t0: float, t1: float, most: int = _ENOUGH
+) -> tuple[Float[Array, "probes ..."], Float[Array, " stops"]]:
+    """A traced function's dense values at the `probes`, and times beside its spikes.
+
+    Each spike has two on each side; unused ones are infinite. The probes share the
+    scan's copy of the function's graph, and give the sizes of its entries.
+    """
+    repeats = function.repeats
+    times = _even(
+        *(repeats.period if repeats else (t0, t1)), _scan_size(function, most)
+    )
+    values, stops = _survey(stop_gradient(function), probes, times)
+    return values, repeats.tiled(stops) if repeats else stops
 
 
 @compiled
-def _beside_spikes(function: Function, sizing: Array, times: Array) -> Array:
-    sizes, rows = jax.lax.top_k(
-        _spikes(_mixture(function, sizing, times)), _MOST_SPIKES
+def _survey(function: Function, probes: Array, times: Array) -> tuple[Array, Array]:
+    batch = int(np.clip(_AT_ONCE // function.program.work, len(probes), 256))
+    count = -(-len(times) // batch)
+    batches = jnp.vstack(
+        [jnp.resize(probes, (batch,)), jnp.resize(times, (count, batch))]
     )
-    sides = times[rows] + (times[1] - times[0]) * np.array([[-4], [-0.5], [0.5], [4]])
-    return jnp.where(sizes > 0, sides, jnp.inf).ravel()
+
+    def read(state: tuple[Array, Array], item: tuple) -> tuple[tuple, Array]:
+        values = jax.vmap(lambda t: dense(function(t)))(item[0])
+        first = values[: len(probes)]
+        found = first, _weights(first.reshape(len(probes), -1))
+        state = jax.lax.cond(item[1], lambda: found, lambda: state)
+        return state, values.reshape(batch, -1) @ state[1]
+
+    nothing = jnp.zeros((len(probes), *shape_of(function)))
+    items = batches, np.arange(count + 1) == 0
+    (values, _), mixture = jax.lax.scan(read, (nothing, nothing[0].ravel()), items)
+    sizes, rows = jax.lax.top_k(
+        _spikes(mixture[1:].ravel()[: len(times)]), _MOST_SPIKES
+    )
+    sides = times[rows] + (times[1] - times[0]) * _BESIDE[:, None]
+    return values, jnp.where(sizes > 0, sides, jnp.inf).ravel()
+
+
+def _scan_size(function: Function, most: int) -> int:
+    return int(np.clip(_WORK // function.program.work, _FEWEST, most))
 
 
 def narrow_features(ts: Array, values: Array) -> Float[Array, " knots"]:
@@ -158,65 +186,6 @@ def may_be_brief(function: Function) -> bool:
     return not _BROAD.issuperset(name for name, _ in watched(function, everything))
 
 
-def known_switches(
-    function: Function, t0: float, t1: float
-) -> Float[np.ndarray, " roots"]:
-    """The times of the jumps and corners that no traced value can move."""
-    if (repeats := function.repeats) is not None:
-        once = replace(function, repeats=None)
-        return np.asarray(repeats.tiled(known_switches(once, *repeats.period)))
-    marks = [UNKNOWN * has_tracer(x) for x in function.closed_over]
-    if not switch_count(function, marks, corners=True):
-        return np.zeros(0)
-    with jax.core.eval_context():
-        values = [
-            jnp.zeros(x.shape, x.dtype) if has_tracer(x) else x
-            for x in function.closed_over
-        ]
-    known = replace(function, closed_over=values)
-
-    def g(times: np.ndarray) -> np.ndarray:
-        return _in_batches(lambda ts: _switching_values(known, marks, ts), times)
-
-    return _roots(g, t0, t1)
-
-
-def _roots(g: Callable[[np.ndarray], np.ndarray], t0: float, t1: float) -> np.ndarray:
-    """Intervals are cut wherever one of several functions changes sign, or may."""
-    values = g(times := np.linspace(t0, t1, _BATCH))
-    shortest = rounding_slack(t0, t1) / 4
-    while True:
-        flips = ((values[1:] > 0) != (values[:-1] > 0)).any(axis=1)
-        near = dips(values).any(axis=1)
-        is_long = (widths := np.diff(times)) > shortest
-        cut = np.flatnonzero((flips | near[1:] | near[:-1]) & is_long)
-        if not len(cut) or (len(times) + _PARTS * len(cut)) * values.shape[1] > _ROOM:
-            return times[1:][flips]
-        more = (
-            times[cut, None] + widths[cut, None] * np.arange(1, _PARTS) / _PARTS
-        ).ravel()
-        times, order = np.unique(np.append(times, more), return_index=True)
-        values = np.concatenate([values, g(more)])[order]
-
-
-@compiled
-def _switching_values(function: Function, marks: list[int], times: Array) -> Array:
-    return jax.vmap(lambda t: switching_values(function, marks, t, True))(times)
-
-
-@compiled
-def _mixture(function: Function, sizing: Array, times: Array) -> Float[Array, " times"]:
-    """Each entry is divided by its size at the `sizing` times."""
-
-    def entries(ts: Array) -> Array:
-        return jax.vmap(lambda t: stored_entries(function(t)).ravel())(ts)
-
-    weights = _weights(entries(sizing))
-    batch = int(np.clip(_WORK // 64 // function.program.work(), 1, len(times)))
-    batches = jnp.resize(times, (-(-len(times) // batch), batch))
-    return jax.lax.map(lambda ts: entries(ts) @ weights, batches).ravel()[: len(times)]
-
-
 def _scan_on_host(
     function: HostFunction, t0: float, t1: float, share: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -228,7 +197,7 @@ def _scan_on_host(
         return np.ravel(value @ columns if scipy.sparse.issparse(value) else value)
 
     weights = _weights(np.array([entries(t) for t in scattered(t0, t1, POINTS)]))
-    times = _even(t0, t1, max(int(share * _ENOUGH), POINTS))
+    times = _even(t0, t1, int(share * _ENOUGH))
     mixture, is_read = np.zeros(len(times)), np.zeros(len(times), bool)
     for stride in 64, 16, 8, 4, 2, 1:
         new, started = np.flatnonzero(~is_read[::stride]) * stride, time.perf_counter()
@@ -242,7 +211,7 @@ def _scan_on_host(
 
 def _even(t0: float, t1: float, count: int) -> np.ndarray:
     """Times that are no round numbers, at which a function may have a hole."""
-    return t0 + (t1 - t0) * (np.arange(count) + 0.381966) / count
+    return t0 + (t1 - t0) * (np.arange(count := max(count, POINTS)) + 0.381966) / count
 
 
 def _weights(samples: Float[Array, "times entries"]) -> Float[Array, " entries"]:
@@ -253,7 +222,7 @@ def _weights(samples: Float[Array, "times entries"]) -> Float[Array, " entries"]
 
 
 def _spikes(mixture: Float[Array, " times"]) -> Float[Array, " times"]:
-    """The size of the fourth difference where it has a high peak, and elsewhere zero."""
+    """The size of the fourth difference at its high peaks, and elsewhere zero."""
     known = namespace_of(mixture)
     with np.errstate(all="ignore"):
         sizes = known.nan_to_num(known.abs(known.diff(mixture, 4)), nan=np.inf)
@@ -264,10 +233,3 @@ def _spikes(mixture: Float[Array, " times"]) -> Float[Array, " times"]:
     )
     # The first and last two samples have no difference of their own.
     return known.pad(peaks, 2, "edge")
-
-
-def _in_batches(evaluate: Callable[[np.ndarray], Any], times: np.ndarray) -> np.ndarray:
-    """One shape for any number of times keeps it to one compilation."""
-    batches = np.resize(times, (-(-len(times) // _BATCH), _BATCH)).astype(float_type())
-    with jax.core.eval_context(), running_on(HOST):
-        return np.concatenate([evaluate(batch) for batch in batches])[: len(times)]

@@ -36,10 +36,11 @@ from .._systems.period import Period, Repeats, repeats_of
 from .._systems.repeating import Repeated
 from .._systems.sampled import Sampled
 from .compression import few_terms
-from .pulses import known_switches, narrow_features, stops_at_spikes, suspect_times
+from .fixed_switches import known_switches
+from .pulses import narrow_features, suspect_times
 from .switches import followed_switches
 from .tables import Fixed, Live, Table, Weighted, Wrapped, joins_smoothly
-from .tabulation import POINTS, STRICT, Demands, Reader, tabulate
+from .tabulation import STRICT, Demands, Reader, tabulate
 
 # With more kinks than this, a model is better treated as rough than cut at each.
 _MOST_KINKS = 100
@@ -203,8 +204,7 @@ class Reading:
         """Those that are traced. A function is searched when they are first wanted."""
         while self.functions:
             search = self.functions.pop(0), self.t0, self.t1
-            self.stops += followed_switches(*search)
-            self.stops += known_switches(*search), stops_at_spikes(*search)
+            self.stops += *followed_switches(*search), known_switches(*search)
         return [each for each in self.stops if has_tracer(each)]
 
     def all_stops(self) -> Array:
@@ -249,16 +249,7 @@ def reader(coefficient: Coefficient) -> Reader:
     if isinstance(coefficient, known) or layout_of(coefficient).is_sparse:
         at = evaluator(coefficient)
         return lambda times: np.array([dense(at(t)) for t in times])
-    function = traced(coefficient)
-
-    def in_batches(times: np.ndarray) -> np.ndarray:
-        if len(times) == POINTS:
-            return function.at_many(times)
-        # One shape for any number of times keeps it to one compilation.
-        batches = np.resize(times, (-(-len(times) // POINTS), POINTS))
-        return np.concatenate([function.at_many(b) for b in batches])[: len(times)]
-
-    return in_batches
+    return traced(coefficient).at_many
 
 
 def evaluator(coefficient: Coefficient) -> Callable[[float], Any]:

@@ -107,7 +107,7 @@ class Samples(NamedTuple):
         return ratio(tail, xp.maximum(entry_sizes(values), tail)).max(axis=(1, 2, 3))
 
     def side_by_side(self) -> Float[Array, "points cells 3 n _"]:
-        """`A`, `B` and `Cᵀ`. In one array, the three cost a third as much to compile."""
+        """`A`, `B` and `Cᵀ`. In one array, they cost a third as much to compile."""
         tables = self.A, self.B, self.C.mT
         width = max(x.shape[-1] for x in tables)
         return xp.stack([widened(x, width) for x in tables], axis=2)

@@ -89,7 +89,7 @@ def switching_values(
     function: Function, marks: Sequence[int], t: Array, corners: bool = False
 ) -> Float[Array, " switches"]:
     """Each switching function at one time."""
-    found = [jnp.zeros(0)]
+    found: list[Array] = [jnp.zeros(0)]
     for name, operands in watched(function, marks, t):
         few = max(map(jnp.size, operands), default=0) <= _MOST_CORNERS
         g = _SWITCHES.get(name) or (_CORNERS.get(name) if corners and few else None)

@@ -54,6 +54,15 @@ class Live(eqx.Module):
         return values.reshape(*times.shape, *values.shape[1:])
 
 
+class Answered(eqx.Module):
+    """A function's `values` at the one set of times at which it will be asked."""
+
+    values: Float[Array, "times ..."]
+
+    def __call__(self, times: Float[Array, "*times"]) -> Float[Array, "..."]:
+        return self.values.reshape(*times.shape, *self.values.shape[1:])
+
+
 class Switched(eqx.Module):
     """A table for each window between the `edges`."""
 

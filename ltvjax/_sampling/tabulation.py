@@ -322,7 +322,7 @@ def _bumps(
     longest: float,
     corners: list[float],
 ) -> list[float]:
-    """The feet and the peak of each smooth pulse, which shows as a run of short pieces."""
+    """The feet and the peak of each smooth pulse. It shows as a run of short pieces."""
     widths, sizes = np.diff(edges), np.abs(values).max(axis=(0, 1))
     times = edges[:-1, None] + widths[:, None] * interpolation(POINTS)[0]
     sizes, found = sizes + _SMALL_ENTRY**2 * sizes.max(), []

@@ -25,6 +25,9 @@ from .arrays import Matrix, as_matrix
 from .period import Repeats
 from .programs import Program, key_data
 
+# A compiled call costs as much as this much work. The fewest times are one piece's.
+_CALL, _FEWEST, _MOST = 2**14, 13, 256
+
 
 class _Code(Program):
     """A program as the static part of a pytree, with the `source` that it came from."""
@@ -111,8 +114,19 @@ class Function(eqx.Module):
             if a is not b and not has_tracer((a, b))
         )
 
+    @property
+    def batch(self) -> int:
+        """How many times are read at once: more, where they cost less than the call."""
+        return int(np.clip(_CALL // max(self.program.work, 1), _FEWEST, _MOST))
+
     def at_many(self, times: np.ndarray) -> np.ndarray:
-        """Dense values at known times, from a program of their own, even in `jit`."""
+        """Dense values at known times, from a program of their own, even in `jit`.
+
+        One shape for any number of times keeps it to one compilation.
+        """
+        shape = -(-len(times) // self.batch), self.batch
+        evaluate = _evaluators(self.program)[1]
         with jax.core.eval_context():
-            evaluate = _evaluators(self.program)[1]
-            return np.asarray(evaluate(self.closed_over, times.astype(float_type())))
+            batches = np.resize(times, shape).astype(float_type())
+            values = [np.asarray(evaluate(self.closed_over, x)) for x in batches]
+        return (np.concatenate(values) if values[1:] else values[0])[: len(times)]

@@ -106,6 +106,7 @@ class Program:
         """The names of all that it does, at any depth."""
         return {_name(each) for each in _equations(self.jaxpr)}
 
+    @functools.cached_property
     def work(self) -> int:
         """About how many numbers one call reads and writes."""
         return sum(

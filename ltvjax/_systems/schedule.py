@@ -26,8 +26,8 @@ from .sampled import Sampled
 from .system import inner_time, require_cover
 
 _NAME = "The schedule"
-# A function is looked at this often, in batches of the size that is compiled anyway.
-_BATCHES, _BATCH = 20, 13
+# A function is looked at this often.
+_PROBES = 260
 
 
 def timed_signals(p: Any, count: int, t0: float, t1: float) -> Coefficient | Array:
@@ -82,11 +82,11 @@ def values_seen(
         return np.asarray(signals.values, float).reshape(len(ts), -1)[
             max(first, 0) : last + 1
         ]
-    times = t0 + (t1 - t0) * np.linspace(1e-6, 1 - 1e-6, _BATCHES * _BATCH)
+    times = t0 + (t1 - t0) * np.linspace(1e-6, 1 - 1e-6, _PROBES)
     if any_host_function(signals):
         values = [np.asarray(signals(t)) for t in times]
     else:
-        values = list(map(traced(signals).at_many, times.reshape(_BATCHES, _BATCH)))
+        values = traced(signals).at_many(times)
     values = np.reshape(values, (len(times), -1))
     for t in times[~np.isfinite(values).all(axis=1)][:1]:
         raise ValueError(f"The schedule is NaN or infinite at t={t:g}.")

@@ -69,9 +69,9 @@ def floquet_multipliers(
         hidden = are_hidden(model, values)
         live, dead = values[~hidden], values[hidden]
         label = f"{model.order} states, largest {np.abs(live).max(initial=0):.4f}"
-        axes.plot(live.real, live.imag, style, fillstyle="none", label=label)
+        axes.plot(np.real(live), np.imag(live), style, fillstyle="none", label=label)
         if len(dead):
             label = f"{len(dead)} not reached or not seen"
-            axes.plot(dead.real, dead.imag, style[-1], color="0.7", label=label)
+            axes.plot(np.real(dead), np.imag(dead), style[-1], color="0.7", label=label)
     axes.set_aspect("equal", "datalim")
     return labelled(axes, xlabel="real part", ylabel="imaginary part")

@@ -1,5 +1,6 @@
 """Picking and scaling ports, and sizes that are refused before they are allocated."""
 
+import functools
 import tracemalloc
 
 import jax
@@ -12,10 +13,16 @@ from jax.experimental.sparse import BCOO
 import ltvjax as ltv
 
 C = np.array([[1.0, 0, 2], [0, 3, 0], [4, 0, 0], [0, 0, 5]])
+
+
+def scaled(matrix, t):
+    return matrix * (1 + 0 * t)
+
+
 KINDS = {
     "matrix": lambda x: x,
     "affine": lambda x: ltv.Affine([x], lambda t: jnp.ones(1)),
-    "traced": lambda x: lambda t, own=BCOO.from_scipy_sparse(x): own * (1 + 0 * t),
+    "traced": lambda x: functools.partial(scaled, BCOO.from_scipy_sparse(x)),
     "python": lambda x: lambda t: x * float(t < 9),
 }
 
@@ -55,7 +62,9 @@ def stepped(n, steps):
     "call",
     [
         lambda: ltv.simulate(
-            ltv.LTVSystem(jnp.cos, 1, 1, t0=0, t1=1, periodic=True), jnp.sin, [1e12]
+            ltv.LTVSystem(jnp.cos, 1, 1, t0=0, t1=1, periodic=True),
+            lambda t: 1 + 0 * t,
+            [1e12],
         ),
         lambda: ltv.reduce(stepped(3000, 10**6), 2, closed_loop=True),
         lambda: ltv.reduce(stepped(10**6, 3), 2, output_weights="equal"),

@@ -176,8 +176,9 @@ def test_a_checkpoint_restores_a_trained_model_or_is_refused(tmp_path):
             == trained.A(0.3)
             != first.A(0.3)
         )
-    with pytest.raises(ValueError, match="other knots"):
+    with pytest.raises(RuntimeError) as refusal:
         eqx.tree_deserialise_leaves(path, other)
+    assert "other knots" in str(refusal.value.__cause__)
 
 
 def test_a_traced_reduction_warns_of_a_grid_that_misses_the_ringing():

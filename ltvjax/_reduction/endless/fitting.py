@@ -16,9 +16,10 @@ from jaxtyping import Inexact
 
 from ..._base.engine import rounding
 from ..._base.linalg import adjoint, squares
+from ..._base.precision import Array
 from ..iteration import Iteration, Record
 
-Matrix = Inexact[np.ndarray, "_ _"]
+Matrix = Inexact[Array, "_ _"]
 
 # A Gramian whose eigenvalues span less than this has given its factor in full. Each
 # pass takes up to fourteen decades off a wider span.
@@ -30,11 +31,11 @@ _HALVINGS = 6
 class Side(NamedTuple):
     """`A` and `B` of a system or of its dual. `A` or `Aᴴ` is in Schur's form."""
 
-    A: Inexact[np.ndarray, "n n"]
-    B: Inexact[np.ndarray, "n m"]
+    A: Inexact[Array, "n n"]
+    B: Inexact[Array, "n m"]
     is_dual: bool = False
 
-    def cross_gramian(self, Ar: Matrix, Br: Matrix) -> Inexact[np.ndarray, "n r"]:
+    def cross_gramian(self, Ar: Matrix, Br: Matrix) -> Inexact[Array, "n r"]:
         """The solution of `A X + X Arᴴ + B Brᴴ = 0` (Bartels and Stewart)."""
         S, Z = schur(Ar)
         solve: Any = scipy.linalg.get_lapack_funcs("trsyl", (self.A, S))
@@ -46,9 +47,9 @@ class Side(NamedTuple):
 class Fit(NamedTuple):
     """An input-normal model. The next step goes this `share` of TSIA's way."""
 
-    A: Inexact[np.ndarray, "r r"]
-    B: Inexact[np.ndarray, "r m"]
-    X: Inexact[np.ndarray, "n r"]
+    A: Inexact[Array, "r r"]
+    B: Inexact[Array, "r m"]
+    X: Inexact[Array, "n r"]
     record: Record
     share: Any = 1.0
 
@@ -58,13 +59,13 @@ class Target(NamedTuple):
 
     inputs: Side
     outputs: Side
-    R: Inexact[np.ndarray, "n n"]
+    R: Inexact[Array, "n n"]
 
     @property
-    def C(self) -> Inexact[np.ndarray, "p n"]:
+    def C(self) -> Inexact[Array, "p n"]:
         return adjoint(self.outputs.B)
 
-    def left_by(self, fit: Fit) -> Inexact[np.ndarray, "n m"]:
+    def left_by(self, fit: Fit) -> Inexact[Array, "n m"]:
         return self.inputs.B - fit.X @ fit.B
 
     def fitted(self, A: Matrix, B: Matrix) -> Fit | None:
@@ -88,14 +89,14 @@ def schur(A: Matrix) -> tuple[Any, Any]:
 
 
 def input_normal(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix, Matrix] | None:
-    """`T⁻¹ A T`, `T⁻¹ B` and `T`, where `P = T Tᴴ`. A pair with no such `T` has none."""
+    """`T⁻¹ A T`, `T⁻¹ B` and `T`, where `P = T Tᴴ`. Or `None`, if there is no `T`."""
     whole = np.eye(len(A))
     for _ in range(_PASSES):
         if not np.isfinite(A).all():
             return None
         A, Z = schur(A)
         B = adjoint(Z) @ B
-        if not A.diagonal().real.max() < 0:
+        if not np.real(A.diagonal()).max() < 0:
             return None
         values, U = np.linalg.eigh(Side(A, B).cross_gramian(A, B))
         if not values[-1] > 0:

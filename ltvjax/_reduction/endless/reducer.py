@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._analysis.periodic_bounds import PeriodicBound, periodic_bounds
+from ..._base.engine import xp
 from ..._base.linalg import adjoint, root, squares
 from ..._base.results import Status, worst
 from ..._base.trees import at
@@ -72,13 +73,13 @@ class EndlessReducer(Reducer):
         measured = self._measured(models, self.system)
         norm, *errors = root(measured.energies)
         error, later = min(errors), [] if run is None else root(run.costs)
-        history = [*errors[:-1], *later[:-1], error]
+        history = xp.asarray([*errors[:-1], *later[:-1], error])
         return Outcome(
             models[np.argmin(errors)],
             norm,
             error,
             worst(measured.status, Status.unstable_model.unless(np.isfinite(error))),
-            History(np.array(history), np.array(history)),
+            History(history, history),
             np.zeros(()),
             PeriodicBound(self.read),
         )
@@ -112,7 +113,8 @@ class EndlessReducer(Reducer):
             A = A - rate * np.diag(~V.any(axis=0))
         else:
             (A, B, C), V, W = at((A, B, C), None), np.stack([V, V]), np.stack([W, W])
-        return Model(A, B, C, *np.zeros((2, A.shape[-1], 0), A.dtype), V, W)
+        nothing = np.zeros((order, 0), A.dtype)
+        return Model(A, B, C, nothing, nothing, V, W)
 
     def _measured(self, models: list[Model], system: Dense | StepPlan) -> Measurement:
         if isinstance(system, StepPlan):

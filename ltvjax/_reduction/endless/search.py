@@ -7,11 +7,11 @@ so no order is worse than the one below it.
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 
 from ..._base.linalg import adjoint, squares
 from ..iteration import Record, iterate
@@ -101,7 +101,7 @@ class Search:
             gains = gains * (1 - overlaps) ** 2
             if pairs:
                 a = np.array([[pole.real, -pole.imag], [pole.imag, pole.real]])
-                row = np.vstack([row.real, row.imag])
+                row = np.vstack([np.real(row), np.imag(row)])
             else:
                 a = np.array([[pole.real if real else pole]])
             b = np.sqrt(-2 * pole.real) * row
@@ -119,7 +119,7 @@ def _cost(run: Run) -> float:
 
 def _resolvents(
     target: Target,
-) -> tuple[Complex[np.ndarray, " k"], Complex[np.ndarray, "k outputs n"]]:
+) -> tuple[Any, Any]:
     """The poles `λ` that may be added, each with `C (−λ̄ − A)⁻¹`."""
     A, C = target.inputs.A, target.C
     T, Z = (
@@ -127,16 +127,17 @@ def _resolvents(
         if np.iscomplexobj(A)
         else scipy.linalg.rsf2csf(A, np.eye(len(A)))
     )
-    own = T.diagonal()[T.diagonal().real < 0]
-    decades = np.log10([abs(own).min(), abs(own).max()]) + [-1, 1]
-    rates = np.logspace(*decades, int(_PER_DECADE * np.ptp(decades)) + 1)
+    own: Any = T.diagonal()[np.real(T.diagonal()) < 0]
+    slowest, fastest = abs(own).min() / 10, abs(own).max() * 10
+    count = int(_PER_DECADE * np.log10(fastest / slowest)) + 1
+    rates = np.geomspace(slowest, fastest, count)
     poles = np.append(-rates, own if np.iscomplexobj(A) else own[own.imag > 0])
     if len(C) > _OUTPUTS:
         C = adjoint(np.linalg.svd(C @ target.R, False)[0][:, :_OUTPUTS]) @ C
     seen, identity = (C @ Z).T, np.eye(len(A))
     rows = [
         scipy.linalg.solve_triangular(
-            -x.conj() * identity - T, seen, "T", check_finite=False
+            -x.conj() * identity - T, seen, trans=1, check_finite=False
         ).T
         for x in poles
     ]

@@ -17,7 +17,7 @@ from ..._h2.measuring import to_tolerance
 from ..._h2.steady import with_steady_starts
 from ..._h2.two_grids import Grid, Measurement, apart, on_grid
 from ..._sampling.dynamics import Dense, Dynamics
-from ..reducer import Model
+from ..reducer import Model, error_floor
 from .closing import spanned_by
 from .problem import dynamics_of
 
@@ -43,7 +43,10 @@ def measure_models(
     roms = tuple(_dynamics_of(model, nodes, system, refines) for model in models)
     if not refines:
         found = on_grid((system, *roms), nodes, how.rule, how.known)
-        settled = (found.gaps[0] <= 30 * rtol[0]) & (found.gaps[-1] <= 10 * rtol[-1])
+        # An error at the floor is only an order of magnitude.
+        norm, error = found.energies[0], found.energies[-1]
+        allowed = 10 * rtol[-1] * error + 2 * error_floor() ** 2 * norm
+        settled = (found.gaps[0] <= 30 * rtol[0]) & (found.gaps[-1] * error <= allowed)
         return found._replace(
             status=worst(found.status, Status.unsettled.unless(settled))
         )
