@@ -200,7 +200,9 @@ def _timed_response(
     def evaluate(candidate: Projection) -> tuple[Array, Any]:
         dynamics, stiffness = candidate.dense[:2]
         solve = _by_periods if repeats else _step_by_step
-        states, status = solve(forced(dynamics, signal, reading), stiffness, times)
+        driven, read = forced(dynamics, signal, reading)
+        states, status = solve(driven, stiffness, times)
+        status = worst(status, read)
         if candidate.right is not None:
             return dynamics.C(phases) @ states, status
         return values_at(system.C, ts, "C") @ states, status

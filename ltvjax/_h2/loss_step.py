@@ -11,7 +11,7 @@ from .._base.engine import to_engine, xp
 from .._base.linalg import inverse, root
 from .._base.loops import unless_done
 from .._base.precision import Array, Scalar, has_tracer, namespace_of
-from .._sampling.between_samples import deviations, lie_inside, special_times
+from .._sampling.between_samples import Special
 from .._sampling.samples import Samples, signals_at
 from .._systems.arrays import dense
 from .._systems.lpv import LPVSystem
@@ -43,7 +43,7 @@ class LossGrid(NamedTuple):
         return energy if self.signals is None else energy.sum(-1)
 
     def figures(self, rom: Any) -> Figures:
-        (reference, times, _), signals = self
+        (reference, times, *_), signals = self
         if signals is None:
             model = Samples.stepped(rom) if times is None else Samples.read(rom, times)
             found = Figures.of(reference, model)
@@ -88,22 +88,20 @@ def confirmed(
     if not finer:
         return first
     coarse, times = (cast(Array, x.full.times) for x in grids)
-    special = special_times(rom) if isinstance(rom, LTVSystem) else np.zeros(0)
-    is_smooth = not len(special) or ~lie_inside(special, coarse)
+    special = Special.of(rom) if isinstance(rom, LTVSystem) else None
 
     def on_finer_grid(_: tuple) -> tuple[Scalar, Array]:
-        strays = xp.zeros(()), xp.zeros(())
-        if len(special):
-            samples = Samples.read(rom, times)
-            fine = Figures.of(finer[0].full.reference, samples)
-            strays = unless_done(
-                is_smooth, lambda _: deviations(rom, special, samples, times), strays
-            )
+        full = finer[0].full
+        if special is None:
+            fine, own = finer[0].figures(rom), 0.0
         else:
-            fine = finer[0].figures(rom)
+            fine = Figures.of(full.reference, samples := Samples.read(rom, times))
+            own = special.strays(samples, times)
+        strays = own * root(fine.energy) + norm * full.strays.reshape(-1, 2).max(axis=0)
         return root(fine.J), first[1] & trust.confirms(found, fine, norm, strays)
 
-    is_sure = is_smooth & trust.needs_no_check(found, norm)
+    is_sure = trust.needs_no_check(found, norm)
+    is_sure &= special is None or special.lie_on_nodes(coarse)
     return unless_done(is_sure | ~found.is_sound, on_finer_grid, first)
 
 

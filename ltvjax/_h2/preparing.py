@@ -16,6 +16,7 @@ from .._base.results import Status, all_finite, worst
 from .._base.trees import stop_gradient
 from .._projection.paths import MODERATE
 from .._projection.traced import is_large, traced_projections
+from .._sampling.between_samples import Special
 from .._sampling.cellwise import with_jumps_held
 from .._sampling.dynamics import Dense, edges_of, to_dense, with_edges
 from .._sampling.samples import Samples, sample_times
@@ -38,6 +39,8 @@ from .reference import Cells, Reference, require_room_for
 from .sizes import settled_on_projection
 from .steady import require_stable
 
+# A traced full model that strays this far from its samples has no norm on them.
+_MOST_STRAY = 1e-3
 _NEEDS_GRID = (
     "Under jit or vmap a loss can't choose its own grid. Build it outside, or pass "
     "the nodes as ts."
@@ -48,12 +51,14 @@ class Prepared(NamedTuple):
     """One full model's share of a loss.
 
     `times` are where a small model is read, if it is continuous. The reference is
-    `sound` unless a traced full model is beyond what the cells can measure.
+    `sound` unless a traced full model is beyond what the cells can measure, and
+    `strays` says how far such a model lies from its samples.
     """
 
     reference: Reference
     times: Float[Array, "points cells"] | None
     sound: Bool[Array, ""]
+    strays: Float[Array, "2"]
 
 
 class Request(NamedTuple):
@@ -108,13 +113,14 @@ def _on_plan(
     """All on one rule and equally many cells. `order` is that of the small models."""
     grids = of_one_length(plan.grids)
     times = [
-        [sample_times(nodes, x) for x in own]
+        # A small model may come to jump wherever the full one does.
+        [sample_times(nodes, x) for x in (own[0], np.union1d(*own))]
         for nodes, own in zip(grids, jumps, strict=True)
     ]
     with outside_unless_traced(systems):
-        models = of_one_order(
-            list(map(_samples, systems, read, (at[0] for at in times)))
-        )
+        samples = list(map(_samples, systems, read, (at[0] for at in times)))
+        watched = map(_watched, systems, samples, (at[0] for at in times))
+        models = of_one_order(samples)
         states = len(models[0].start) + order
         cells = [
             Cells(np.diff(nodes), plan.rule, states, systems[0].periodic)
@@ -124,9 +130,12 @@ def _on_plan(
             Prepared(
                 Reference.of(own.cross_in_batches(model), own),
                 at[1],
-                _is_sound(model, own),
+                _is_sound(model, own) & (strays[0] + strays[1] ** 2 <= _MOST_STRAY),
+                strays,
             )
-            for model, own, at in zip(models, cells, times, strict=True)
+            for model, own, at, strays in zip(
+                models, cells, times, watched, strict=True
+            )
         ]
 
 
@@ -145,7 +154,7 @@ def _stepped(system: DiscreteSystem) -> Prepared:
         model = Samples.stepped(system)
         cells = Cells.of_steps(system.steps, system.periodic)
         reference = Reference.of(cells.cross(model), cells)
-        return Prepared(reference, None, xp.asarray(all_finite(model)))
+        return Prepared(reference, None, xp.asarray(all_finite(model)), np.zeros(2))
 
 
 def _small_if_traced(system: LTVSystem) -> LTVSystem:
@@ -224,3 +233,11 @@ def _is_sound(model: Samples, cells: Cells) -> Bool[Array, ""]:
         return xp.asarray(True)
     model = stop_gradient(model)
     return cells.strain(model, cells.cross(model)).resolves_the_model()
+
+
+def _watched(system: LTVSystem, model: Samples, times: np.ndarray) -> Float[Array, "2"]:
+    """A known model's pulses have nodes of their own. A traced one's may not."""
+    if not has_tracer(model):
+        return np.zeros(2)
+    system, model = stop_gradient((with_traced_modules(system), model))
+    return Special.of(system, most_work=np.inf).strays(model, times)

@@ -61,11 +61,17 @@ class Crossed(NamedTuple):
     interior: Interior | None = None
     crossing: Crossing | None = None
 
-    def increment(self) -> Array:
-        """`M − I`. The steps' own increments keep the digits of a slow mode."""
+    @property
+    def increments(self) -> Array:
+        """Each step's `F − I`. A cell's keeps the digits of a slow mode."""
         F = self.sequence.F
-        own = full(F) - xp.eye(F.shape[1]) if self.crossing is None else self.crossing.X
-        return period_increment(F, own)
+        return (
+            full(F) - xp.eye(F.shape[1]) if self.crossing is None else self.crossing.X
+        )
+
+    def increment(self) -> Array:
+        """`M − I`."""
+        return period_increment(self.sequence.F, self.increments)
 
 
 class Cells(eqx.Module):

@@ -26,6 +26,7 @@ from .._cells.constant import FIRST_SHARE, first_interval
 from .._cells.grid import required_nodes, subdivide, widest_cells
 from .._cells.rules import Rule, depth_for
 from .._sampling.dynamics import Dense, Dynamics, stiffest, to_dense
+from .._sampling.oversight import oversight
 from .._sampling.steps import to_sequence
 from .._sampling.tables import Fixed
 from .._sampling.tabulation import scattered
@@ -124,9 +125,10 @@ def _on_grids(
         nodes, rtol = _fixed_grid(parts), 0 * rtol + tolerances.NORM_ON_GIVEN_GRID
         rule = steady_rule(max(depth_for(stiffness, _TRACED_CELLS), 1), 4)
         coarse = steady_on_grid(parts, nodes, rule)
-        return refine(
+        found, settled = refine(
             (subdivide(nodes, 2), rule), lambda x, _: evaluate(x, coarse), None
         )
+        return found, settled & (worst(*(oversight(x, nodes) for x in parts)) == 0)
 
     def finer(plan: tuple, _: Steady, residuals: Any) -> tuple[Array, Rule] | None:
         nodes, rule = plan

@@ -34,17 +34,24 @@ _LEAST_GAP = 0.2
 # An error grows as the sixth power of the cells' width, and most symptoms as the
 # fourth.
 _GROWTH = 1.5
+# The roundings of a period's steps move the norm by up to so many times their sum.
+_SHIFT = 1.5
 # In one step, an undamped mode's energy drifts by less than this times `|λh|⁶`.
 _DRIFT = 1e-3
 
 
 class Figures(NamedTuple):
-    """A model on some cells. `rounding` bounds the change of its squared norm too."""
+    """A model on some cells.
+
+    `rounding` bounds what that may do to its squared norm over all the steps that it
+    remembers, and `shift` what it does by moving the multipliers of a period.
+    """
 
     J: Scalar
     energy: Scalar
     symptoms: Float[Array, "5"]
     rounding: Scalar
+    shift: Scalar
     is_sound: Bool[Array, ""]
 
     @classmethod
@@ -57,7 +64,8 @@ class Figures(NamedTuple):
         )
         own = found.by_column(alone=True).sum() + cells.inside(crossed.interior)
         energy, G = own / cells.duration, found.reduced.G
-        steps = len(G) * (_periods_remembered(crossed, found) if cells.periodic else 1)
+        periods, turns = _memory(crossed, found) if cells.periodic else (1, 0)
+        steps = len(G) * periods
         symptoms = xp.zeros(5)
         if (rule := cells.rule) is not None:
 
@@ -76,8 +84,8 @@ class Figures(NamedTuple):
                     J * ratio(inputs, added.sum(axis=1)).max(),
                 ]
             )
-        rounding = epsilon() * steps * energy
-        return cls(J, energy, symptoms, rounding, strain.resolves_the_model())
+        rounding = epsilon() * steps * energy, _SHIFT * epsilon() * turns * energy
+        return cls(J, energy, symptoms, *rounding, is_sound=strain.resolves_the_model())
 
     def pooled(self) -> "Figures":
         """Over the schedules, which are the first axis."""
@@ -86,12 +94,14 @@ class Figures(NamedTuple):
         )
 
 
-def _periods_remembered(model: Crossed, found: Correlation) -> Scalar:
-    """The largest `Σ Mᵏ Pr Mᵏᴴ / Pr` of a state."""
+def _memory(model: Crossed, found: Correlation) -> tuple[Scalar, Scalar]:
+    """The most periods that a state remembers, `Σ Mᵏ Pr Mᵏᴴ / Pr`; and the most that
+    one moves in them, in multiples of its own size."""
     X, Pr = model.increment(), found.Pr[0]
-    return ratio(
-        xp.real(steady_sum((X, X), Pr).diagonal()), xp.real(Pr.diagonal())
-    ).max()
+    variances = xp.real(Pr.diagonal())
+    periods = ratio(xp.real(steady_sum((X, X), Pr).diagonal()), variances)
+    moves = xp.abs(model.increments).sum(axis=0) @ root(variances)
+    return periods.max(), (periods * ratio(moves, root(variances))).max()
 
 
 class Trust(NamedTuple):
@@ -125,22 +135,20 @@ class Trust(NamedTuple):
     def outlasts_rounding(self, found: Figures, norm: Scalar) -> Bool[Array, ""]:
         """Each step that is remembered adds its own rounding to the squared error."""
         noise, error = root(epsilon() * found.rounding), root(found.J)
-        return xp.hypot(error, noise) - error <= self.allowed(error, norm)
+        off = xp.hypot(error, noise) - error + ratio(found.shift, root(found.energy))
+        return off <= self.allowed(error, norm)
 
     def confirms(
-        self,
-        coarse: Figures,
-        fine: Figures,
-        norm: Scalar,
-        strays: tuple[Scalar, Scalar],
+        self, coarse: Figures, fine: Figures, norm: Scalar, strays: Array
     ) -> Bool[Array, ""]:
-        """Whether the finer figure is right. `strays` are the model's `deviations`.
+        """Whether the finer figure is right.
 
-        A deviation with no mean in any cell adds to the error in squares. As much of
-        the gap as rounding could explain has not shrunk on the finer cells.
+        `strays` are the models' `deviations`, each times its norm. One with no mean in
+        any cell adds to the error in squares. As much of the gap as rounding could
+        explain has not shrunk on the finer cells.
         """
         error, size = root(fine.J), root(fine.energy)
         gap = xp.abs(root(coarse.J) - error)
         by_cells = gap / _GAIN + xp.minimum(gap, ratio(fine.rounding, size))
-        unseen = xp.hypot(error, size * strays[1]) - error + size * strays[0]
+        unseen = xp.hypot(error, strays[1]) - error + strays[0]
         return by_cells + unseen <= self.allowed(error, norm)

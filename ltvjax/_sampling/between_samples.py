@@ -1,6 +1,6 @@
 """What a model does between its samples, at the times where it may do most."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -8,7 +8,7 @@ from numpy.polynomial.legendre import leggauss
 
 from .._base.engine import xp
 from .._base.linalg import lagrange, ratio
-from .._base.loops import scan
+from .._base.loops import scan, unless_done
 from .._base.precision import Array, Scalar, epsilon, has_tracer
 from .._systems.function import Function
 from .._systems.system import LTVSystem
@@ -26,34 +26,62 @@ _SCANNED, _CHEAP = 1024, 256
 _GATES = 8
 # In rounding errors of time: how far from a node a time still counts as on it.
 _ON_NODE = 16
+# A smooth function that strays this far from its quartics has been aliased.
+_ALIASED = 4e-3
 _GAUSS_POINTS = 3
 
 
-def special_times(model: LTVSystem) -> Float[Array, " times"]:
-    """The knots of its tables and the pulses of its functions. Some may be infinite."""
-    tables_of(model, reading := Reading(model.t0, model.t1))
-    found = [np.array(model.breakpoints), *reading.seams]
-    for function in reading.functions:
-        found += _pulses(function, model.t0, model.t1)
-    return xp.concatenate(found)
+class Special(NamedTuple):
+    """The knots of a model's tables and the pulses of its functions, or infinity."""
+
+    model: LTVSystem
+    times: Float[Array, " times"]
+    has_functions: bool
+
+    @classmethod
+    def of(cls, model: LTVSystem, most_work: float = _CHEAP) -> "Special":
+        """Functions that take more work than this are not scanned."""
+        tables_of(model, reading := Reading(model.t0, model.t1))
+        found = [np.array(model.breakpoints), *reading.seams]
+        for function in reading.functions:
+            found += _pulses(function, model.t0, model.t1, most_work)
+        return cls(model, xp.concatenate(found), bool(reading.functions))
+
+    def lie_on_nodes(self, times: Float[Array, "points cells"]) -> Bool[Array, ""]:
+        """Whether none lies inside one of the cells that have these sample `times`."""
+        cell, slack, times = (
+            _cell_of(self.times, times),
+            _slack(times),
+            xp.asarray(times),
+        )
+        starts, ends = times[0, cell] + slack, times[-1, cell] - slack
+        return ~((starts < self.times) & (self.times < ends)).any()
+
+    def strays(
+        self, samples: Samples, times: Float[Array, "points cells"]
+    ) -> Float[Array, "2"]:
+        """The model's `deviations`, or zeros where two grids would show them."""
+        if not (len(self.times) or self.has_functions):
+            return xp.zeros(2)
+        is_smooth = self.lie_on_nodes(times)
+
+        def measured(_: Array) -> Array:
+            found = xp.stack(
+                deviations(self.model, self.times, samples, xp.asarray(times))
+            )
+            return xp.where(is_smooth & (found[1] < _ALIASED), 0, found)
+
+        return unless_done(is_smooth & (not self.has_functions), measured, xp.zeros(2))
 
 
-def _pulses(function: Function, t0: float, t1: float) -> list[Array]:
+def _pulses(function: Function, t0: float, t1: float, most_work: float) -> list[Array]:
     found: list[Array] = [known_switches(function, t0, t1)]
     moving = list(map(has_tracer, function.closed_over))
     if any(moving) and 0 < switch_count(function, moving) <= _GATES:
         found.append(switching_times(function, moving, t0, t1))
-    if function.program.work <= _CHEAP and may_be_brief(function):
-        found.append(surveyed(function, scattered(t0, t1, 13), t0, t1, _SCANNED)[1])
+    if function.program.work <= most_work and may_be_brief(function):
+        found.append(surveyed(function, scattered(t0, t1, 13), t0, t1, _SCANNED).stops)
     return found
-
-
-def lie_inside(special: Array, times: Float[Array, "points cells"]) -> Bool[Array, ""]:
-    """Whether any lies inside one of the cells that have these sample `times`."""
-    cell, slack = _cell_of(special, times), _slack(times)
-    return (
-        (times[0, cell] + slack < special) & (special < times[-1, cell] - slack)
-    ).any()
 
 
 def deviations(

@@ -21,7 +21,7 @@ from .._systems.period import Period, Repeats, rounding_slack
 from .._systems.system import LTVSystem, is_constant
 from .conditioning import conditioning, rounding_noise
 from .mass_matrix import is_singular_somewhere
-from .pulses import may_be_brief, surveyed
+from .pulses import Survey, may_be_brief, surveyed
 from .reading import Reading
 from .scales import Scales, scales_of
 from .tables import (
@@ -203,32 +203,40 @@ def explicit(
     probes = scattered(t0, t1, count)
     if count > 1 and values_are_known():
         probes = np.append(probes, _in_brief_stretches(stops, t0, t1))
-    (a, b, c), spikes = _scanned((A, B, C), probes, reading)
+    (a, b, c), stops, scanned = _scanned((A, B, C), probes, stops, reading)
     scales, status = _probed(*stop_gradient((a, b, c, start, end)), probes, t1 - t0)
     times = (
         t0,
         t1,
-        xp.concatenate([stops, *spikes]),
+        stops,
         tuple(stop_gradient(reading.knots)),
     )
-    status = worst(status, Status.nonfinite_coefficient.where(singular))
+    status = worst(status, scanned, Status.nonfinite_coefficient.where(singular))
     return Dynamics(A, B, C, start, end, *times, scales), status
 
 
-def _scanned(tables: Any, probes: Array, reading: Reading) -> tuple[Any, list[Array]]:
-    """The tables for the `probes` alone, and stops at traced functions' spikes."""
-    spikes = []
+def _scanned(
+    tables: Any, probes: Array, stops: Array, reading: Reading
+) -> tuple[Any, Array, Int[Array, ""]]:
+    """The tables for the `probes` alone; the `stops` with more at the spikes of traced
+    functions; and whether those were enough."""
+    found: list[Survey] = []
 
     def scanned(live: Live) -> Table:
         if not may_be_brief(live.function):
             return live
-        values, stops = surveyed(live.function, probes, reading.t0, reading.t1)
-        spikes.append(
-            xp.where((reading.t0 < stops) & (stops < reading.t1), stops, np.inf)
+        found.append(
+            surveyed(live.function, probes, reading.t0, reading.t1, known=stops)
         )
-        return Answered(values)
+        return Answered(found[-1].values)
 
-    return replaced(tables, Live, scanned), spikes
+    tables = replaced(tables, Live, scanned)
+    more = (
+        xp.where((reading.t0 < x.stops) & (x.stops < reading.t1), x.stops, np.inf)
+        for x in found
+    )
+    status = worst(0, *(Status.unsettled.where(x.overflows) for x in found))
+    return tables, xp.concatenate([stops, *more]), status
 
 
 def _solved_once(quotient: Table, name: str, reading: Reading) -> Table:
@@ -272,22 +280,24 @@ def _probed(
     return scales, worst(finite, conditioning(noise))
 
 
-def forced(dynamics: Dynamics, signal: Table | None, reading: Reading) -> Dynamics:
-    """With the one input column `B(t) u(t)`, and the special times of `u`."""
+def forced(
+    dynamics: Dynamics, signal: Table | None, reading: Reading
+) -> tuple[Dynamics, Any]:
+    """With the one input column `B(t) u(t)` and the special times of `u`; and a status."""
     if signal is None:
-        return dynamics
+        return dynamics, Status.successful
     B = Product((dynamics.B, signal), Layout(()))
     probes = xp.asarray(scattered(reading.t0, reading.t1, _PROBES))
-    scanned, spikes = _scanned(signal, probes, reading)
+    scanned, stops, status = _scanned(signal, probes, reading.all_stops(), reading)
     values = stop_gradient(replace(B, sources=(dynamics.B, scanned)))(probes)
     gain = xp.abs(dynamics.scales.weights[:, None] * values).max()
     return replace(
         dynamics,
         B=B,
-        stops=xp.concatenate([reading.all_stops(), dynamics.stops, *spikes]),
+        stops=xp.concatenate([stops, dynamics.stops]),
         knots=(*dynamics.knots, *stop_gradient(reading.knots)),
         scales=dynamics.scales._replace(input_gain=gain),
-    )
+    ), status
 
 
 def with_edges(nodes: np.ndarray, edges: np.ndarray) -> np.ndarray:

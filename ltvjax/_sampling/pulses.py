@@ -7,14 +7,14 @@ even times, and looks for spikes in the fourth difference of a mixture of its en
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._base.compiling import compiled
 from .._base.precision import Array, epsilon, has_tracer, namespace_of
@@ -40,7 +40,9 @@ _SPIKE = 1e-6
 # An entry below this share of the largest may be no more than its rounding.
 _SMALL = 1e-8
 # Under a trace, steps end beside the largest so many spikes, so many samples away.
-_MOST_SPIKES, _BESIDE = 64, np.array([-4, -0.5, 0.5, 4])
+MOST_SPIKES, _BESIDE = 128, np.array([-4, -0.5, 0.5, 4])
+# A spike this high matters, if this share of all times lie as far below it.
+_HIGH, _QUIET = 1e-3, 0.2
 # A table's sample is a pulse if its neighbours are within this share of the table's
 # span, and it lies off their line by this share of the entry's size.
 _NARROW, _BEND = 1 / 128, 0.02
@@ -89,24 +91,41 @@ def suspect_times(
     return np.union1d(times[_spikes(mixture) > 0], (roots[1:] + roots[:-1]) / 2)
 
 
-def surveyed(
-    function: Function, probes: Array, t0: float, t1: float, most: int = _ENOUGH
-) -> tuple[Float[Array, "probes ..."], Float[Array, " stops"]]:
-    """A traced function's dense values at the `probes`, and times beside its spikes.
+class Survey(NamedTuple):
+    """A traced function's dense `values` at some probes, and `stops` beside its spikes.
 
-    Each spike has two on each side; unused ones are infinite. The probes share the
-    scan's copy of the function's graph, and give the sizes of its entries.
+    Unused stops are infinite. It `overflows` if high spikes were left without any.
+    """
+
+    values: Float[Array, "probes ..."]
+    stops: Float[Array, " stops"]
+    overflows: Bool[Array, ""]
+
+
+def surveyed(
+    function: Function,
+    probes: Array,
+    t0: float,
+    t1: float,
+    most: int = _ENOUGH,
+    known: Any = (),
+) -> Survey:
+    """Spikes at the `known` stops are jumps, and need no more.
+
+    The probes share the scan's copy of the function's graph, and size its entries.
     """
     repeats = function.repeats
     times = _even(
         *(repeats.period if repeats else (t0, t1)), _scan_size(function, most)
     )
-    values, stops = _survey(stop_gradient(function), probes, times)
-    return values, repeats.tiled(stops) if repeats else stops
+    found = _survey(
+        *stop_gradient((function, probes, times, jnp.asarray(known, float)))
+    )
+    return found._replace(stops=repeats.tiled(found.stops)) if repeats else found
 
 
 @compiled
-def _survey(function: Function, probes: Array, times: Array) -> tuple[Array, Array]:
+def _survey(function: Function, probes: Array, times: Array, known: Array) -> Survey:
     batch = int(np.clip(_AT_ONCE // function.program.work, len(probes), 256))
     count = -(-len(times) // batch)
     batches = jnp.vstack(
@@ -123,11 +142,20 @@ def _survey(function: Function, probes: Array, times: Array) -> tuple[Array, Arr
     nothing = jnp.zeros((len(probes), *shape_of(function)))
     items = batches, np.arange(count + 1) == 0
     (values, _), mixture = jax.lax.scan(read, (nothing, nothing[0].ravel()), items)
-    sizes, rows = jax.lax.top_k(
-        _spikes(mixture[1:].ravel()[: len(times)]), _MOST_SPIKES
+    mixture, gap = mixture[1:].ravel()[: len(times)], times[1] - times[0]
+    places = jnp.clip(jnp.round((known - times[0]) / gap), -9, len(times) + 9).astype(
+        int
     )
-    sides = times[rows] + (times[1] - times[0]) * _BESIDE[:, None]
-    return values, jnp.where(sizes > 0, sides, jnp.inf).ravel()
+    near = (places[:, None] + np.arange(-2, 3)).ravel()
+    spikes = _spikes(mixture).at[near].set(0, mode="drop", wrap_negative_indices=False)
+    # The lesser peaks on a pulse's flanks are served by its own stops.
+    highest = jax.lax.reduce_window(spikes, -jnp.inf, jax.lax.max, (7,), (1,), "SAME")
+    sizes, rows = jax.lax.top_k(spikes * (spikes == highest), MOST_SPIKES + 1)
+    sides = times[rows[:-1]] + gap * _BESIDE[:, None]
+    # In a function that is rough throughout, the solver's steps are short anyway.
+    is_quiet = jnp.abs(jnp.diff(mixture, 4)) < _HIGH * sizes[-1]
+    overflows = (sizes[-1] > _HIGH) & (is_quiet.mean() > _QUIET)
+    return Survey(values, jnp.where(sizes[:-1] > 0, sides, jnp.inf).ravel(), overflows)
 
 
 def _scan_size(function: Function, most: int) -> int:

@@ -33,6 +33,8 @@ _JUMP, _KINK = 1e-4, 1e-2
 # A smooth pulse rises by this share of its entry's size, and ends at this share of
 # that.
 _BUMP = 1e-3
+# The most, as a share of its rise, by which the rounding of times may excuse a piece.
+_STEEP = 1e-3
 # Between its points a piece may be off by so many times its tolerance.
 _BETWEEN = 1e3
 # An entry above this share of the largest is never taken for that one's rounding.
@@ -130,6 +132,8 @@ class _Fitter:
         floor = share * self.sizes[entries] + np.finfo(float).tiny
         floor += epsilon() * (4 * largest + 1e-5 * self.largest)
         floor += self.slack * min(shortness, 100) * self.largest
+        # The two end points are moved by the margin, which shows on a steep flank.
+        floor += min(4 * self.margin / width, _STEEP) * np.ptp(flat, axis=0)
         tail = np.abs(series[-3:] @ flat).max(axis=0)
         allowed = tolerance * sizes + floor
         residual = float((tail / allowed).max(initial=0))

@@ -95,7 +95,7 @@ def steady_sum(
 
     def has_ended(span: Summed) -> Any:
         more, so_far = (squares(x, -1) for x in (span.carried(span.P), span.P))
-        return ((more <= rounding() * so_far) & xp.isfinite(so_far)).all(axis=-1)
+        return ((more <= rounding() ** 2 * so_far) & xp.isfinite(so_far)).all(axis=-1)
 
     first = Summed(increments, xp.ones(()), added)
     levels = np.arange(math.ceil(math.log2(DIED_OUT / marginal_rate())))

@@ -84,7 +84,7 @@ class Sampled(eqx.Module):
         ts, self.values = checked_times(ts), real_array(values, "The table")
         if fixed_knots and has_tracer(ts):
             raise TypeError("fixed_knots needs ts from NumPy, not a traced array.")
-        self._knots = FixedKnots.of(np.asarray(ts, float)) if fixed_knots else ts
+        self._knots = FixedKnots(np.asarray(ts, float)) if fixed_knots else ts
         self.interpolation, self._period = interpolation, None
         if len(ts) < 2:
             raise ValueError("A table needs at least two times.")

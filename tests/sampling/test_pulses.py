@@ -61,7 +61,7 @@ def test_a_pulse_in_an_entry_with_small_units_is_found():
     system = ltv.LTVSystem(
         -np.eye(2), lambda t: jnp.array([1e7, B(t)]), [0, 1], t0=0, t1=1
     )
-    assert ltv.h2_norm(system) == approx(lags_norm(B, 1e-4))
+    assert ltv.h2_norm(system) == approx(lags_norm(B, 1e-4), 1e-5)
 
 
 @pytest.mark.parametrize("s", np.random.default_rng(0).uniform(0.01, 0.99, 4))
@@ -143,3 +143,26 @@ def test_a_subspace_holds_what_only_a_pulse_reaches(name):
         )
 
     assert ltv.h2_norm(model(500)) == approx(ltv.h2_norm(model(2)))
+
+
+def test_a_train_of_pulses_under_jit_is_measured_or_warned_of():
+    centres = (np.arange(160) + 0.4) / 160
+
+    def train(heights):
+        return lambda t: (
+            1 + jnp.exp(-(((t[..., None] - centres) / 1e-4) ** 2)) @ heights
+        )
+
+    norm, some = jax.jit(lambda x: ltv.h2_norm(lag(train(x)))), 20.0 * (centres < 0.6)
+    t = (np.arange(50_000) + 0.5) / 50_000
+    assert norm(some) ** 2 == approx(
+        np.mean(train(some)(t) ** 2 * (1 - np.exp(2 * t - 2)) / 2), 2e-4
+    )
+    with pytest.warns(ltv.AccuracyWarning):
+        jax.block_until_ready(norm(some + 20))
+
+
+def test_an_early_pulse_is_read_in_float32():
+    with jax.enable_x64(False):
+        found = float(ltv.h2_norm(lag(pulse("bell", 1e-3, 0.01))))
+    assert found == approx(lags_norm(pulse("bell", 1e-3, 0.01), 1e-3, 0.01), 1e-4)

@@ -147,6 +147,7 @@ def test_a_failed_member_leaves_a_shared_gradient_finite():
     [
         lambda: lag(B=lambda t: jnp.sin(900 * t)),
         lambda: lag(B=lambda t: jnp.where(t < 0.4037, 1.0, 2.0)),
+        lambda: lag(B=lambda t: 1 + jnp.sin(64 * np.pi * t) / 2),
         lambda: lag(D=0.5),
         lambda: ltv.LTVSystem([[0, 300], [-300, 0]], [1, 0], [1, 0], t0=0, t1=1),
     ],
@@ -272,3 +273,38 @@ def test_a_short_period_keeps_its_digits_in_float32():
     with jax.enable_x64(False):
         found = float(ltv.H2Loss(model(a), model(2 * a))(model(b)))
     assert found == approx((1 / (4 * a) + 1 / (4 * b) - 1 / (a + b)) ** 0.5, 1e-3)
+
+
+@pytest.mark.parametrize("a", [0.9990012, 0.99905])
+def test_a_slow_discrete_mode_keeps_its_digits_in_float32(a):
+    a, b = float(np.float32(a)), float(np.float32(0.999))
+
+    def model(pole):
+        return ltv.DiscreteSystem(pole, 1.0, 1.0, steps=4, periodic=True)
+
+    with jax.enable_x64(False):
+        found = float(ltv.H2Loss(model(b), model(0.5))(model(a)))
+    assert found == approx(
+        (1 / (1 - a * a) + 1 / (1 - b * b) - 2 / (1 - a * b)) ** 0.5, 1e-3
+    )
+
+
+def test_a_pulse_of_a_traced_full_model_is_not_stepped_over():
+    def error(a):
+        full = lag(a, lambda t: jnp.where(jnp.abs(t - 0.353) < 2e-3, 11.0, 1.0))
+        return ltv.H2Loss(full, lag(-2.0), ts=TS, stiffness=5)(lag(-2.0))
+
+    assert jax.jit(error)(-1.0) == np.inf
+
+
+def test_a_model_may_come_to_jump_where_the_plant_does():
+    def plant(a, b):
+        return ltv.LPVSystem([a, b], [1.0], [1.0], t0=0, t1=2)
+
+    full, rom, p = (
+        plant(-1.0, 0.3),
+        plant(-2.0, 0.5),
+        lambda t: jnp.where(t > 0.77, 1.0, -1.0),
+    )
+    loss = ltv.H2Loss(full, plant(-2.0, 0.0), schedules=[p])
+    assert loss(rom) == approx(ltv.h2_error(full.along(p), rom.along(p)), 1e-3)

@@ -163,7 +163,9 @@ def test_a_checkpoint_restores_a_trained_model_or_is_refused(tmp_path):
     first, other = (
         ltv.reduce(system, 1, ts=ts, throw=False).rom for ts in (GRID, GRID**1.1)
     )
-    optimiser = optax.chain(optax.add_decayed_weights(0.1), optax.sm3(1e-3))
+    optimiser = optax.chain(
+        optax.adaptive_grad_clip(9.0), optax.add_decayed_weights(0.1), optax.sm3(1e-3)
+    )
     gradient = jax.grad(lambda rom: rom.A(0.3).sum())(first)
     trained = optax.apply_updates(
         first, optimiser.update(gradient, optimiser.init(first), first)[0]
@@ -176,9 +178,8 @@ def test_a_checkpoint_restores_a_trained_model_or_is_refused(tmp_path):
             == trained.A(0.3)
             != first.A(0.3)
         )
-    with pytest.raises(RuntimeError) as refusal:
+    with pytest.raises(RuntimeError, match="other_knots"):
         eqx.tree_deserialise_leaves(path, other)
-    assert "other knots" in str(refusal.value.__cause__)
 
 
 def test_a_traced_reduction_warns_of_a_grid_that_misses_the_ringing():
