@@ -77,7 +77,7 @@ def from_control(
             raise TypeError(
                 f"Expected a python-control model, not {type(one).__name__}."
             )
-        dt = None if one.dt is None else float(one.dt)
+        dt = one.dt if one.dt is None or one.dt is True else float(one.dt)
         if isinstance(one, control.TransferFunction) and not one.issiso():
             return _entry_by_entry(one, control) | {"dt": dt}
         return {name: getattr(control.ss(one), name) for name in "ABCD"} | {"dt": dt}
@@ -112,9 +112,10 @@ def from_pymor(
     """A system from a pyMOR `LTIModel`, or a list of them. See `from_control`.
 
     With parameter values `mu`, in any form that pyMOR takes or as a function of time, a
-    parametric model gives the system there. The parameter `t` is time. Without `mu`, a
-    model that is affine in its parameters gives an `LPVSystem`, whose signals are their
-    entries, with the names in alphabetical order. Initial data become `initial_states`.
+    parametric model gives the system there. The parameter `t` is time, or for a
+    discrete model the number of the step. Without `mu`, a model that is affine in its
+    parameters gives an `LPVSystem`, whose signals are their entries, with the names in
+    alphabetical order. Initial data become `initial_states`.
 
     Example:
         >>> lag = ltv.LTVSystem(-1.0, 1.0, 1.0, t0=0, t1=1)
@@ -122,15 +123,14 @@ def from_pymor(
         5.0
     """
     LTIModel = _optional("pymor.models.iosys", "pymor").LTIModel
+    mu = parametric.as_given(mu)
     if isinstance(model, LTIModel) and model.parametric and ts is None:
-        timed = parametric.is_timed(model, mu)
+        timed, dt = parametric.is_timed(model, mu), float(model.sampling_time)
         if timed or mu is None:
-            horizon = _horizon_of(float(model.sampling_time), t0, t1, steps)
-            return (
-                parametric.timed(model, mu, horizon)
-                if timed
-                else parametric.plant(model, horizon)
-            )
+            horizon = _horizon_of(dt, t0, t1, steps)
+            if not timed:
+                return parametric.plant(model, horizon)
+            return parametric.timed(model, mu, horizon, _step_at(t0, dt) if dt else 0)
 
     def matrices(one: Any) -> dict[str, Any]:
         if not isinstance(one, LTIModel):
@@ -140,26 +140,34 @@ def from_pymor(
                 f"The model is parametric: pass the values of its parameters "
                 f"({', '.join(one.parameters)}) as mu=."
             )
-        values = parametric.values_of(one, mu)(next(times)) if one.parametric else None
+        k, dt, values = next(places), float(one.sampling_time), None
+        if one.parametric:
+            t = _step_at(times[0], dt) + k if dt else times[min(k, len(times) - 1)]
+            values = parametric.values_of(one, mu)(t)
         found = dict(zip("ABCDE", one.to_abcde_matrices(mu=values), strict=True))
         found["initial_states"] = parametric.initial_data(one, values)
         return {k: x for k, x in found.items() if x is not None} | {
             "dt": float(one.sampling_time)
         }
 
-    times = (
-        itertools.repeat(0.0)
-        if ts is None
-        else itertools.chain(np.ravel(ts), itertools.repeat(0.0))
-    )
+    places, times = itertools.count(), np.append([] if ts is None else ts, 0.0)
     return _gathered(model, matrices, (t0, t1), ts, interpolation, steps)
+
+
+def _step_at(t: Any, dt: float) -> int:
+    """The number of the step that starts at this time, as pyMOR counts them."""
+    if not np.isclose(k := (t or 0) / dt, round(k), 1e-12, 1e-6):
+        raise ValueError(
+            f"The first time, {t:g}, is no whole number of steps of {dt:g}."
+        )
+    return round(k)
 
 
 def _horizon_of(dt: float, t0: Any, t1: Any, steps: int | None) -> dict[str, Any]:
     if not dt and steps is not None:
         raise ValueError("The model is continuous, so it takes t0 and t1, not steps.")
-    if dt and steps is None:
-        steps = steps_in(_stepped_horizon(None, dt, (t0, t1), None, "", None), dt)
+    if dt:
+        steps = steps_in(_stepped_horizon(None, dt, (t0, t1), None, "", steps), dt)
     return dict(steps=steps, dt=dt) if dt else dict(t0=t0, t1=t1)
 
 
@@ -175,10 +183,13 @@ def _gathered(
     samples: list[dict[str, Any]] = [
         matrices(one) for one in (model if is_list else [model])
     ]
-    # A sample time of None fits either kind of time.
-    stated = [sample["dt"] for sample in samples if sample["dt"] is not None]
-    usual = stated[0] if stated else float(steps is not None)
-    samples = [x | {"dt": usual} if x["dt"] is None else x for x in samples]
+    # A sample time of None fits either kind of time, and one of True any discrete one.
+    given = [sample["dt"] for sample in samples if sample["dt"] is not None]
+    stated = [dt for dt in given if dt is not True]
+    usual = stated[0] if stated else float(bool(given) or steps is not None)
+    for sample in samples:
+        if sample["dt"] is None or sample["dt"] is True:
+            sample["dt"] = usual or float(sample["dt"] is True)
     if len({(*sample, sample["dt"]) for sample in samples}) != 1:
         raise ValueError(
             "The models must all have one sample time, and a D or an E or none."

@@ -59,6 +59,12 @@ def _operators(model: Any) -> dict[str, Any]:
     return {k: x for k, x in found.items() if not isinstance(x, usual.get(k, ()))}
 
 
+def as_given(mu: Any) -> Any:
+    """Parsed values as a dict, since pyMOR's own hide those that vary in time."""
+    varying = getattr(mu, "time_dependent_values", None)
+    return mu if varying is None else {**dict(mu.items()), **varying}
+
+
 def _is_plain_function(value: Any) -> bool:
     return callable(value) and not hasattr(value, "dim_domain")
 
@@ -116,8 +122,8 @@ def initial_data(model: Any, mu: Any) -> np.ndarray | None:
     return state if state.any() else None
 
 
-def timed(model: Any, mu: Any, horizon: dict[str, Any]) -> System:
-    """In discrete time, pyMOR's `t` counts the steps."""
+def timed(model: Any, mu: Any, horizon: dict[str, Any], first: int) -> System:
+    """In discrete time, pyMOR's `t` counts the steps, from the `first`."""
     if None in horizon.values():
         raise ValueError(
             "The model varies in time, and needs a horizon: pass t0 and t1."
@@ -127,10 +133,10 @@ def timed(model: Any, mu: Any, horizon: dict[str, Any]) -> System:
         k: _in_time(_terms_of(x), values) if x.parametric else _Term((), x).matrix()
         for k, x in _operators(model).items()
     }
-    start = initial_data(model, values(horizon.get("t0", 0.0)))
+    start = initial_data(model, values(horizon.get("t0", first)))
     if "steps" not in horizon:
         return LTVSystem(**parts, **horizon, initial_states=start)
-    steps = np.arange(float(horizon["steps"]))
+    steps = first + np.arange(float(horizon["steps"]))
     parts = {
         k: np.array([dense(x(t)) for t in steps]) if callable(x) else dense(x)
         for k, x in parts.items()
