@@ -29,8 +29,12 @@ class _Bar:
             return
         from tqdm import tqdm
 
+        class Line(tqdm):
+            """With its own lock: tqdm's would fix multiprocessing's start method."""
+
+        Line.set_lock(threading.RLock())
         layout = "{desc} |{bar:24}| {elapsed}{postfix}"
-        with tqdm(
+        with Line(
             desc=self.title, total=1, file=sys.stderr, leave=False, bar_format=layout
         ) as line:
             line.start_t = self.started

@@ -40,7 +40,7 @@ class Landscape(eqx.Module):
 
     @abc.abstractmethod
     def origin(self, problem: Any) -> Arrays:
-        """Corrections of zero."""
+        """Arrays in the shapes of the corrections."""
 
     @abc.abstractmethod
     def changes(self, problem: Any, corrections: Arrays) -> Arrays:
@@ -158,8 +158,14 @@ class Descent(Iteration):
 
 
 def _real_zeros(arrays: Arrays) -> PyTree:
-    """Optimisers get real numbers: a last axis holds the one or two parts of each."""
-    return tuple(jnp.zeros((*x.shape, 1 + jnp.iscomplexobj(x))) for x in arrays)
+    """Optimisers get real numbers: a last axis holds the one or two parts of each.
+
+    They get no empty array, which some can't take.
+    """
+    return tuple(
+        jnp.zeros((*x.shape, 1 + jnp.iscomplexobj(x))) if x.size else None
+        for x in arrays
+    )
 
 
 def _moved(problem: Any, landscape: Landscape, unit: Scalar, parameters: Any) -> Arrays:
@@ -170,7 +176,10 @@ def _moved(problem: Any, landscape: Landscape, unit: Scalar, parameters: Any) ->
             else parts[..., 0]
         )
 
-    changes = landscape.changes(problem, jax.tree.map(number, parameters))
+    corrections = eqx.combine(
+        jax.tree.map(number, parameters), tuple(landscape.origin(problem))
+    )
+    changes = landscape.changes(problem, corrections)
     return jax.tree.map(
         lambda x, change: x + root(unit) * change, landscape.centre, changes
     )

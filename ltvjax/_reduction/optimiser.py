@@ -1,4 +1,4 @@
-"""One step of any optax optimiser, with or without a line search."""
+"""One step of an optax optimiser, with or without a line search."""
 
 import importlib
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from .._base.precision import Scalar
 from .._base.trees import select
+from .._systems.coefficients import nodes_in
 
 Cost = Callable[[PyTree], Scalar]
 
@@ -43,6 +44,11 @@ def _strongly_typed(leaf: Any) -> jax.Array:
 def unevaluated(optimiser: Any, parameters: PyTree, ceiling: float) -> Position:
     """A position with no gradient, and a value that the cost is known to be below."""
     memory = _or_default(optimiser).init(parameters)
+    if nodes_in(memory, _optax().LookaheadState):
+        raise TypeError(
+            "optax.lookahead needs two sets of parameters, and GradientDescent has "
+            "one. Pass the optimiser that it wraps."
+        )
     # Weak types would change after one step, and compile the next one again.
     memory, value = jax.tree.map(_strongly_typed, (memory, ceiling))
     return Position(parameters, value, jax.tree.map(jnp.zeros_like, parameters), memory)
@@ -53,6 +59,23 @@ def begin(optimiser: Any, cost: Cost, parameters: PyTree) -> Position:
     return unevaluated(optimiser, parameters, 0.0)._replace(
         value=value, gradient=gradient
     )
+
+
+def with_schedules_at(at: Position, count: Any) -> Position:
+    """A fresh position whose schedules go on from an earlier `count` of updates."""
+    scaled = _optax().ScaleByScheduleState
+    injected = _optax().schedules.InjectStatefulHyperparamsState
+
+    def later(node: Any) -> Any:
+        if isinstance(node, injected):
+            states = jax.tree.map(lambda x: x + count, node.hyperparams_states)
+            return node._replace(hyperparams_states=states)
+        return scaled(node.count + count) if isinstance(node, scaled) else node
+
+    def is_leaf(node: Any) -> bool:
+        return isinstance(node, scaled | injected)
+
+    return at._replace(memory=jax.tree.map(later, at.memory, is_leaf=is_leaf))
 
 
 def descend(optimiser: Any, cost: Cost, at: Position, idle: Any = False) -> Position:

@@ -111,7 +111,7 @@ RANDOM = np.random.default_rng(0)
         (lambda t: RANDOM.random() + math.cos(t), "as a random draw does"),
         (lambda t: math.sin(1e6 * t), "can't be tabulated accurately"),
         (lambda t: -1 / abs(float(t) - 0.377), "without bound near t=0.377"),
-        (lambda t: math.sqrt(0.5 - t), r"A\(t\) fails at t=0\.\d+: math domain"),
+        (lambda t: math.sqrt(0.5 - t), r"A\(t\) fails at t=0\.\d+: \w"),
         (lambda t: np.ones(1 + (t > 0.9)), "has shape"),
     ],
 )

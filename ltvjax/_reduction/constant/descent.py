@@ -16,7 +16,7 @@ from ..._base.trees import select, stop_gradient
 from ..._cells.constant import first_interval
 from ..._sequences.spans import Summed, join_sums
 from ..iteration import Iteration
-from ..optimiser import Position, begin, descend
+from ..optimiser import Position, begin, descend, with_schedules_at
 from .conditioning import well_conditioned
 from .problem import ConstantModel, ConstantProblem, ConstantState, Doublings, Matrices
 
@@ -38,7 +38,7 @@ class ConstantDescent(Iteration):
     uses_autodiff: ClassVar[bool] = True
 
     def init(self, problem: ConstantProblem, start: ConstantModel) -> ConstantState:
-        return ConstantState(start, problem.assess(start.matrices))
+        return ConstantState(start, problem.assess(start.matrices), jnp.int32(0))
 
     def step(self, problem: ConstantProblem, state: ConstantState) -> ConstantState:
         fixed, unit = stop_gradient((problem, state.record.cost))
@@ -58,11 +58,14 @@ class ConstantDescent(Iteration):
             return position, select(position.value < pair[1].value, position, pair[1])
 
         first = begin(self.optimiser, cost, jnp.zeros_like(centre))
+        # The optimiser's moments belong to the old axes, but its schedules go on.
+        first = with_schedules_at(first, state.updates)
         _, best = jax.lax.fori_loop(0, _UPDATES, update, (first, first))
         reached = fixed.refitted(unravel(centre + axes @ best.parameters))[0]
         change = stop_gradient(jax.tree.map(jnp.subtract, reached, matrices))
         moved = jax.tree.map(jnp.add, start, change)
-        return self.init(problem, state.model._replace(matrices=moved))
+        found = self.init(problem, state.model._replace(matrices=moved))
+        return found._replace(updates=state.updates + _UPDATES)
 
     def finish(self, problem: ConstantProblem, state: ConstantState) -> ConstantModel:
         return problem.adopted(state.model.matrices)

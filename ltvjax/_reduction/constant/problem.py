@@ -191,8 +191,11 @@ class ConstantProblem(NamedTuple):
 
 
 class ConstantState(NamedTuple):
+    """Descent counts the `updates` of its optimiser."""
+
     model: ConstantModel
     record: Record
+    updates: Any = None
 
 
 class FixedPoint(Iteration):

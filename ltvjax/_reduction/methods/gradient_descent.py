@@ -32,8 +32,8 @@ class GradientDescent(Method):
         100
 
     Attributes:
-        optimiser: Any optax optimiser. The default, L-BFGS with a line search, has
-            no learning rate.
+        optimiser: An optax optimiser, other than `lookahead`. The default, L-BFGS with
+            a line search, has no learning rate.
         gradient: `"theorem"` takes it from Theorem 1, and `"autodiff"`
             differentiates the discretised error. A constant model always uses
             autodiff, which equals `optimality_residuals` without its Sylvester
