@@ -247,6 +247,16 @@ def _table(path: Path, letter: str) -> Sampled:
         if table.note:
             warn(f"In {path}: {table.note}", Note)
         numbers = [int(re.sub(r"\D", "", label) or 1) for label in labels[1:]]
+        for label in table.ignored:
+            match = re.match(
+                rf"({letter}[_(\[ ]?(\d+)[)\]]?)[\W_]", label, re.IGNORECASE
+            )
+            if match and int(match[2]) not in numbers:
+                raise ValueError(
+                    f"The column {label!r} may or may not be {match[1]!r}. If it is, "
+                    f"put the other words in brackets, as in '{match[1]} (note)'. If "
+                    "not, rename it."
+                )
         first = min(*numbers, 1)
         if missing := set(range(first, first + len(numbers))) - set(numbers):
             raise ValueError(

@@ -1,5 +1,6 @@
 """Running a command: its settings, its output and its exit code."""
 
+import io
 import json
 import math
 import os
@@ -19,6 +20,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     from . import commands
 
     _configure_jax()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A Windows code page lacks most letters, and a file's name may have any.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)

@@ -120,9 +120,12 @@ def plant_in(variables: Variables, options: Options) -> Loaded:
     """Lists of terms stand in for their matrices, so that names mean the same here."""
     if options.interpolation or options.time_axis:
         raise Refusal("It holds an LPV plant, which has no tables over time.")
-    lists = _as_matrices(variables)
-    for name in (x for x in lists if x in variables and not variables[x].is_empty):
-        raise Refusal(f"It has both {name} and {lists[name]}; keep one.")
+    given = _as_matrices(variables)
+    # A lone `d` may be anything, but `d_terms` can only be the feedthrough.
+    lists = {re.sub("[de]$", lambda x: x[0].upper(), k): x for k, x in given.items()}
+    for name, other in (given | lists).items():
+        if name in variables and not variables[name].is_empty:
+            raise Refusal(f"It has both {name} and {other}; keep one.")
     renamed = {k: x for k, x in variables.items() if k not in lists.values()}
     renamed |= {k: variables[x]._replace(origin=x) for k, x in lists.items()}
     casting = cast(renamed, options.names)

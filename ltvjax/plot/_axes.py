@@ -12,6 +12,8 @@ from .._systems.base import System
 from .._systems.discrete import DiscreteSystem
 
 MOST_LINES = 6
+# Matplotlib leaves a label that starts with "_" out of a legend. This goes before one.
+SHOWN = "\N{ZERO WIDTH SPACE}"
 
 
 def axes_for(ax: Any, rows: int = 1) -> Any:
@@ -40,13 +42,10 @@ def labelled(ax: Axes, **labels: str) -> Axes:
     """A legend goes in a strip of its own above the curves, which it must not cover."""
     ax.set(**labels)
     ax.grid(alpha=0.3)
-    if entries := len(ax.get_legend_handles_labels()[0]):
-        width = sum(
-            len(label)
-            for label in ax.get_legend_handles_labels()[1]
-            if "$" not in label
-        )
-        ax.legend(
+    lines, labels = ax.get_legend_handles_labels()
+    if entries := len(lines):
+        width = sum(len(label) for label in labels if not label.startswith("$"))
+        legend = ax.legend(
             loc="lower left",
             bbox_to_anchor=(0, 1),
             ncols=min(entries, 8) if width < 60 else 1,
@@ -56,6 +55,8 @@ def labelled(ax: Axes, **labels: str) -> Axes:
             columnspacing=1,
             handlelength=1.4,
         )
+        for text in legend.get_texts():
+            text.set_text(text.get_text().removeprefix(SHOWN))
     return ax
 
 
@@ -65,4 +66,4 @@ def port_names(given: Sequence[str] | None, count: int, letter: str) -> list[str
         return [f"${letter}_{{{k}}}$" for k in range(count)]
     if isinstance(given, str) or len(given) != count:
         raise ValueError(f"There must be {count} names, one for each port: {given!r}.")
-    return list(given)
+    return [str(name).replace("$", r"\$") for name in given]

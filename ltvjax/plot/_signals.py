@@ -16,7 +16,15 @@ from .._systems.alignment import aligned
 from .._systems.base import System
 from .._systems.checks import check_comparable, check_system
 from .._systems.sampled import Sampled
-from ._axes import MOST_LINES, axes_for, labelled, plot_times, port_names, time_label
+from ._axes import (
+    MOST_LINES,
+    SHOWN,
+    axes_for,
+    labelled,
+    plot_times,
+    port_names,
+    time_label,
+)
 
 
 @public("Drawing the responses")
@@ -43,6 +51,7 @@ def responses(
     shared = ax is not None and np.size(ax) == 2
     ts, axes = plot_times(system, ts, 401), axes_for(ax, 2 if shared else count + 1)
     names = port_names(outputs, system.num_outputs, "y")
+    entries = [SHOWN * name.startswith("_") + name for name in names]
     signal = np.ones(system.num_inputs) if u is None else u
     # With no input to step, each model is released from its first initial state.
     released = u is None and not system.num_inputs
@@ -58,11 +67,11 @@ def responses(
     for k in range(count):
         own, scale = (axes[0], peaks[k]) if shared else (axes[k], 1.0)
         own.plot(
-            ts, full[:, k] / scale, f"C{k}", linewidth=2.5, alpha=0.6, label=names[k]
+            ts, full[:, k] / scale, f"C{k}", linewidth=2.5, alpha=0.6, label=entries[k]
         )
         label = f"order {rom.order}" if k == shared * (count - 1) else None
         own.plot(ts, reduced[:, k] / scale, "k--", linewidth=1, label=label)
-        axes[-1].plot(ts, (full - reduced)[:, k] / peaks[k], f"C{k}", label=names[k])
+        axes[-1].plot(ts, (full - reduced)[:, k] / peaks[k], f"C{k}", label=entries[k])
         labelled(
             own, ylabel=kind if count == 1 else f"{kind} / peak" if shared else names[k]
         )

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..names import TIME_NAMES
 from ..variables import Refusal
-from .numbers import MAX_BYTES, NUMBER, in_our_spelling, lines_of
+from .numbers import MAX_BYTES, NUMBER, in_our_spelling, lines_of, plainly
 
 _UNIT = re.compile(r"\s*(\[[^\]]*[^\]\d,;_.\s][^\]]*\]|\([^)]*[^)\d,;_.\s][^)]*\))$")
 _ONE, _MANY = re.compile(NUMBER), re.compile(rf"(?:(?>{NUMBER})\|)*+")
@@ -119,7 +119,7 @@ def _from_workbook(
 def _rows_of(values: Any, formulas: Any) -> Iterator[Row]:
     def text(cell: Any, source: Any) -> str:
         if cell.value is not None:
-            return str(cell.value).strip()
+            return plainly(str(cell.value)).strip()
         return _UNWORKED if source.data_type == "f" and cell.data_type == "n" else ""
 
     values.reset_dimensions()
@@ -268,7 +268,7 @@ def _parsed(
         np.frombuffer(numbers).reshape(-1, len(kept)),
         ignored,
         first,
-        unit.strip(" ()[]"),
+        unit.strip().strip("()[]").strip(),
     )
 
 

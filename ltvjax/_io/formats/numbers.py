@@ -21,6 +21,7 @@ NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
 _PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _FOREIGN = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"MATLAB 5", b"MATLAB 7"
 _EXPONENTS = str.maketrans("dD", "eE")
+_TYPOGRAPHY = str.maketrans("\u2212\xa0", "- ", "\ufeff")
 # Fortran drops the letter before an exponent of three digits.
 _BARE_EXPONENT = re.compile(r"(?<=[0-9])([+-][0-9]{3})\b")
 _BATCH = 2**12
@@ -53,15 +54,15 @@ def lines_of(path: Path, expected: str) -> Iterator[str]:
         while line := text.readline(budget + 1):
             if (budget := budget - len(line)) < 0:
                 raise too_large
-            if not line.isascii():
-                line = (
-                    line.replace("\ufeff", "")
-                    .replace("\u2212", "-")
-                    .replace("\xa0", " ")
-                )
+            line = plainly(line)
             if "\0" in (line := line.rstrip("\x1a\0")):
                 raise Refusal(f"It is binary data, not {expected}.")
             yield line
+
+
+def plainly(text: str) -> str:
+    """With the minus sign and the space of a keyboard, and no byte-order mark."""
+    return text if text.isascii() else text.translate(_TYPOGRAPHY)
 
 
 def _encoding(start: bytes) -> str:
