@@ -23,9 +23,11 @@ from .._systems.checks import check_system, revalidated
 from .._systems.coefficients import Constant
 from .._systems.discrete import DiscreteSystem, Stack
 from .._systems.lpv import LPVSystem
+from .._systems.ports import Weights
 from .._systems.sampled import Sampled
 from .formats.spreadsheet import write_table
 from .gains import gain_variables
+from .judging import Demand
 from .own_format import decode, encode, encode_gain
 from .plants import matlab_variables, rebuilt_plant
 from .tabulation import for_linear_lookup
@@ -71,11 +73,9 @@ def save(
         raise ValueError(f"rtol must be a positive number, not {rtol}.")
     if isinstance(system, Sampled | Stack):
         return _save_gain(path, system, rtol or _GAIN_RTOL)
+    demand = Demand(rtol or _DEFAULT_RTOL)
     if isinstance(system, Reduction):
-        rtol = rtol or float(
-            np.clip(_SHARE * np.max(system.relative_error), 1e-7, 1e-3)
-        )
-        system = system.rom
+        demand, system = _demand_of(system, rtol), system.rom
     if isinstance(system, LPVSystem):
         system = rebuilt_plant(system)
     else:
@@ -83,7 +83,14 @@ def save(
         system = revalidated(system)
     require_holdable(path, system)
     with replacing(path) as file:
-        _WRITERS[path.suffix.lower()](file, system, rtol or _DEFAULT_RTOL)
+        _WRITERS[path.suffix.lower()](file, system, demand)
+
+
+def _demand_of(result: Reduction, rtol: float | None) -> Demand:
+    share = float(np.clip(_SHARE * np.max(result.relative_error), 1e-7, 1e-3))
+    factors = result.output_weights, result.input_weights
+    weights = None if result.input_weights is None else Weights._make(factors)
+    return Demand(rtol or share, weights, result.closed_loop)
 
 
 def _save_gain(path: Path, gain: Sampled | Stack, rtol: float) -> None:
@@ -166,14 +173,14 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def _write_archive(file: IO[bytes], system: Any, rtol: float) -> None:
+def _write_archive(file: IO[bytes], system: Any, demand: Demand) -> None:
     decode(arrays := encode(system))
     np.savez(file, allow_pickle=False, **arrays)
 
 
-def _tables(system: Any, rtol: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _tables(system: Any, demand: Demand) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     if not isinstance(system, DiscreteSystem):
-        return for_linear_lookup(system, rtol)
+        return for_linear_lookup(system, demand)
     require_within_limit(
         "The table to write", [system.steps, system.order, system.order]
     )
@@ -182,15 +189,15 @@ def _tables(system: Any, rtol: float) -> tuple[np.ndarray, dict[str, np.ndarray]
         return system.dt * np.arange(system.steps), tables | {"A": full(tables["A"])}  # pyright: ignore[reportReturnType]
 
 
-def _write_matlab(file: IO[bytes], system: System, rtol: float) -> None:
+def _write_matlab(file: IO[bytes], system: System, demand: Demand) -> None:
     is_plant = isinstance(system, LPVSystem)
     variables = (
-        matlab_variables(system) if is_plant else _system_variables(system, rtol)
+        matlab_variables(system) if is_plant else _system_variables(system, demand)
     )
     scipy.io.savemat(file, variables, do_compression=True)
 
 
-def _system_variables(system: Any, rtol: float) -> dict[str, Any]:
+def _system_variables(system: Any, demand: Demand) -> dict[str, Any]:
     parts, variables = (
         named_coefficients(system),
         {k: on_host(v) for k, v in named_ends(system).items()},
@@ -205,7 +212,7 @@ def _system_variables(system: Any, rtol: float) -> dict[str, Any]:
     if all(isinstance(part, Constant) for part in parts.values()):
         variables |= {name: on_host(part(system.t0)) for name, part in parts.items()}
     else:
-        ts, tables = _tables(system, rtol)
+        ts, tables = _tables(system, demand)
         variables |= {
             name: np.moveaxis(on_host(x), 0, -1) for name, x in tables.items()
         }
@@ -215,8 +222,8 @@ def _system_variables(system: Any, rtol: float) -> dict[str, Any]:
     return variables
 
 
-def _write_csv(file: IO[bytes], system: System, rtol: float) -> None:
-    write_table(file, *_tables(system, rtol), getattr(system, "dt", 0.0))
+def _write_csv(file: IO[bytes], system: System, demand: Demand) -> None:
+    write_table(file, *_tables(system, demand), getattr(system, "dt", 0.0))
 
 
 _WRITERS = {".npz": _write_archive, ".mat": _write_matlab, ".csv": _write_csv}

@@ -14,9 +14,7 @@ from scipy.interpolate import CubicSpline
 from .._base.engine import HOST, running_on
 from .._base.linalg import ratio, squares
 from .._base.precision import epsilon, single_precision
-from .._base.reporting import checked
 from .._cells.grid import split, subdivide
-from .._h2.norms import norm_and_error
 from .._sampling.dynamics import edges_of
 from .._sampling.reading import Reading, evaluator
 from .._sampling.tabulation import scattered
@@ -34,6 +32,7 @@ from .._systems.period import repeats_of, rounding_slack
 from .._systems.repeating import carried_round
 from .._systems.sampled import Sampled, knots_on
 from .._systems.system import LTVSystem, known_jumps, rebuilt
+from .judging import Demand
 from .variables import require_within_limit
 
 _ROUNDS = 14
@@ -225,12 +224,6 @@ def _with_ramps(ts: np.ndarray, gap: float) -> np.ndarray:
     return ts - np.minimum(gap, room) * np.append(np.diff(ts) == 0, 0)
 
 
-def _relative_error(copy: LTVSystem, system: LTVSystem) -> float:
-    """To three digits, which is enough to tell whether a table will do."""
-    norm, error, status = norm_and_error(system, copy)
-    return checked(error / (norm or 1.0), status)
-
-
 @running_on(HOST)
 def _chord_errors(
     values_on: Callable[[np.ndarray], np.ndarray], ts: np.ndarray, whole: bool
@@ -275,16 +268,34 @@ def _spread(
     return _resolved(ts, excess, shortest)
 
 
+def _with_true_means(
+    ts: np.ndarray, values: np.ndarray, middles: np.ndarray
+) -> np.ndarray:
+    """A period's samples, moved so that their chords keep the function's local means.
+
+    Chords lie to one side of a curve, and a slow mode adds that bias up over many
+    periods. By Simpson's rule, an interval's chord has `⅔ h (chord − f)` too much area,
+    where both are taken in its middle. Its two knots share the correction.
+    """
+    widths = np.diff(ts)[:, None, None]
+    areas = 2 / 3 * widths * ((values[1:] + values[:-1]) / 2 - middles)
+
+    def beside(x: np.ndarray) -> np.ndarray:
+        return np.concatenate([x[-1:], x]) + np.concatenate([x, x[:1]])
+
+    return values - ratio(beside(areas), beside(widths))
+
+
 def for_linear_lookup(
-    system: LTVSystem, rtol: float
+    system: LTVSystem, demand: Demand
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Strictly increasing times, and tables that linear interpolation reads well.
 
-    The tables are refined until, as a system, they are within `rtol` of this one in
-    the relative H2 error. A jump becomes a ramp too short to matter.
+    The tables are refined until, as a system, they are as close to this one as is
+    demanded. A jump becomes a ramp too short to matter.
     """
-    parts = named_coefficients(system)
-    read = _Read(system, parts)
+    parts, rtol = named_coefficients(system), demand.rtol
+    read, relative_error = _Read(system, parts), demand.judge(system)
     allowed = max(rtol, 1e-4 * single_precision())
     # A ramp adds about the root of its share of the horizon.
     shortest = _shortest(read.knots, read.slack, max(rtol**2, _STEEPEST))
@@ -301,12 +312,15 @@ def for_linear_lookup(
     for _ in range(6):
         ts = (_spread if read.is_smooth else _resolved)(read.knots, excess, shortest)
         tables = {name: read.values(name, ts) for name in parts}
+        if system.periodic:
+            middles = read.values("A", (ts[1:] + ts[:-1]) / 2)
+            tables["A"] = _with_true_means(ts, tables["A"], middles)
         linear = {
             name: Sampled(ts, values, "linear") for name, values in tables.items()
         }
         A, B, C, E = map(linear.get, "ABCE")
         copy = rebuilt(system, A=A, B=B, C=C, E=E, breakpoints=())
-        error = _relative_error(copy, system)
+        error = relative_error(copy)
         if error <= allowed:
             return _with_ramps(ts, shortest), tables
         pointwise *= max(_AIM * allowed / error, 1e-3)

@@ -75,25 +75,43 @@ def coprime_factors(system: Any, ts: Any, stiffness: float | None) -> Any:
             f"of at most {MODERATE} states."
         )
 
+    return factors_under(system, factoring_gain(system, ts, stiffness))
+
+
+def _cost_of_inputs(system: Any) -> Coefficient:
+    D = system.D
+    return _sum((identity(system.num_inputs), 1.0), (product(_transposed(D), D), 1.0))
+
+
+def factoring_gain(
+    system: Any, ts: Any = None, stiffness: float | None = None
+) -> Coefficient:
+    """`K`, for a continuous system."""
+
     def regulator(plant: Any, Q: Any, R: Any) -> Coefficient:
         K = lqr(plant, Q, R, ts=ts, stiffness=stiffness)
         is_steady = system.periodic and is_time_invariant(system)
         return Constant(K(system.t0)) if is_steady else K
 
     A, B, C, D = system.A, system.B, system.C, system.D
-    (p, m), n = shape_of(D), system.order
     if is_zero(D):
-        K = regulator(system, product(_transposed(C), C), 1.0)
-        S, seen, direct = identity(m), C, D
-    else:
-        # Feedback that cancels the cross term leaves a regulator of the usual kind.
-        R = _sum((identity(m), 1.0), (product(_transposed(D), D), 1.0))
-        cancelling = product(inverted(R), _transposed(D), C)
-        rest = _sum((C, 1.0), (product(D, cancelling), -1.0))
-        Q = _sum(*((product(_transposed(x), x), 1.0) for x in (rest, cancelling)))
-        simpler = rebuilt(system, A=_sum((A, 1.0), (product(B, cancelling), -1.0)))
-        K = _sum((regulator(simpler, Q, R), 1.0), (cancelling, 1.0))
-        S = folded(_InverseRoot((R,), Layout((m, m))))
+        return regulator(system, product(_transposed(C), C), 1.0)
+    # Feedback that cancels the cross term leaves a regulator of the usual kind.
+    R = _cost_of_inputs(system)
+    cancelling = product(inverted(R), _transposed(D), C)
+    rest = _sum((C, 1.0), (product(D, cancelling), -1.0))
+    Q = _sum(*((product(_transposed(x), x), 1.0) for x in (rest, cancelling)))
+    simpler = rebuilt(system, A=_sum((A, 1.0), (product(B, cancelling), -1.0)))
+    return _sum((regulator(simpler, Q, R), 1.0), (cancelling, 1.0))
+
+
+def factors_under(system: Any, K: Coefficient) -> Any:
+    """The factors under a given gain. They are normalised if it is the system's own."""
+    A, B, C, D = system.A, system.B, system.C, system.D
+    (p, m), n = shape_of(D), system.order
+    S, seen, direct = identity(m), C, D
+    if not is_zero(D):
+        S = folded(_InverseRoot((_cost_of_inputs(system),), Layout((m, m))))
         seen, direct = _sum((C, 1.0), (product(D, K), -1.0)), product(D, S)
     return rebuilt(
         system,

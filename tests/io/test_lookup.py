@@ -74,3 +74,40 @@ def test_a_linear_feedthrough_must_be_true_on_its_knots_and_close_between():
 def test_a_feedthrough_that_jumps_matches_its_own_table(tmp_path, rtol):
     system = lag(lambda t: jnp.sin(t) + (t > 1.3))
     assert ltv.h2_error(system, reloaded(tmp_path, system, rtol=rtol)) < 1e-12
+
+
+def test_a_weighted_model_keeps_its_weighted_error(tmp_path):
+    def A(t):
+        rate = 30 + 9 * jnp.sin(t)
+        return (
+            jnp.diag(jnp.array([-1, -0.1, -0.1, -50]))
+            .at[[1, 2], [2, 1]]
+            .set([rate, -rate])
+        )
+
+    system = ltv.LTVSystem(
+        A, [1, 0, 1, 0.3], [[1e4, 0, 0, 1e3], [0, 1e-2, 0, 0]], t0=0, t1=3
+    )
+    ltv.save(
+        tmp_path / "m.mat", result := ltv.reduce(system, 3, output_weights="equal")
+    )
+    weights = np.diag(result.output_weights)
+    both = (ltv.series(x, weights) for x in (system, ltv.load(tmp_path / "m.mat")))
+    assert ltv.h2_error(*both) == approx(result.error, 2e-2)
+
+
+@pytest.mark.parametrize(
+    "mean, closed_loop", [(1.0, False), (1.0, True), (-1e-4, False)]
+)
+def test_a_periodic_model_keeps_its_rate(tmp_path, mean, closed_loop):
+    def A(t):
+        return jnp.array([[mean + jnp.sin(t) ** 2 - 0.5, 1], [0, -9]])
+
+    system = ltv.LTVSystem(A, [1, 1], [1, 1], t0=0, t1=np.pi, periodic=True)
+    model = ltv.reduce(system, 1, closed_loop=True) if closed_loop else system
+    ltv.save(tmp_path / "m.mat", model, rtol=1e-4)
+    found, own = (
+        abs(ltv.floquet_multipliers(x)[0])
+        for x in (ltv.load(tmp_path / "m.mat"), getattr(model, "rom", model))
+    )
+    assert np.log(found) == approx(np.log(own) if closed_loop else np.pi * mean, 1e-3)
