@@ -68,7 +68,7 @@ def row(name: str) -> list[str]:
     return [
         name,
         *(f"{own[k - 1]:.3g} / {best[k - 1]:.3g}" for k in (5, 10, 20)),
-        f"{(own / best).max():.3f}",
+        f"{(own / best).min():.3f} to {(own / best).max():.3f}",
         str((np.diff(own) > 1e-6 * own[1:]).sum()),
         *(f"{x:.1f}" for x in times.mean(axis=0)),
     ]
@@ -79,6 +79,6 @@ def main() -> None:
         print("The SLICOT models are absent, so IRKA is not compared.")
         return
     errors = [f"order {order}: ours / IRKA" for order in (5, 10, 20)]
-    others = "worst ratio of any order", "orders worse than the last"
+    others = "ratio, all orders", "orders worse than the last"
     times = "ours (s)", f"{STARTS} runs of IRKA (s)"
     write_table("irka", ["model", *errors, *others, *times], map(row, MODELS))

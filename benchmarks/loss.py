@@ -80,6 +80,11 @@ def _stacked(trees: list) -> Any:
     return jax.tree.map(lambda *each: jnp.stack(each), *trees)
 
 
+def _doubted(loss: ltv.H2Loss) -> ltv.H2Loss:
+    """One that measures every model on its finer grid too."""
+    return eqx.tree_at(lambda x: x._trust.gap, loss, replace_fn=lambda x: x + np.inf)
+
+
 def _step(job: Job, kind: str) -> tuple[Callable, tuple]:
     """A function for `jit` that gives the value and the gradient, and its arguments."""
     full, build, point, cells = job
@@ -88,17 +93,20 @@ def _step(job: Job, kind: str) -> tuple[Callable, tuple]:
         "by hand": lambda full: collocation_loss(full, cells),
         "h2_error": lambda full: lambda rom: ltv.h2_error(full, rom),
     }
+    if kind == "doubted":
+        makers[kind] = lambda full: _doubted(makers["ours"](full))
     if not isinstance(full, list):
         loss = makers[kind](full)
         return jax.value_and_grad(lambda x: loss(build(x))), (point,)
-    if kind == "ours":
+    if is_ours := kind in ("ours", "doubted"):
         grid = dict(ts=np.linspace(0, 2, cells + 1), stiffness=14.0)
         full = [
             ltv.H2Loss(x, build(y), **grid) for x, y in zip(full, point, strict=True)
         ]
+        full = list(map(_doubted, full)) if kind == "doubted" else full
 
     def member(own: Any, point: Any) -> tuple:
-        loss = own if kind == "ours" else makers[kind](own)
+        loss = own if is_ours else makers[kind](own)
         return jax.value_and_grad(lambda x: loss(build(x)))(point)
 
     return jax.vmap(member), (_stacked(full), point)
@@ -148,6 +156,7 @@ def beside_a_script() -> Iterator[list[str]]:
             f"{theirs[0]:.1f}",
             f"{theirs[1]:.4f}",
             *ratios,
+            f"{_costs(job, 'doubted')[2] / theirs[1]:.2f}",
             *map(_gap, found, _true(job)),
         ]
 
@@ -194,6 +203,7 @@ def main() -> None:
         "run (s)",
         "`H2Loss`: compile (×)",
         "run (×)",
+        "on both grids (×)",
     ]
     write_table("loss", [*header, "gap in value", "in gradient"], beside_a_script())
     header = [

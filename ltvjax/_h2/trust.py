@@ -1,7 +1,7 @@
 """Whether a loss still measures a model, which training moves away from the first.
 
-The sure test is to measure it again on cells half as long. That takes two thirds as
-long again as a step, so it is made only if a cheap forecast leaves a doubt.
+The sure test is to measure it again on cells half as long. That can double the time
+of a step, so it is made only if a cheap forecast leaves a doubt.
 
 The forecast rests on *symptoms*: cautious bounds on what the cells may do to the
 squared error. They come from the model's speed and roughness, and from the error's

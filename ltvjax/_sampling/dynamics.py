@@ -283,7 +283,7 @@ def _probed(
 def forced(
     dynamics: Dynamics, signal: Table | None, reading: Reading
 ) -> tuple[Dynamics, Any]:
-    """With the one input column `B(t) u(t)` and the special times of `u`; and a status."""
+    """With the one input column `B(t) u(t)` and the times of `u`; and a status."""
     if signal is None:
         return dynamics, Status.successful
     B = Product((dynamics.B, signal), Layout(()))
