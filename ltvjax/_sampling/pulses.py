@@ -147,7 +147,8 @@ def _survey(function: Function, probes: Array, times: Array, known: Array) -> Su
         int
     )
     near = (places[:, None] + np.arange(-2, 3)).ravel()
-    spikes = _spikes(mixture).at[near].set(0, mode="drop", wrap_negative_indices=False)
+    spikes = jnp.asarray(_spikes(mixture))
+    spikes = spikes.at[near].set(0, mode="drop", wrap_negative_indices=False)
     # The lesser peaks on a pulse's flanks are served by its own stops.
     highest = jax.lax.reduce_window(spikes, -jnp.inf, jax.lax.max, (7,), (1,), "SAME")
     sizes, rows = jax.lax.top_k(spikes * (spikes == highest), MOST_SPIKES + 1)

@@ -42,9 +42,9 @@ def labelled(ax: Axes, **labels: str) -> Axes:
     """A legend goes in a strip of its own above the curves, which it must not cover."""
     ax.set(**labels)
     ax.grid(alpha=0.3)
-    lines, labels = ax.get_legend_handles_labels()
+    lines, names = ax.get_legend_handles_labels()
     if entries := len(lines):
-        width = sum(len(label) for label in labels if not label.startswith("$"))
+        width = sum(len(name) for name in names if not name.startswith("$"))
         legend = ax.legend(
             loc="lower left",
             bbox_to_anchor=(0, 1),
