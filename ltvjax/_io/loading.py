@@ -1,5 +1,6 @@
 """`load`."""
 
+import functools
 import os
 import warnings
 from pathlib import Path
@@ -16,9 +17,7 @@ from .._systems.sampled import Interpolation
 from .._systems.system import rebuilt
 from . import plants
 from .formats.archive import read_archive
-from .formats.hdf5 import read_hdf5
-from .formats.matlab5 import read_version_4, read_version_5
-from .formats.matrix_market import read_folder
+from .formats.child import read_in_child
 from .formats.numbers import unpacked
 from .formats.octave import read_octave
 from .formats.spreadsheet import read_table
@@ -127,7 +126,7 @@ def _variables(path: Path, options: Options) -> Variables:
 def _reader(path: Path, options: Options) -> tuple[str, Any]:
     suffix = path.suffix.lower()
     if path.is_dir():
-        return "a folder of matrices", read_folder
+        return "a folder of matrices", functools.partial(read_in_child, "matrix_market")
     if suffix == ".npz":
         return "a .npz file", read_archive
     with unpacked(path) as file:
@@ -141,19 +140,18 @@ def _reader(path: Path, options: Options) -> tuple[str, Any]:
             )
         return "a table", lambda path: read_table(path, options.names)
     if _HDF5 in (start[:8], start[512:520]):
-        return "an HDF5 file", read_hdf5
+        return "an HDF5 file", functools.partial(read_in_child, "hdf5")
     if start.startswith(b"Octave-1"):
         raise Refusal("It is in Octave's binary format. Save it with the option -v7.")
-    if start[126:128] in (b"IM", b"MI") and 0 not in start[:4]:
-        return "a MATLAB file", read_version_5
-    if suffix != ".mat":
+    is_version_5 = start[126:128] in (b"IM", b"MI") and 0 not in start[:4]
+    if not is_version_5 and suffix != ".mat":
         raise Refusal(
             "Its extension is not .mat, .npz, .csv or .xlsx. For Matrix Market files, "
             "give their folder."
         )
-    if 0 not in start[:4]:
+    if not is_version_5 and 0 not in start[:4]:
         raise Refusal("It is not a MATLAB file, or its start is damaged.")
-    return "a MATLAB file", read_version_4
+    return "a MATLAB file", functools.partial(read_in_child, "matlab")
 
 
 def _ours(variables: Variables, options: Options) -> Loaded:

@@ -43,6 +43,12 @@ class Casting(NamedTuple):
     settled: frozenset[str]
 
 
+def is_usual(name: str) -> bool:
+    """Whether a variable of this name is likely to be part of a model."""
+    leaf = name.rpartition(".")[2].lower().removesuffix("_terms")
+    return leaf in map(str.lower, (*ROLES, *TIME_NAMES, "features"))
+
+
 def advice(role: str, name: str) -> str:
     return (
         f"Pass names={{{role!r}: {name!r}}} if it is, or "

@@ -14,11 +14,11 @@ from .._systems.period import Period
 from .._systems.sampled import Sampled, has_fixed_knots
 from .._systems.system import LTVSystem
 from .names import ENDS, MATRICES
-from .plants import feature_variables, plant_from, settings_of
+from .plants import feature_variables, has_semicolons, plant_from, settings_of
 from .tabulation import as_stored
 from .variables import Refusal, require_sparse_shape, require_within_limit
 
-MARK, NEWEST = "ltvjax_format", 4
+MARK, NEWEST = "ltvjax_format", 5
 
 
 def encode(system: System) -> dict[str, np.ndarray]:
@@ -28,7 +28,7 @@ def encode(system: System) -> dict[str, np.ndarray]:
         else _encode_system(system)
     )
     if system.periodic:
-        arrays |= {MARK: 4, "periodic": True}
+        arrays |= {MARK: max(arrays[MARK], 4), "periodic": True}
     for name, array in arrays.items():
         require_within_limit(name, np.shape(array))
     return {name: np.asarray(array) for name, array in arrays.items()}
@@ -37,7 +37,7 @@ def encode(system: System) -> dict[str, np.ndarray]:
 def _encode_plant(plant: LPVSystem) -> dict[str, Any]:
     arrays = {MARK: 3, "signals": plant.num_signals, **settings_of(plant)}
     if plant.features is not None:
-        arrays |= {MARK: 4, **feature_variables(plant)}
+        arrays |= {MARK: 5 if has_semicolons(plant) else 4, **feature_variables(plant)}
     for name, terms in named_terms(plant).items():
         arrays |= _encode_terms(name, terms)
     return arrays

@@ -59,8 +59,15 @@ def feature_variables(plant: LPVSystem) -> dict[str, Any]:
         "features": np.asarray(features.values),
         **{f"axis_{k}": np.array(x) for k, x in enumerate(features.axes, 1)},
         "axis_periods": np.array([x[1] if x else 0.0 for x in features.periods]),
-        "axis_names": ";".join(x.replace(";", ",") for x in features.names),
+        "axis_names": list(features.names)
+        if has_semicolons(plant)
+        else ";".join(features.names),
     }
+
+
+def has_semicolons(plant: LPVSystem) -> bool:
+    """Whether the names of its parameters can't be written as one string."""
+    return plant.features is not None and ";" in "".join(plant.features.names)
 
 
 def _features_in(stored: dict[str, Any]) -> Features | None:
@@ -71,15 +78,22 @@ def _features_in(stored: dict[str, Any]) -> Features | None:
         axes = [np.ravel(stored[f"axis_{k + 1}"]) for k in range(len(periods))]
     except KeyError as error:
         raise Refusal(f"It has features, but their {error} is missing.") from None
-    names = (
-        str(np.ravel(stored["axis_names"])[0]).split(";")
-        if "axis_names" in stored
-        else None
-    )
+    names = _names_in(stored["axis_names"]) if "axis_names" in stored else None
     # MATLAB drops a last axis of length one.
     values = np.asarray(stored["features"], float)
     values = values[..., None] if values.ndim == len(axes) else values
     return Features.of(axes, values, periods, names)
+
+
+def _names_in(stored: Any) -> list[str]:
+    """A list of names, or one string in which semicolons part them."""
+
+    def text(value: Any) -> str:
+        # MATLAB saves an empty string as an empty matrix.
+        return "".join(map(str, np.ravel(value)))
+
+    is_list = isinstance(stored, list) or np.ndim(stored) == 1
+    return list(map(text, stored)) if is_list else text(stored).split(";")
 
 
 def rebuilt_plant(
@@ -102,7 +116,10 @@ def matlab_variables(plant: LPVSystem) -> dict[str, Any]:
         for k, term in enumerate(terms):
             cells[0, k] = on_host(term)
         variables[_CELLS.get(name, name)] = cells if name in _CELLS else cells[0, 0]
-    return variables | feature_variables(plant)
+    variables |= feature_variables(plant)
+    if has_semicolons(plant):
+        variables["axis_names"] = np.array(variables["axis_names"], object)
+    return variables
 
 
 def holds_plant(variables: Variables) -> bool:

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 MAX_ENTRIES = 2**28
 # A sparse matrix costs memory for each row and column, however empty it is.
 MAX_SPARSE_AXIS = 2**24
+# The structs within structs that are searched for a model.
+DEEPEST_STRUCT = 4
 
 
 class Refusal(ValueError):

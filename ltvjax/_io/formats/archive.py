@@ -1,7 +1,6 @@
 """NumPy archives, which are never unpickled."""
 
 import functools
-import math
 import zipfile
 from pathlib import Path
 from typing import IO
@@ -35,15 +34,12 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
 
 
 def read_array(file: IO[bytes], name: str) -> np.ndarray:
-    shape, by_columns, dtype = _header(file)
+    shape, _, dtype = _header(file)
     require_within_limit(name, [*shape, max(dtype.itemsize // 8, 1)])
     if dtype.hasobject:
         raise Refusal(
             f"{name} is a pickled Python object, which is never loaded. Save it as "
             "a dense array, or use a .mat file for sparse matrices."
         )
-    # The buffer grows with what is really there, whatever the header claims.
-    data = bytearray()
-    while len(data) <= math.prod(shape) * dtype.itemsize and (more := file.read(2**22)):
-        data += more
-    return np.frombuffer(data, dtype).reshape(shape, order="F" if by_columns else "C")
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)

@@ -131,7 +131,7 @@ def _rows_of(values: Any, formulas: Any) -> Iterator[Row]:
 
 
 def _from_text(path: Path, kept_of: Callable[[list[str]], list[int]]) -> Columns | None:
-    lines = enumerate(lines_of(path, "CSV text"), 1)
+    lines = enumerate(map(plainly, lines_of(path, "CSV text")), 1)
     for _, line in itertools.islice(lines, _HEAD):
         # A quoted heading may run over lines. A lone inch mark in a title does not.
         while (

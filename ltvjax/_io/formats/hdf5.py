@@ -1,79 +1,137 @@
-"""HDF5 files, read through a process that may crash in our stead."""
+"""HDF5 files, from MATLAB's -v7.3 or Octave's -hdf5. Run in a child."""
 
+import faulthandler
 import functools
-import io
-import json
-import subprocess
-import sys
+import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
+import scipy.sparse
 
-from ..names import ROLES, TIME_NAMES
 from ..variables import (
-    MAX_ENTRIES,
+    DEEPEST_STRUCT,
     Refusal,
     Variable,
     Variables,
     function_handle,
     matlab_object,
     require_sparse_shape,
+    require_within_limit,
 )
-from .matlab5 import compressed_columns
+from .octave import Range
 
-# The seconds allowed for any file, and the bytes that each further second must bring.
+# The HDF5 library can spin on a damaged file. These are the seconds allowed for any
+# file, and the bytes that each further second must bring.
 _PATIENCE, _SLOWEST = 8, 2**20
 
 
-def read_hdf5(path: Path) -> Variables:
-    """The likely variables are fetched with the listing, and any other on its own."""
-    manifest, arrays = _fetched(path, [*ROLES, *TIME_NAMES, *"abc"])
-
-    def load(name: str) -> Any:
-        if "content" in manifest[name]:
-            return _decoded(manifest[name], arrays, name)
-        again, more = _fetched(path, [name])
-        return _decoded(again[name], more, name)
-
-    def variable(name: str, entry: dict[str, Any]) -> Variable:
-        if "shape" not in entry:
-            return (function_handle if entry["kind"] == "function" else matlab_object)(
-                name
-            )
-        kind = entry["kind"] if entry["kind"] in ("text", "samples") else "numbers"
-        shape = None if kind == "text" else tuple(entry["shape"])
-        return Variable(shape, functools.partial(load, name), kind)
-
-    return {name: variable(name, entry) for name, entry in manifest.items()}
-
-
-def _fetched(path: Path, wanted: list[str]) -> tuple[dict[str, Any], list[np.ndarray]]:
-    worker = [sys.executable, "-P", str(Path(__file__).with_name("hdf5_worker.py"))]
-    request = json.dumps([str(path), wanted, MAX_ENTRIES]).encode()
+def read(path: Path) -> Variables:
     patience = _PATIENCE + path.stat().st_size / _SLOWEST
-    try:
-        done = subprocess.run(
-            worker, input=request, capture_output=True, timeout=patience
-        )
-    except subprocess.TimeoutExpired:
-        raise ValueError("the HDF5 library did not finish reading it") from None
-    if done.returncode:
-        last = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise ValueError(last or "the HDF5 library crashed on it")
-    output = io.BytesIO(done.stdout)
-    manifest, count = json.loads(output.readline())
-    return manifest, [np.lib.format.read_array(output) for _ in range(count)]
+    faulthandler.dump_traceback_later(patience, exit=True)
+    return dict(_listed(h5py.File(path, "r")))
 
 
-def _decoded(entry: dict[str, Any], arrays: list[np.ndarray], name: str) -> Any:
-    kind, content = entry["kind"], entry.get("content")
-    if content is None:
-        raise Refusal(f"{name} holds something other than matrices.")
+def _listed(group: Any, prefix: str = "") -> Iterator[tuple[str, Variable]]:
+    for leaf, member in _members(group).items():
+        (kind, node), name = _kind(member), prefix + leaf
+        if kind == "struct" and name.count(".") < DEEPEST_STRUCT:
+            yield from _listed(node, f"{name}.")
+        elif kind in ("function", "object", "struct"):
+            yield name, (function_handle if kind == "function" else matlab_object)(name)
+        else:
+            load = functools.partial(_value, kind, node, name)
+            shape = None if kind == "text" else _shape(kind, node)
+            listed = kind if kind in ("text", "samples") else "numbers"
+            yield name, Variable(shape, load, listed)
+
+
+def _members(group: Any) -> dict[str, Any]:
+    """The members stored in the file itself; links to other files are not followed."""
+    own = (x for x in group if isinstance(group.get(x, getlink=True), h5py.HardLink))
+    return {name: group[name] for name in own if not name.startswith("#")}
+
+
+def _kind(node: Any) -> tuple[str, Any]:
+    """What a variable is, in words common to both programs, and where its data are."""
+    if "OCTAVE_EMPTY_MATRIX" in node.attrs or node.attrs.get("MATLAB_empty"):
+        return "empty", node
+    if "OCTAVE_NEW_FORMAT" in node.attrs:
+        declared, node = _members(node)["type"][()], _members(node)["value"]
+    else:
+        declared = node.attrs.get("MATLAB_class", "")
+    kind = np.asarray(declared).astype(str).item()
+    if "function" in kind:
+        return "function", node
+    if "MATLAB_object_decode" in node.attrs or kind in ("class", "object"):
+        return "object", node
+    if "MATLAB_sparse" in node.attrs or "sparse" in kind:
+        return "sparse", node
+    if isinstance(node, h5py.Group):
+        return "samples" if kind == "cell" else "struct", node
+    if h5py.check_ref_dtype(node.dtype):
+        return "samples", node
+    if kind == "char" or "string" in kind:
+        return "text", node
+    return "range" if "range" in kind else "numbers", node
+
+
+def _shape(kind: str, node: Any) -> tuple[int, ...]:
+    if kind == "sparse" and "jc" in node:
+        return np.asarray(node.attrs["MATLAB_sparse"]).item(), node["jc"].size - 1
     if kind == "sparse":
-        require_sparse_shape(name, entry["shape"])
-        values, rows, starts = (arrays[k] for k in content)
-        return compressed_columns(values, rows, starts, tuple(entry["shape"]))
-    if isinstance(content, list):
-        return [_decoded(cell, arrays, name) for cell in content]
-    return content if kind == "text" else arrays[content]
+        return tuple(_array(node[axis], axis).item() for axis in ("nr", "nc"))
+    if kind == "samples" and isinstance(node, h5py.Group):
+        return (len(node) - 1,)
+    if kind == "range":
+        return 1, Range(*_array(node, "A range").item()[:3]).size
+    # HDF5 lists MATLAB's axes in reverse.
+    return (0, 0) if kind == "empty" else node.shape[::-1]
+
+
+def _array(dataset: Any, name: str) -> np.ndarray:
+    require_within_limit(name, [dataset.size, max(dataset.dtype.itemsize // 8, 1)])
+    if dataset.external or dataset.is_virtual:
+        raise ValueError("a variable is stored in another file, which is not opened")
+    values = np.asarray(dataset[()])
+    is_complex = "imag" in (values.dtype.names or ())
+    return values["real"] + 1j * values["imag"] if is_complex else values
+
+
+def _value(kind: str, node: Any, name: str) -> Any:
+    if kind == "samples":
+        return _cells(node, name)
+    if kind == "sparse":
+        require_sparse_shape(name, shape := _shape(kind, node))
+        parts = _members(node)
+        keys = ("data", "ir", "jc") if "jc" in parts else ("data", "ridx", "cidx")
+        arrays = (_array(parts[k], name).ravel() if k in parts else [] for k in keys)
+        return scipy.sparse.csc_array(tuple(arrays), shape)
+    if kind == "text":
+        # MATLAB's characters take two bytes, and Octave's one.
+        codes = _array(node, name)
+        encoding = "utf-16-le" if codes.itemsize == 2 else "utf-8"
+        return codes.astype(f"<u{codes.itemsize}").tobytes().decode(encoding)
+    if kind == "range":
+        return Range(*_array(node, name).item()[:3]).values(name)
+    return np.zeros((0, 0)) if kind == "empty" else _array(node, name).T
+
+
+def _cells(node: Any, name: str) -> list[Any]:
+    if isinstance(node, h5py.Group):
+        members = [x for key, x in sorted(_members(node).items()) if key != "dims"]
+    else:
+        members = [node.file[reference] for reference in _array(node, name).ravel()]
+    cells = [_kind(member) for member in members]
+    if any(kind in ("samples", "struct", "function", "object") for kind, _ in cells):
+        raise Refusal(f"{name} holds something other than matrices.")
+    require_within_limit(name, [sum(_stored(*cell) for cell in cells)])
+    return [_value(*cell, name) for cell in cells]
+
+
+def _stored(kind: str, node: Any) -> int:
+    if kind == "sparse":
+        return sum(part.size for part in _members(node).values())
+    return math.prod(_shape(kind, node))

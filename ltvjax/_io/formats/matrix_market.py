@@ -1,17 +1,14 @@
-"""A folder with a file for each matrix: Matrix Market, plain text or NumPy.
-
-SciPy's Matrix Market reader crashes the process on some ordinary endings of a file, and
-stops in silence at a Fortran exponent or a comma; hence this one.
-"""
+"""A folder of matrices, in Matrix Market, text or NumPy files. Run in a child."""
 
 import functools
+import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy.io
 
 from ..names import ENDS, MATRICES, SAMPLE_TIMES, SECOND_ORDER, SETTINGS, TIME_NAMES
 from ..variables import (
@@ -22,9 +19,16 @@ from ..variables import (
     require_within_limit,
 )
 from .archive import read_array
-from .numbers import lines_of, rows_of_numbers, unpacked
+from .numbers import (
+    NUMBER,
+    fault_in,
+    in_our_spelling,
+    lines_of,
+    rows_of_numbers,
+    unpacked,
+)
 
-_BANNER = "%%matrixmarket"
+_BANNER = b"%%matrixmarket"
 _ENDINGS = re.compile(
     r"(\.(mtx|mm|txt|dat|csv|npy|mat|npz))?(\.(gz|bz2|xz|zip|zst))?$", re.I
 )
@@ -49,7 +53,7 @@ _NOT_MATRICES = re.compile(
 )
 
 
-def read_folder(folder: Path) -> Variables:
+def read(folder: Path) -> Variables:
     groups: dict[str, dict[int | None, Path]] = {}
     strays: dict[str, Path] = {}
     for path in sorted(folder.iterdir()):
@@ -103,7 +107,8 @@ def _adopt_suitesparse(groups: dict[str, Any], strays: dict[str, Path]) -> None:
 
 def _is_market(path: Path) -> bool:
     try:
-        return _BANNER in next(lines_of(path, "text"), "").lower()
+        with unpacked(path) as file:
+            return _BANNER in file.read(128).replace(b"\0", b"").lower()
     except Exception:
         return ".mtx" in path.name.lower()
 
@@ -125,11 +130,8 @@ def _grouped(group: dict[int | None, Path]) -> Variable:
 def _variable(path: Path) -> Variable:
     load = functools.cache(functools.partial(_read, path))
     if _is_market(path):
-        return Variable(
-            _named(path, lambda: _sizes(path, lines_of(path, "text"))[1][:2]),
-            load,
-            origin=path.name,
-        )
+        shape = _named(path, lambda: _header(path, lines_of(path, "text"))[1][:2])
+        return Variable(shape, load, origin=path.name)
     return Variable(load().shape, load, origin=path.name)
 
 
@@ -160,72 +162,48 @@ def _read_plain(path: Path) -> np.ndarray:
     return rows_of_numbers(lines, path.name)
 
 
-def _sizes(path: Path, lines: Iterator[str]) -> tuple[list[str], tuple[int, ...]]:
-    words = next(lines).lower().split()
-    content = (
-        line for line in lines if line.strip() and not line.lstrip().startswith("%")
-    )
-    sizes = tuple(map(int, next(content).split()))
-    if (
-        words[:2] != [_BANNER, "matrix"]
-        or len(sizes) != {"array": 2, "coordinate": 3}[words[2]]
-        or min(sizes) < 0
-    ):
-        raise ValueError("its header is not that of a matrix")
-    require_sparse_shape(path.name, sizes[:2])
-    require_within_limit(path.name, sizes[2:] or sizes)
-    return [*words[2:], "general"][:3], sizes
+def _header(path: Path, lines: Iterator[str]) -> tuple[str, tuple[Any, ...]]:
+    """The header as SciPy wants it spelt, and what `mminfo` reads in it."""
+    words = [*next(lines).lower().split(), "general"][1:5]
+    # Whole numbers are real ones too, and SciPy would cut a fraction short.
+    banner = re.sub(r"\S*integer|double", "real", " ".join(words))
+    sizes = next(x for x in lines if x.strip() and not x.lstrip().startswith("%"))
+    header = f"%%MatrixMarket {banner}\n{' '.join(sizes.split())}\n"
+    rows, columns, entries, _, _, symmetry = info = scipy.io.mminfo(io.StringIO(header))
+    if symmetry != "general" and rows != columns:
+        raise ValueError(f"it is declared {symmetry}, but is not square")
+    require_sparse_shape(path.name, (rows, columns))
+    require_within_limit(path.name, [entries])
+    return header, info
 
 
 def _read_market(path: Path) -> Any:
     lines = lines_of(path, "text")
-    (form, field, symmetry), sizes = _sizes(path, lines)
-    shape, rows = sizes[:2], rows_of_numbers(lines, path.name)
-    parts = {
-        "real": 1,
-        "double": 1,
-        "integer": 1,
-        "unsigned-integer": 1,
-        "complex": 2,
-        "pattern": 0,
-    }[field]
-    sign = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}[
-        symmetry
-    ]
-    if form == "array":
-        count = shape[0] * (shape[0] + sign) // 2 if sign else shape[0] * shape[1]
-    else:
-        count, parts = sizes[2], parts + 2
-    if rows.size != count * parts or (form != "array" and count and len(rows) != count):
-        raise ValueError(
-            f"it has {rows.size} numbers where its header promises {count * parts}"
-        )
-    rows = rows.reshape(count, parts)
-    if form == "array" and not sign:
-        return _values(rows).reshape(shape, order="F")
-    if form == "array":
-        (j, i), values = np.triu_indices(shape[0], sign < 0), _values(rows)
-    else:
-        (i, j), values = rows[:, :2].T.astype(int) - 1, _values(rows[:, 2:])
-        if (rows[:, :2] % 1).any():
-            raise ValueError("an index is not a whole number")
-    if sign:
-        if (i > j).any() and (i < j).any():
+    header, (rows, columns, entries, form, field, symmetry) = _header(path, lines)
+    body = _whole_entries(re.sub("[%#].*", "", "".join(lines)), form, field, path.name)
+    if form == "array" and symmetry != "general":
+        entries = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
+    if (found := body.count("\n")) != entries:
+        raise ValueError(f"it has {found} entries where its header promises {entries}")
+    if not rows * columns:
+        return np.zeros((rows, columns))
+    matrix: Any = scipy.io.mmread(io.BytesIO((header + body).encode()), spmatrix=False)
+    if form == "coordinate" and symmetry != "general":
+        # The file's own entries come first, and then their mirror images.
+        above = (matrix.col - matrix.row)[:entries]
+        if (above > 0).any() and (above < 0).any():
             raise ValueError("it is declared symmetric, but holds both triangles")
-        mirror = sign * (values.conj() if symmetry == "hermitian" else values)[i != j]
-        i, j, values = (
-            np.append(i, j[i != j]),
-            np.append(j, i[i != j]),
-            np.append(values, mirror),
-        )
-    matrix = scipy.sparse.coo_array((values, (i, j)), shape)
-    return matrix.toarray() if form == "array" else matrix
+    return matrix
 
 
-def _values(columns: np.ndarray) -> np.ndarray:
-    """A pattern has no column of values, and a complex matrix has two."""
-    return (
-        columns @ [1, 1j][: columns.shape[1]]
-        if columns.shape[1]
-        else np.ones(len(columns))
-    )
+def _whole_entries(text: str, form: str, field: str, name: str) -> str:
+    """One entry on each line, checked, since SciPy skips what follows a number."""
+    values = {"pattern": 0, "complex": 2}.get(field, 1)
+    words = ["[0-9]+"] * (2 * (form == "coordinate")) + [NUMBER] * values
+    gap = r"\s+" if len(words) == 1 else r"\s*\n\s*"
+    text = re.sub(gap, "\n", f"{text}\n").lstrip()
+    spelt = re.sub(r"(?<!\S)\+(?=[0-9.])", "", in_our_spelling(text))
+    entry = "[ \t]+".join(words)
+    if not re.fullmatch(f"(?:{entry}\n)*+", spelt):
+        raise Refusal(f"{name} {fault_in(text.splitlines())}")
+    return spelt

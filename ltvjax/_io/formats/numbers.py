@@ -1,7 +1,6 @@
 """Text files and the numbers in them, which are read whole or refused."""
 
 import bz2
-import codecs
 import gzip
 import io
 import itertools
@@ -12,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
+import chardet
 import numpy as np
 
 from ..variables import Refusal
@@ -24,7 +24,12 @@ _EXPONENTS = str.maketrans("dD", "eE")
 _TYPOGRAPHY = str.maketrans("\u2212\xa0", "- ", "\ufeff")
 # Fortran drops the letter before an exponent of three digits.
 _BARE_EXPONENT = re.compile(r"(?<=[0-9])([+-][0-9]{3})\b")
-_BATCH = 2**12
+# A table has too few letters to tell one legacy code page from another. Latin-1 takes
+# any bytes, and leaves the numbers right in all of them.
+_ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
+_ENCODINGS += "cp1252", "latin-1"
+_LINE = re.compile(r"(?!\Z)([^\r\n]*)(?:\r\n?|\n|\Z)")
+_BATCH, _BLOCK = 2**12, 2**20
 
 
 def unpacked(path: Path) -> IO[bytes]:
@@ -38,26 +43,30 @@ def unpacked(path: Path) -> IO[bytes]:
 
 
 def lines_of(path: Path, expected: str) -> Iterator[str]:
-    """The lines of a text file in any common encoding, one at a time."""
-    too_large = Refusal(
-        f"It is larger than the size limit of {MAX_BYTES:,} bytes for text."
-    )
-    if path.stat().st_size > MAX_BYTES:
-        raise too_large
+    """The lines of a text file, whatever ends them."""
     with unpacked(path) as file:
-        start, budget = file.read(64), MAX_BYTES
-        if start.startswith(_FOREIGN):
-            raise Refusal(f"It is a workbook, archive or MATLAB file, not {expected}.")
+        # A packed file's size is known only once it has been unpacked.
+        size = max(path.stat().st_size, sum(map(len, _blocks(file))))
+        if size > MAX_BYTES:
+            raise Refusal(
+                f"It is larger than the size limit of {MAX_BYTES:,} bytes for text."
+            )
         file.seek(0)
-        # Names and numbers are ASCII, so a legacy code page can only garble the rest.
-        text = io.TextIOWrapper(file, _encoding(start), errors="replace")
-        while line := text.readline(budget + 1):
-            if (budget := budget - len(line)) < 0:
-                raise too_large
-            line = plainly(line)
-            if "\0" in (line := line.rstrip("\x1a\0")):
-                raise Refusal(f"It is binary data, not {expected}.")
-            yield line
+        # DOS programs mark the end of a file.
+        data = file.read().removesuffix(b"\x1a")
+    if data.startswith(_FOREIGN):
+        raise Refusal(f"It is a workbook, archive or MATLAB file, not {expected}.")
+    found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
+    text = found["encoding"] and data.decode(found["encoding"]).rstrip("\x1a\0")
+    if text is None or "\0" in text:
+        raise Refusal(f"It is binary data, not {expected}.")
+    return (f"{line[1]}\n" for line in _LINE.finditer(text))
+
+
+def _blocks(file: IO[bytes]) -> Iterator[bytes]:
+    """The file in blocks, up to the first that lies past the size limit."""
+    blocks = iter(lambda: file.read(_BLOCK), b"")
+    return itertools.islice(blocks, MAX_BYTES // _BLOCK + 1)
 
 
 def plainly(text: str) -> str:
@@ -65,45 +74,35 @@ def plainly(text: str) -> str:
     return text if text.isascii() else text.translate(_TYPOGRAPHY)
 
 
-def _encoding(start: bytes) -> str:
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if b"\0" in start:
-        return (
-            "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
-        )
-    return "utf-8-sig"
-
-
 def in_our_spelling(text: str) -> str:
-    return text.translate(_EXPONENTS)
+    """Numbers alone, with Fortran's exponents written as everyone else's."""
+    return _BARE_EXPONENT.sub(r"e\1", plainly(text).translate(_EXPONENTS))
 
 
 def rows_of_numbers(lines: Iterable[str], name: str) -> np.ndarray:
     """A block of numbers separated by blanks, with as many in each line."""
     blocks, lines = [], iter(lines)
     while batch := list(itertools.islice(lines, _BATCH)):
-        text = _BARE_EXPONENT.sub(r"e\1", in_our_spelling("".join(batch)))
+        text = in_our_spelling("".join(batch))
         try:
             with warnings.catch_warnings(action="ignore"):
                 blocks.append(
                     np.loadtxt(io.StringIO(text), comments=("%", "#"), ndmin=2)
                 )
         except ValueError:
-            raise Refusal(f"{name} {_fault(batch)}") from None
+            raise Refusal(f"{name} {fault_in(batch)}") from None
     blocks = [block for block in blocks if block.size]
     if len({block.shape[1] for block in blocks}) > 1:
-        raise Refusal(f"{name} {_fault([])}")
+        raise Refusal(f"{name} {fault_in([])}")
     return np.concatenate(blocks) if blocks else np.zeros((0, 0))
 
 
-def _fault(lines: list[str]) -> str:
+def fault_in(lines: list[str]) -> str:
+    """Why these lines are not a block of numbers."""
     words = (word for line in lines for word in re.split("[%#]", line)[0].split())
     for word in words:
         if re.fullmatch(r"[-+0-9.eEdD]*,[-+0-9.,eEdD]*", word):
             return f"has a comma in {word!r}. Save it with decimal points and blanks."
-        if not re.fullmatch(NUMBER, _BARE_EXPONENT.sub(r"e\1", word)):
+        if not re.fullmatch(NUMBER, in_our_spelling(word)):
             return f"has {word[:40]!r} where a number should be. Is it truncated?"
-    return "has lines with different counts of numbers. Is it truncated?"
+    return "has a line that does not fit the others or its header. Is it truncated?"

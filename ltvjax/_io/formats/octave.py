@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -22,6 +22,24 @@ from .numbers import lines_of, rows_of_numbers
 
 _KEYWORD = re.compile(r"[#%] *([a-z_]+): *(.*?)\s*")
 _DEEPEST = 16
+
+
+class Range(NamedTuple):
+    """`first:step:last`, of which Octave saves only those three numbers."""
+
+    first: float
+    last: float
+    step: float
+
+    @property
+    def size(self) -> int:
+        # A quotient that rounding left just below a whole number still counts.
+        steps = (self.last - self.first) / self.step * (1 + 1e-15) if self.step else -1
+        return max(math.floor(steps) + 1, 0)
+
+    def values(self, name: str) -> np.ndarray:
+        require_within_limit(name, [self.size])
+        return self.first + self.step * np.arange(self.size)
 
 
 class _Record:
@@ -90,7 +108,7 @@ def _listed(record: _Record, name: str) -> Iterator[tuple[str, Variable]]:
     elif kind in ("class", "object", "classdef"):
         yield name, matlab_object(name)
     elif "string" in kind:
-        yield name, Variable.of("".join(record.lines))
+        yield name, Variable.of(_value(record, name))
     elif kind == "cell":
         yield (
             name,
@@ -101,27 +119,23 @@ def _listed(record: _Record, name: str) -> Iterator[tuple[str, Variable]]:
             ),
         )
     else:
-        shape = (1, _range(record, name)[2]) if "range" in kind else record.shape
+        shape = (1, _range(record, name).size) if "range" in kind else record.shape
         yield name, Variable(shape, lambda: _value(record, name))
 
 
-def _range(record: _Record, name: str) -> tuple[float, float, int]:
-    first, last, step = rows_of_numbers(record.lines, name).ravel()[:3].tolist()
-    return (
-        first,
-        step,
-        max(math.floor((last - first) / step * (1 + 1e-15)) + 1, 0) if step else 0,
-    )
+def _range(record: _Record, name: str) -> Range:
+    return Range(*rows_of_numbers(record.lines, name).ravel()[:3].tolist())
 
 
 def _value(record: _Record, name: str) -> Any:
-    kind, shape = record.kind, record.shape
+    kind = record.kind
+    if "string" in kind:
+        return "".join(record.lines).removesuffix("\n")
     if "range" in kind:
-        first, step, count = _range(record, name)
-        require_within_limit(name, [count])
-        return first + step * np.arange(count)
+        return _range(record, name).values(name)
     if not re.search("matrix|scalar$|bool", kind):
         raise Refusal(f"{name} holds something other than matrices ({kind}).")
+    shape = record.shape
     lines, parts = record.lines["ndims" in record.keys :], 1 + ("complex" in kind)
     numbers = rows_of_numbers(
         (re.sub("[(,)]", " ", x) if parts > 1 else x for x in lines), name

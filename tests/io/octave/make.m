@@ -20,3 +20,6 @@ save('handle.mat', 'A', 'B', 'C', 'E');
 save('-hdf5', 'handle_hdf5.mat', 'A', 'B', 'C', 'E');
 E = sparse([2 0; 1 4]);
 save('-v4', 'version_4.mat', 'A', 'B', 'C', 'E');
+clear; A_terms = {-eye(2), [0 1; 0 0]}; B = [1; 2]; C = [1 -1]; D = []; E = []; t0 = 0; t1 = 1;
+axis_1 = [0 1]; axis_2 = [0 1]; axis_periods = [0 0]; features = [0 1; 2 3]; axis_names = {'α (°; − 時)', ''};
+save('names.txt'); save('-hdf5', 'names.h5'); save('-v6', 'names_v6.mat'); save('-v7', 'names_v7.mat');
