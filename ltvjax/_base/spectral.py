@@ -73,7 +73,7 @@ def _by_schur_form(X: np.ndarray, margin: float) -> np.ndarray:
 
     def is_outside(real: complex, imaginary: float = 0.0) -> bool:
         x = real + 1j * imaginary
-        return 2 * x.real + abs(x) ** 2 > np.expm1(-2 * margin)
+        return 2 * x.real + abs(x) * abs(x) > np.expm1(-2 * margin)
 
     try:
         found: Any = scipy.linalg.schur(X, sort=is_outside)

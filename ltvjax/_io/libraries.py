@@ -142,7 +142,8 @@ def from_pymor(
             )
         k, dt, values = next(places), float(one.sampling_time), None
         if one.parametric:
-            t = _step_at(times[0], dt) + k if dt else times[min(k, len(times) - 1)]
+            t = times[min(k, len(times) - 1)]
+            t = _step_at(times[0], dt) + k if dt and parametric.is_timed(one, mu) else t
             values = parametric.values_of(one, mu)(t)
         found = dict(zip("ABCDE", one.to_abcde_matrices(mu=values), strict=True))
         found["initial_states"] = parametric.initial_data(one, values)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from .variables import EXPORT_ADVICE, OBJECT, Refusal, Variables
+from .variables import CLOSED_STRUCT, EXPORT_ADVICE, OBJECT, Refusal, Variables
 
 MATRICES = ("A", "B", "C", "D", "E")
 SECOND_ORDER = ("M", "K", "Cv")
@@ -126,6 +126,10 @@ def _scope(variables: Variables, chosen: dict[str, str]) -> str:
             # Loose scalars named a, b and c are the least likely to be a model.
             loose = all(variables[x].is_scalar and x.islower() for x in found)
             scopes[scope] = not loose, len(found), not scope
+    # A struct that can't be read may hold the model, unless the top has a whole one.
+    if scopes.get("") != (True, 3, True):
+        for closed in (x for x in variables.values() if x.kind == CLOSED_STRUCT):
+            closed.load()
     best = [scope for scope, rank in scopes.items() if rank == max(scopes.values())]
     if len(best) > 1:
         raise Refusal(

@@ -123,8 +123,9 @@ def matlab_variables(plant: LPVSystem) -> dict[str, Any]:
 
 
 def holds_plant(variables: Variables) -> bool:
-    found = _as_matrices(variables).items()
-    return any(k.rpartition(".")[2] in "Aa" and k not in variables for k, _ in found)
+    """Whether a list of terms is that of an `A`, or stands beside one."""
+    lists = _as_matrices(variables)
+    return any(k[:-1] + A in {*lists, *variables} for k in lists for A in "Aa")
 
 
 def _as_matrices(variables: Variables) -> dict[str, str]:
@@ -139,7 +140,11 @@ def plant_in(variables: Variables, options: Options) -> Loaded:
         raise Refusal("It holds an LPV plant, which has no tables over time.")
     given = _as_matrices(variables)
     # A lone `d` may be anything, but `d_terms` can only be the feedthrough.
-    lists = {re.sub("[de]$", lambda x: x[0].upper(), k): x for k, x in given.items()}
+    lists: dict[str, str] = {}
+    for matrix, name in given.items():
+        matrix = re.sub("[de]$", lambda x: x[0].upper(), matrix)
+        if lists.setdefault(matrix, name) != name:
+            raise Refusal(f"It has both {lists[matrix]} and {name}; keep one.")
     for name, other in (given | lists).items():
         if name in variables and not variables[name].is_empty:
             raise Refusal(f"It has both {name} and {other}; keep one.")

@@ -313,7 +313,11 @@ def for_linear_lookup(
         ts = (_spread if read.is_smooth else _resolved)(read.knots, excess, shortest)
         tables = {name: read.values(name, ts) for name in parts}
         if system.periodic:
-            middles = read.values("A", (ts[1:] + ts[:-1]) / 2)
+            middles = read.values("A", between := (ts[1:] + ts[:-1]) / 2)
+            if "E" in tables:
+                # It is `E⁻¹ A` whose mean counts, and `E` becomes a chord too.
+                chords = (tables["E"][1:] + tables["E"][:-1]) / 2
+                middles = chords @ np.linalg.solve(read.values("E", between), middles)
             tables["A"] = _with_true_means(ts, tables["A"], middles)
         linear = {
             name: Sampled(ts, values, "linear") for name, values in tables.items()

@@ -57,7 +57,7 @@ class Variable(NamedTuple):
 
 Variables = dict[str, Variable]
 
-OBJECT = "a MATLAB object"
+OBJECT, CLOSED_STRUCT = "a MATLAB object", "a struct"
 EXPORT_ADVICE = (
     "Only MATLAB can open an object such as an ss model. Export its matrices instead: "
     "[A, B, C, D, E, Ts] = dssdata(sys); "

@@ -63,19 +63,24 @@ def begin(optimiser: Any, cost: Cost, parameters: PyTree) -> Position:
 
 def with_schedules_at(at: Position, count: Any) -> Position:
     """A fresh position whose schedules go on from an earlier `count` of updates."""
-    scaled = _optax().ScaleByScheduleState
     injected = _optax().schedules.InjectStatefulHyperparamsState
+
+    def is_schedule(node: Any) -> bool:
+        """A count beside moments corrects their bias, and must start again with them."""
+        return isinstance(node, injected) or getattr(node, "_fields", ()) == ("count",)
 
     def later(node: Any) -> Any:
         if isinstance(node, injected):
             states = jax.tree.map(lambda x: x + count, node.hyperparams_states)
-            return node._replace(hyperparams_states=states)
-        return scaled(node.count + count) if isinstance(node, scaled) else node
+            return node._replace(
+                hyperparams_states=states, inner_state=moved(node.inner_state)
+            )
+        return type(node)(node.count + count) if is_schedule(node) else node
 
-    def is_leaf(node: Any) -> bool:
-        return isinstance(node, scaled | injected)
+    def moved(memory: PyTree) -> PyTree:
+        return jax.tree.map(later, memory, is_leaf=is_schedule)
 
-    return at._replace(memory=jax.tree.map(later, at.memory, is_leaf=is_leaf))
+    return at._replace(memory=moved(at.memory))
 
 
 def descend(optimiser: Any, cost: Cost, at: Position, idle: Any = False) -> Position:

@@ -86,8 +86,39 @@ def test_matrix_market_that_scipy_would_misread(folder, text, cause):  # noqa: F
     "text",
     [
         "coordinate integer\n\n2 2 3\n1 1 -1.5 % a note\n\n 1  2\t+.25\n2 2 −2.75",
+        "coordinate real general\n+2 2 3\n1.0 1.0 -1.5\n1e0 0.2e+01 .25\n2 2 -2.75",
         "Array Double General\n2 2\n-1.5 0\n0.25 -2.75\n",
     ],
 )
 def test_matrix_market_written_loosely(folder, text):  # noqa: F811
     assert value(folder({"A.mtx": f"%%MatrixMarket matrix {text}"}), "A") == A.tolist()
+
+
+def test_a_struct_that_scipy_refuses_matters_only_if_it_may_hold_the_model(tmp_path):
+    def spoilt(variables):
+        data = matlab_bytes(variables | {"info": {"note": "abcdef"}})
+        return data.replace(b"abcdef", "ééé".encode())
+
+    assert value(loaded(tmp_path, spoilt(MODEL)), "A") == A.tolist()
+    for rest in {}, dict(a=1.0, b=2.0, c=3.0), dict(plant=MODEL):
+        with pytest.raises(ValueError, match="info is a struct, which can't be read"):
+            loaded(tmp_path, spoilt(rest))
+
+
+def test_what_python_prints_or_has_on_its_path_spoils_nothing(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text("print('Welcome', flush=True)")
+    monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path, tmp_path])
+    assert value(loaded(tmp_path, matlab_bytes(MODEL)), "A") == A.tolist()
+
+
+@pytest.mark.parametrize(
+    "more", [dict(B_terms=np.ones((2, 1, 2))), dict(d_terms=1.0, D_terms=2.0)]
+)
+def test_terms_are_never_dropped(tmp_path, more):
+    with pytest.raises(ValueError, match="It has both"):
+        loaded(tmp_path, matlab_bytes(MODEL | more))
+
+
+def test_terms_of_the_feedthrough_alone_make_a_plant(tmp_path):
+    plant = loaded(tmp_path, matlab_bytes(MODEL | dict(d_terms=np.ones((1, 1, 2)))))
+    assert value(plant.along([2.0]), "D") == [[3]]

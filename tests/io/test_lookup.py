@@ -111,3 +111,16 @@ def test_a_periodic_model_keeps_its_rate(tmp_path, mean, closed_loop):
         for x in (ltv.load(tmp_path / "m.mat"), getattr(model, "rom", model))
     )
     assert np.log(found) == approx(np.log(own) if closed_loop else np.pi * mean, 1e-3)
+
+
+def test_a_slow_periodic_mode_keeps_its_rate_under_a_varying_mass(tmp_path):
+    def E(t):
+        return 2 + jnp.cos(2 * np.pi * t)
+
+    def A(t):
+        return (jnp.sin(np.pi * t) ** 2 - 0.5 - 1e-4) * E(t)
+
+    system = ltv.LTVSystem(A, 1.0, 1.0, E=E, t0=0, t1=1, periodic=True)
+    ltv.save(tmp_path / "m.mat", system, rtol=1e-4)
+    rate = np.log(abs(ltv.floquet_multipliers(ltv.load(tmp_path / "m.mat"))[0]))
+    np.testing.assert_allclose(rate, -1e-4, 1e-3)

@@ -63,7 +63,8 @@ def read_in_child(reader: str, path: Path) -> Variables:
 
 def _ask(reader: str, path: Path, wanted: str | None) -> tuple[dict[str, Any], Any]:
     # The child finds the packages that we found, but none in the working folder.
-    folders = [str(Path(__file__).parents[3]), *filter(os.path.isabs, sys.path)]
+    folders = [x for x in sys.path if isinstance(x, str) and os.path.isabs(x)]
+    folders.append(str(Path(__file__).parents[3]))
     settings = {"PYTHONPATH": os.pathsep.join(folders), "OPENBLAS_NUM_THREADS": "1"}
     done = subprocess.run(
         [sys.executable, "-P", "-m", __name__],
@@ -74,7 +75,8 @@ def _ask(reader: str, path: Path, wanted: str | None) -> tuple[dict[str, Any], A
     if done.returncode:
         said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
         raise ValueError(f"its reader crashed or hung. {said}".strip())
-    arrays = np.load(io.BytesIO(done.stdout), allow_pickle=False)
+    # Unlike `np.load`, this passes over anything that Python printed as it started.
+    arrays = np.lib.npyio.NpzFile(io.BytesIO(done.stdout))
     return _value_of(json.loads(arrays["listing"].item())), arrays
 
 
@@ -111,7 +113,7 @@ def _packed(value: Any, name: str, arrays: list[np.ndarray]) -> Any:
         parts = _packed([entries.data, *entries.coords], name, arrays)
         return {"parts": parts, "shape": list(map(int, value.shape))}
     require_within_limit(name, value.shape)
-    if value.dtype.kind not in "biufc":
+    if value.dtype.kind not in "biufcU":
         raise Refusal(f"{name} holds something other than matrices.")
     arrays.append(value)
     return len(arrays) - 1

@@ -1,13 +1,12 @@
 """MATLAB's formats 4 and 5, the latter as `-v6` and `-v7` write it. Run in a child."""
 
-import functools
 import io
 import struct
 import sys
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import scipy.io
@@ -15,7 +14,9 @@ import scipy.sparse
 from scipy.io import matlab
 
 from ..variables import (
+    CLOSED_STRUCT,
     DEEPEST_STRUCT,
+    Refusal,
     Variable,
     Variables,
     damage_named,
@@ -26,45 +27,63 @@ from ..variables import (
 )
 
 _HEADER, _TAG, _COMPRESSED = 128, 8, 15
+# So many bytes of a variable hold its name and shape, and all of an object.
+_START = 2**18
 # The bytes of memory allowed for Python and SciPy, and for each byte of a variable. An
 # empty cell takes 8 bytes in a file, and some 200 as an array.
 _SPARE, _OVERHEAD = 2**29, 32
 
 
 def read(path: Path) -> Variables:
+    if matlab.matfile_version(path)[0] == 0:
+        _limit_memory(_SPARE + _OVERHEAD * path.stat().st_size)
+        listing = scipy.io.whosmat(path, chars_as_strings=False)
+        return {
+            name: _variable(name, shape, kind, _loader(lambda: path, name, shape, kind))
+            for name, shape, kind in listing
+        }
+    pieces = list(_pieces(path))
+    _limit_memory(_SPARE + _OVERHEAD * sum(piece.unpacked for piece in pieces))
+    return {name: variable for piece in pieces for name, variable in _listed(piece)}
+
+
+class _Piece(NamedTuple):
+    """One variable of a file, and the bytes that it takes there and unpacked.
+
+    SciPy gets each as a file of its own, since one object makes `whosmat` fail.
+    """
+
+    path: Path
+    start: int
+    size: int
+    unpacked: int
+
+    def as_file(self, most: int = sys.maxsize) -> io.BytesIO:
+        with self.path.open("rb") as file:
+            header = file.read(_HEADER)
+            file.seek(self.start)
+            return io.BytesIO(header + file.read(min(self.size, most)))
+
+
+def _pieces(path: Path) -> Iterator[_Piece]:
     with path.open("rb") as file:
-        if matlab.matfile_version(file)[0] == 0:
-            _limit_memory(_SPARE + _OVERHEAD * path.stat().st_size)
-            return dict(_listed(path, 0, {}))
-        # One variable at a time, since `whosmat` fails on a file that has an object.
-        pieces = [piece for _, piece in matlab.varmats_from_mat(file)]
-    sizes = [_unpacked_size(piece) for piece in pieces]
-    _limit_memory(_SPARE + 2 * path.stat().st_size + _OVERHEAD * sum(sizes))
-    return {
-        name: variable
-        for piece, size in zip(pieces, sizes, strict=True)
-        for name, variable in _listed(piece, size, {"uint16_codec": _utf_16(piece)})
-    }
+        tag = struct.Struct("<II" if _is_little_endian(file) else ">II")
+        start, end = _HEADER, path.stat().st_size
+        while start < end:
+            file.seek(start)
+            kind, size = tag.unpack(file.read(_TAG))
+            if start + _TAG + size > end:
+                raise EOFError("a variable ends early")
+            unpacked = size
+            if kind == _COMPRESSED:
+                inner = zlib.decompressobj().decompress(file.read(_START), _TAG)
+                unpacked = tag.unpack(inner)[1]
+            yield _Piece(path, start, _TAG + size, unpacked)
+            start += _TAG + size
 
 
-def _byte_order(piece: io.BytesIO) -> str:
-    return "<" if piece.getbuffer()[_HEADER - 2 : _HEADER] == b"IM" else ">"
-
-
-def _utf_16(piece: io.BytesIO) -> str:
-    """MATLAB's characters, of which SciPy would keep only the low bytes."""
-    return {"<": "utf-16-le", ">": "utf-16-be"}[_byte_order(piece)]
-
-
-def _unpacked_size(piece: io.BytesIO) -> int:
-    """The bytes that a variable takes, which its shape does not say of a struct."""
-    data, tag = piece.getbuffer()[_HEADER:], struct.Struct(f"{_byte_order(piece)}II")
-    kind, size = tag.unpack_from(data)
-    if len(data) < _TAG + size:
-        raise EOFError("a variable ends early")
-    if kind == _COMPRESSED:
-        return tag.unpack(zlib.decompressobj().decompress(data[_TAG:], _TAG))[1]
-    return size
+def _is_little_endian(file: IO[bytes]) -> bool:
+    return file.read(_HEADER).endswith(b"IM")
 
 
 def _limit_memory(limit: int) -> None:
@@ -77,29 +96,47 @@ def _limit_memory(limit: int) -> None:
         resource.setrlimit(resource.RLIMIT_DATA, (soft, hard))
 
 
-def _listed(file: Any, size: int, options: dict) -> Iterator[tuple[str, Variable]]:
-    def load(name: str, shape: tuple[int, ...], kind: str) -> Any:
+def _loader(
+    file: Callable[[], Any],
+    name: str,
+    shape: Any,
+    kind: str,
+    size: int = 0,
+    **options: Any,
+) -> Callable[[], Any]:
+    def load() -> Any:
         # A logical matrix may be sparse too.
         sparse = kind in ("sparse", "logical")
         (require_sparse_shape if sparse else require_within_limit)(name, shape)
         require_within_limit(name, [size // 8])
-        found = scipy.io.loadmat(file, variable_names=[name], spmatrix=False, **options)
+        found = scipy.io.loadmat(file(), variable_names=name, spmatrix=False, **options)
         return found[name]
 
+    return load
+
+
+def _listed(piece: _Piece) -> Iterator[tuple[str, Variable]]:
     try:
-        listing = scipy.io.whosmat(file, chars_as_strings=False)
+        name, shape, kind = scipy.io.whosmat(
+            piece.as_file(_START), chars_as_strings=False
+        )[0]
     except TypeError:
-        # An object of a class has no shape, and its name is part of its value.
-        value = scipy.io.loadmat(file)["None"]
-        yield from _members(value[0]["s0"].decode(), value)
+        # An object of a class has no shape. Before SciPy 1.18, its value has its name.
+        name, value = scipy.io.loadmat(piece.as_file(_START)).popitem()
+        name = value[0]["s0"].decode() if name == "None" else name
+        yield name, matlab_object(name)
         return
-    for name, shape, kind in listing:
-        fetch = functools.partial(load, name, shape, kind)
-        if kind == "struct":
+    # SciPy would keep only the low byte of each of MATLAB's characters.
+    codec = "utf-16-le" if _is_little_endian(piece.as_file(0)) else "utf-16-be"
+    load = _loader(piece.as_file, name, shape, kind, piece.unpacked, uint16_codec=codec)
+    if kind == "struct":
+        try:
             with damage_named(f"readable by SciPy, in the struct {name}"):
-                yield from _members(name, fetch())
-        elif not name.startswith("__"):
-            yield name, _variable(name, shape, kind, fetch)
+                yield from list(_members(name, load()))
+        except Refusal as error:
+            yield name, Variable.unreadable(name, CLOSED_STRUCT, str(error))
+    elif not name.startswith("__"):
+        yield name, _variable(name, shape, kind, load)
 
 
 def _variable(name: str, shape: Any, kind: str, load: Callable[[], Any]) -> Variable:

@@ -51,6 +51,10 @@ _FIRST = re.compile(r"([A-E])[._ -].*()")
 _NOT_MATRICES = re.compile(
     r".*\.(m|py|md|pdf|png|jpe?g|svg|html?|tex|log|json|ya?ml)|.*~", re.I
 )
+# As `np.savetxt` writes them.
+_FLOAT_INDICES = re.compile(
+    rf"(?m)^(?![0-9]+[ \t]+[0-9]+\s)({NUMBER})[ \t]+({NUMBER})(?=\s)"
+)
 
 
 def read(folder: Path) -> Variables:
@@ -108,7 +112,7 @@ def _adopt_suitesparse(groups: dict[str, Any], strays: dict[str, Path]) -> None:
 def _is_market(path: Path) -> bool:
     try:
         with unpacked(path) as file:
-            return _BANNER in file.read(128).replace(b"\0", b"").lower()
+            return _BANNER in file.readline(128).replace(b"\0", b"").lower()
     except Exception:
         return ".mtx" in path.name.lower()
 
@@ -168,7 +172,9 @@ def _header(path: Path, lines: Iterator[str]) -> tuple[str, tuple[Any, ...]]:
     # Whole numbers are real ones too, and SciPy would cut a fraction short.
     banner = re.sub(r"\S*integer|double", "real", " ".join(words))
     sizes = next(x for x in lines if x.strip() and not x.lstrip().startswith("%"))
-    header = f"%%MatrixMarket {banner}\n{' '.join(sizes.split())}\n"
+    header = (
+        f"%%MatrixMarket {banner}\n{' '.join(str(int(x)) for x in sizes.split())}\n"
+    )
     rows, columns, entries, _, _, symmetry = info = scipy.io.mminfo(io.StringIO(header))
     if symmetry != "general" and rows != columns:
         raise ValueError(f"it is declared {symmetry}, but is not square")
@@ -203,6 +209,10 @@ def _whole_entries(text: str, form: str, field: str, name: str) -> str:
     gap = r"\s+" if len(words) == 1 else r"\s*\n\s*"
     text = re.sub(gap, "\n", f"{text}\n").lstrip()
     spelt = re.sub(r"(?<!\S)\+(?=[0-9.])", "", in_our_spelling(text))
+    if form == "coordinate":
+        spelt = _FLOAT_INDICES.sub(
+            lambda x: f"{float(x[1]):.17g} {float(x[2]):.17g}", spelt
+        )
     entry = "[ \t]+".join(words)
     if not re.fullmatch(f"(?:{entry}\n)*+", spelt):
         raise Refusal(f"{name} {fault_in(text.splitlines())}")

@@ -27,7 +27,7 @@ _BARE_EXPONENT = re.compile(r"(?<=[0-9])([+-][0-9]{3})\b")
 # A table has too few letters to tell one legacy code page from another. Latin-1 takes
 # any bytes, and leaves the numbers right in all of them.
 _ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
-_ENCODINGS += "cp1252", "latin-1"
+_ENCODINGS += "utf-32-le", "utf-32-be", "cp1252", "latin-1"
 _LINE = re.compile(r"(?!\Z)([^\r\n]*)(?:\r\n?|\n|\Z)")
 _BATCH, _BLOCK = 2**12, 2**20
 
@@ -53,11 +53,11 @@ def lines_of(path: Path, expected: str) -> Iterator[str]:
             )
         file.seek(0)
         # DOS programs mark the end of a file.
-        data = file.read().removesuffix(b"\x1a")
+        data = file.read().rstrip(b"\x1a")
     if data.startswith(_FOREIGN):
         raise Refusal(f"It is a workbook, archive or MATLAB file, not {expected}.")
     found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
-    text = found["encoding"] and data.decode(found["encoding"]).rstrip("\x1a\0")
+    text = found["encoding"] and data.decode(found["encoding"], "replace").rstrip("\0")
     if text is None or "\0" in text:
         raise Refusal(f"It is binary data, not {expected}.")
     return (f"{line[1]}\n" for line in _LINE.finditer(text))
