@@ -1,14 +1,18 @@
 """The norm of a sequence, and its distance from others."""
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Float, Inexact
 
 from .._base.compiling import kernel
 from .._base.differentiation import with_derivative
-from .._base.engine import xp
+from .._base.engine import rounding, xp
 from .._base.linalg import adjoint, squares
+from .._base.loops import unless_done
 from .._base.precision import Array, Scalar
 from .._base.trees import stop_gradient
+from .diagonal import blur_of, by_inner_products, is_diagonal
 from .gramians import cross_gramian, factor_recursion, reduced_gramians
 from .recursion import Products
 from .sequence import Sequence, moved, split_rows
@@ -36,7 +40,25 @@ def energies(parts: tuple[Sequence, ...]) -> Float[Array, " parts"]:
     so small errors do not cancel. Their derivatives are those of the trace formula.
     """
     parts = tuple(part.promoted(*parts) for part in parts)
+    if all(map(is_diagonal, parts)):
+        return diagonal_energies(lambda function: function(parts))
     return with_derivative(by_factors(stop_gradient(parts)), by_traces, parts)
+
+
+def diagonal_energies(total: Callable[[Callable], Array]) -> Float[Array, " parts"]:
+    """The same for diagonal steps, summed over systems: `total(f)` is `Σ f(parts)`.
+
+    Their traces are far cheaper than factors. So the factors are found only if the
+    traces may have lost half of their digits.
+    """
+    known = stop_gradient(traces := total(by_inner_products))
+    blur = total(lambda parts: blur_of(stop_gradient(parts)))
+    is_sound = (blur < rounding() ** 0.5 * known).all() & xp.isfinite(known).all()
+
+    def exactly(_: Array) -> Array:
+        return total(lambda parts: by_factors(stop_gradient(parts)))
+
+    return with_derivative(unless_done(is_sound, exactly, known), xp.asarray, traces)
 
 
 def by_factors(parts: tuple[Sequence, ...]) -> Float[Array, " parts"]:

@@ -40,7 +40,7 @@ def factor_recursion(
     G, start = (stacked(*(getattr(x, k) for x in parts)) for k in ("G", "start"))
     first = narrowed(start) if most > sum(sizes) else square(start)
     F = [part.F for part in parts]
-    return Recursion(step, F, G, products, factorises=True), first
+    return Recursion(step, F, G, products, is_dear=True), first
 
 
 def factors(sequence: Sequence, products: Products = ()) -> Inexact[Array, "nodes n k"]:
@@ -73,6 +73,14 @@ def _sum_step(X: Array, F: list[Array], added: Array) -> Array:
     return adjoint(moved(F[-1], adjoint(moved(F[0], X)))) + added
 
 
+def cross_recursion(
+    sequence: Sequence, other: Sequence, products: Products = ()
+) -> Recursion:
+    """`X₊ = F X Frᴴ + G Grᴴ`."""
+    F = [sequence.F] if other is sequence else [sequence.F, other.F]
+    return Recursion(_sum_step, F, sequence.G @ adjoint(other.G), products)
+
+
 def cross_gramian(
     sequence: Sequence,
     other: Sequence,
@@ -84,12 +92,10 @@ def cross_gramian(
     `products` are those of `sequence`. Given the `increments` of both monodromies, the
     steps are a period, and `X` is the one that ends as it began.
     """
-    F = [sequence.F] if other is sequence else [sequence.F, other.F]
-    added = sequence.G @ adjoint(other.G)
-    recursion = Recursion(_sum_step, F, added, products)
+    recursion = cross_recursion(sequence, other, products)
     if increments is None:
         return recursion.states(sequence.start @ adjoint(other.start))
-    from_rest = recursion.last(xp.zeros_like(added[0]))
+    from_rest = recursion.last(xp.zeros_like(recursion.added[0]))
     return recursion.states(steady_sum(increments, from_rest))
 
 

@@ -66,18 +66,19 @@ def _split(chunks: Chunks, F: Inexact[Array, "steps n _"]) -> Array:
 class Recursion(NamedTuple):
     """`X₊ = step(X, F, added)`. `products` are those of `F[0]`, if they are known.
 
-    If the step `factorises` its state, it is dear even where `F` is diagonal.
+    A step that factorises its state, or is redone for a gradient, `is_dear` even where
+    `F` is diagonal.
     """
 
     step: Callable[[Array, list[Array], Array], Array]
     F: list[Inexact[Array, "steps _ _"]]
     added: Inexact[Array, "steps rows _"]
     products: Products = ()
-    factorises: bool = False
+    is_dear: bool = False
 
     @property
     def chunks(self) -> Chunks:
-        sides = [F.shape[-1] for F in self.F] + [self.added.shape[-2]] * self.factorises
+        sides = [F.shape[-1] for F in self.F] + [self.added.shape[-2]] * self.is_dear
         return Chunks.of(len(self.added), max(sides))
 
     def starts(self, first: Array) -> Array:
@@ -102,7 +103,11 @@ class Recursion(NamedTuple):
         return shorter.states(first)[:-1]
 
     def scan(
-        self, visit: Callable[..., tuple[Array, Any]], first: Array, *more: Any
+        self,
+        visit: Callable[..., tuple[Array, Any]],
+        first: Array,
+        *more: Any,
+        loop: Callable = scan,
     ) -> tuple[Array, Any]:
         """The state that ends each chunk, and the outputs of all steps.
 
@@ -110,7 +115,7 @@ class Recursion(NamedTuple):
         """
         chunks = self.chunks
         cells = [_split(chunks, x) for x in self.F], *chunks.split((self.added, *more))
-        ends, outputs = scan(lambda X, cell: visit(X, *cell), self.starts(first), cells)
+        ends, outputs = loop(lambda X, cell: visit(X, *cell), self.starts(first), cells)
         return ends, chunks.merged(outputs)
 
     def states(self, first: Array, columns: int = 0) -> Array:
