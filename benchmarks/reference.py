@@ -195,3 +195,26 @@ def modal_error(full, models):
         else np.inf
         for x in (modes(*model) for model in models)
     ]
+
+
+def layer_responses(layer, delta, B, C) -> np.ndarray:
+    """`h[c, k, j]`: what a selective layer's channel gives at `k` for an impulse at `j`."""
+    B = B if layer.input_map is None else B @ np.asarray(layer.input_map, float)
+    C = C if layer.output_map is None else C @ np.asarray(layer.output_map, float)
+    rates = np.asarray(layer.rates, float).reshape(len(layer.rates), -1)
+    times = np.cumsum(delta, axis=0).T
+    lags = np.tril(times[:, :, None] - times[:, None])
+    found = np.zeros_like(lags)
+    for i in range(B.shape[1]):
+        decays = np.exp(lags * rates[:, i % rates.shape[1], None, None])
+        found += decays * np.tril(np.outer(C[:, i], B[:, i]))
+    return found * delta.T[:, None]
+
+
+def layer_error(full, small, sequences, weights=1.0) -> float:
+    """The relative error of a smaller layer, from all the responses themselves."""
+    squares = np.zeros(2)
+    for sequence in sequences:
+        h, hr = (layer_responses(x, *sequence) for x in (full, small))
+        squares += [np.sum(weights**2 * (x**2).sum((1, 2))) for x in (h - hr, h)]
+    return float(np.sqrt(squares[0] / squares[1]))

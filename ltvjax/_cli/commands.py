@@ -38,7 +38,9 @@ _MOST_POINTS = 1_000_000
 def _open(name: str, options: Options) -> Loaded:
     if not name.startswith("example:"):
         if callable((found := loaded(name, options)).system):
-            raise ValueError(f"{name} holds a gain, and this command needs a system.")
+            raise ValueError(
+                f"{name} holds a gain or a layer, and this command needs a system."
+            )
         return found
     if (example := name.removeprefix("example:")) not in examples.__all__:
         raise ValueError(

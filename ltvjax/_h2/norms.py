@@ -41,11 +41,14 @@ from .._systems.checks import (
     check_system,
     require_constant,
     require_finite_horizon,
+    require_unused,
 )
 from .._systems.coefficients import replace
 from .._systems.discrete import steps_of
+from .._systems.layer import SelectiveLayer
 from .._systems.system import LTVSystem, is_constant, with_traced_modules
 from .feedthrough import feedthrough_differs
+from .layers import size_of_layers
 from .plain_gradient import plain_gradient
 from .sizes import Size, size_of
 from .steady import with_steady_ends
@@ -53,8 +56,9 @@ from .steady import with_steady_ends
 
 @public("Measuring the norm")
 def h2_norm(
-    system: System,
+    system: System | SelectiveLayer,
     *,
+    schedules: Any = None,
     stiffness: float | None = None,
     ts: Times | None = None,
     mesh: Mesh | None = None,
@@ -72,7 +76,9 @@ def h2_norm(
         0.5328
 
     Args:
-        system: The system.
+        system: The system, or a `SelectiveLayer`.
+        schedules: For a layer, a list of sequences `(delta, B, C)`. The sums then run
+            over those and over the channels too, and count the direct term.
         stiffness: Its fastest rate times the length of the horizon. This is found
             automatically, except with `ts` under a JAX transformation, where passing
             it only saves time.
@@ -83,15 +89,19 @@ def h2_norm(
             of zero, and under `vmap` only for its own member.
         progress: As for `reduce`.
     """
+    options = _Options(stiffness, mesh, throw)
+    if isinstance(system, SelectiveLayer) or schedules is not None:
+        return _of_layers((system,), schedules, ts, options)
     check_system(system)
-    return _differentiable((system,), ts, _Options(stiffness, mesh, throw))
+    return _differentiable((system,), ts, options)
 
 
 @public("Measuring the error")
 def h2_error(
-    system: System,
-    rom: System,
+    system: System | SelectiveLayer,
+    rom: System | SelectiveLayer,
     *,
+    schedules: Any = None,
     stiffness: float | None = None,
     ts: Times | None = None,
     mesh: Mesh | None = None,
@@ -112,15 +122,19 @@ def h2_error(
     Args:
         system: The full system.
         rom: The model that stands in for it, of any order.
-        stiffness: As for `h2_norm`.
+        schedules: As for `h2_norm`.
+        stiffness: Likewise.
         ts: Likewise.
         mesh: Likewise.
         throw: Likewise. Another D then gives `inf` too.
         progress: As for `reduce`.
     """
-    system, rom = aligned(system, rom)
-    check_comparable(system, rom)
-    return _differentiable((system, rom), ts, _Options(stiffness, mesh, throw))
+    options = _Options(stiffness, mesh, throw)
+    if isinstance(system, SelectiveLayer) or schedules is not None:
+        return _of_layers((system, rom), schedules, ts, options)
+    systems = aligned(system, rom)
+    check_comparable(*systems)
+    return _differentiable(systems, ts, options)
 
 
 @public("Measuring the norm")
@@ -182,6 +196,13 @@ class _Options(NamedTuple):
     stiffness: float | None
     mesh: Mesh | None
     throw: bool
+
+
+def _of_layers(
+    layers: tuple[Any, ...], schedules: Any, ts: Times | None, options: _Options
+) -> jax.Array:
+    require_unused("A layer", ts=ts, stiffness=options.stiffness, mesh=options.mesh)
+    return size_of_layers(layers, schedules, options.throw)
 
 
 def _differentiable(

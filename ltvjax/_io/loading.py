@@ -163,7 +163,7 @@ def _ours(variables: Variables, options: Options) -> Loaded:
         {name: each.load() for name, each in variables.items()}, options.interpolation
     )
     if callable(system) and any(options):
-        raise Refusal("It holds a gain, to which no option applies.")
+        raise Refusal("It holds a gain or a layer, to which no option applies.")
     if isinstance(system, LPVSystem) and options.interpolation:
         raise Refusal(_ONLY_A_HORIZON)
     if isinstance(system, DiscreteSystem) and options.interpolation:

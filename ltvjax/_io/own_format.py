@@ -9,6 +9,7 @@ from .._systems.arrays import dense, finite_matrix, on_host
 from .._systems.base import System, named_coefficients, named_ends
 from .._systems.coefficients import Affine, Coefficient, Constant, replace
 from .._systems.discrete import Diagonal, DiscreteSystem, Stack, over_steps
+from .._systems.layer import SelectiveLayer
 from .._systems.lpv import LPVSystem, named_terms
 from .._systems.period import Period
 from .._systems.sampled import Sampled, has_fixed_knots
@@ -19,6 +20,7 @@ from .tabulation import as_stored
 from .variables import Refusal, require_sparse_shape, require_within_limit
 
 MARK, NEWEST = "ltvjax_format", 5
+_LAYER = "rates", "input_map", "output_map"
 
 
 def encode(system: System) -> dict[str, np.ndarray]:
@@ -117,6 +119,8 @@ def decode(arrays: dict[str, np.ndarray], interpolation: Any = None) -> Any:
         )
     present = {name.split("_")[0] for name in arrays} | set("ABCD")
     try:
+        if version > 4 and "rates" in arrays:
+            return SelectiveLayer(**{x: arrays[x] for x in _LAYER if x in arrays})
         if version > 3 and "gain" in arrays:
             return decode_gain(arrays)
         if version > 2 and "signals" in arrays:
@@ -133,6 +137,14 @@ def decode(arrays: dict[str, np.ndarray], interpolation: Any = None) -> Any:
     except KeyError as error:
         raise Refusal(f"It is damaged: the entry {error} is missing.") from error
     return LTVSystem(**parts, **horizon)
+
+
+def encode_layer(layer: SelectiveLayer) -> dict[str, np.ndarray]:
+    found = {name: getattr(layer, name) for name in _LAYER}
+    arrays = {name: np.asarray(x) for name, x in found.items() if x is not None}
+    for name, array in arrays.items():
+        require_within_limit(name, array.shape)
+    return {MARK: np.asarray(5), **arrays}
 
 
 def encode_gain(gain: Sampled | Stack) -> dict[str, np.ndarray]:

@@ -22,13 +22,13 @@ from .._systems.base import System, named_coefficients, named_ends
 from .._systems.checks import check_system, revalidated
 from .._systems.coefficients import Constant
 from .._systems.discrete import DiscreteSystem, Stack
+from .._systems.layer import SelectiveLayer
 from .._systems.lpv import LPVSystem
-from .._systems.ports import Weights
 from .._systems.sampled import Sampled
 from .formats.spreadsheet import write_table
 from .gains import gain_variables
 from .judging import Demand
-from .own_format import decode, encode, encode_gain
+from .own_format import decode, encode, encode_gain, encode_layer
 from .plants import matlab_variables, rebuilt_plant
 from .tabulation import for_linear_lookup
 from .variables import require_within_limit
@@ -41,7 +41,7 @@ _SHARE = 0.05
 @public("Saving")
 def save(
     path: str | os.PathLike[str],
-    system: System | LPVSystem | Reduction | Callable,
+    system: System | LPVSystem | SelectiveLayer | Reduction | Callable,
     *,
     rtol: float | None = None,
     progress: bool | None = None,
@@ -51,7 +51,8 @@ def save(
     A .npz file holds constants, tables and `Affine` terms exactly, and a callable as
     a cubic table good to about nine digits. The other two hold a discrete system
     exactly, and a continuous one as tables made for linear interpolation, as lookup
-    tables read them. An `LPVSystem` goes exactly into .npz or .mat.
+    tables read them. An `LPVSystem` goes exactly into .npz or .mat, and a
+    `SelectiveLayer` into .npz.
 
     Example:
         >>> ltv.save("rom.mat", ltv.reduce(system, 4))  # doctest: +SKIP
@@ -73,6 +74,8 @@ def save(
         raise ValueError(f"rtol must be a positive number, not {rtol}.")
     if isinstance(system, Sampled | Stack):
         return _save_gain(path, system, rtol or _GAIN_RTOL)
+    if isinstance(layer := getattr(system, "rom", system), SelectiveLayer):
+        return _save_layer(path, layer)
     demand = Demand(rtol or _DEFAULT_RTOL)
     if isinstance(system, Reduction):
         demand, system = _demand_of(system, rtol), system.rom
@@ -88,9 +91,15 @@ def save(
 
 def _demand_of(result: Reduction, rtol: float | None) -> Demand:
     share = float(np.clip(_SHARE * np.max(result.relative_error), 1e-7, 1e-3))
-    factors = result.output_weights, result.input_weights
-    weights = None if result.input_weights is None else Weights._make(factors)
-    return Demand(rtol or share, weights, result.closed_loop)
+    return Demand(rtol or share, result._weights, result.closed_loop)
+
+
+def _save_layer(path: Path, layer: SelectiveLayer) -> None:
+    if path.suffix.lower() != ".npz":
+        raise ValueError(f"Can't write {path}: a layer goes into .npz.")
+    decode(arrays := encode_layer(layer))
+    with replacing(path) as file:
+        np.savez(file, allow_pickle=False, **arrays)
 
 
 def _save_gain(path: Path, gain: Sampled | Stack, rtol: float) -> None:

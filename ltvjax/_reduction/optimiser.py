@@ -1,5 +1,6 @@
 """One step of an optax optimiser, with or without a line search."""
 
+import functools
 import importlib
 from collections.abc import Callable
 from types import ModuleType
@@ -36,6 +37,13 @@ def _or_default(optimiser: Any) -> Any:
     return _optax().with_extra_args_support(optimiser)
 
 
+@functools.cache
+def annealed_adam(updates: int) -> Any:
+    """For minibatches. It is cached, since another object would be compiled again."""
+    rate = _optax().warmup_cosine_decay_schedule(0.0, 0.04, updates // 20, updates)
+    return _optax().adam(rate, b2=0.99)
+
+
 def _strongly_typed(leaf: Any) -> jax.Array:
     array = jnp.asarray(leaf)
     return jnp.asarray(array, array.dtype) if array.weak_type else array
@@ -66,7 +74,7 @@ def with_schedules_at(at: Position, count: Any) -> Position:
     injected = _optax().schedules.InjectStatefulHyperparamsState
 
     def is_schedule(node: Any) -> bool:
-        """A count beside moments corrects their bias, and must start again with them."""
+        """A count beside moments corrects their bias, and must restart with them."""
         return isinstance(node, injected) or getattr(node, "_fields", ()) == ("count",)
 
     def later(node: Any) -> Any:

@@ -25,9 +25,10 @@ from .._h2.weights import weights_for
 from .._projection.traced import is_large
 from .._systems.alignment import aligned
 from .._systems.base import System
-from .._systems.checks import check_comparable, check_system
+from .._systems.checks import check_comparable, check_system, require_unused
 from .._systems.coefficients import Constant, replace
 from .._systems.discrete import DiscreteSystem, is_time_invariant, steps_of
+from .._systems.layer import SelectiveLayer
 from .._systems.lpv import LPVSystem, checked_schedules
 from .._systems.system import LTVSystem
 from .arguments import check_method
@@ -37,6 +38,7 @@ from .methods.method import Method
 from .methods.tsia import TSIA
 from .result import OnDemand, Reduction
 from .scheduled.entry import reduce_plant
+from .selective.entry import reduce_layer
 from .solving import Call, reduce_plainly, reduce_traced
 
 _DEFAULT_METHOD = TSIA()
@@ -44,7 +46,7 @@ _DEFAULT_METHOD = TSIA()
 
 @public("Preparing")
 def reduce(
-    system: System | LPVSystem,
+    system: System | LPVSystem | SelectiveLayer,
     order: int | None = None,
     *,
     rtol: float | None = None,
@@ -57,6 +59,7 @@ def reduce(
     mesh: Mesh | None = None,
     schedules: Any = None,
     validation: Any = None,
+    batch_size: int | None = None,
     input_weights: Any = None,
     output_weights: Any = None,
     closed_loop: bool = False,
@@ -69,7 +72,7 @@ def reduce(
         (1, 0.0021)
 
     Args:
-        system: The system to reduce, continuous or discrete.
+        system: The system to reduce, continuous or discrete; or a plant, or a layer.
         order: The number of states to keep.
         rtol: Instead of `order`: find the least order with this relative error.
         method: `TSIA()`, `BalancedTruncation()` or `GradientDescent()`; for a
@@ -87,12 +90,14 @@ def reduce(
             automatically, except under a JAX transformation, where it is needed
             above about 500 for each cell and otherwise only saves time.
         mesh: Devices among which to share out the cells, or the steps.
-        schedules: For an `LPVSystem`, the list of schedules to fit one model on. Each
-            is anything that its `along` takes.
+        schedules: For an `LPVSystem` or a `SelectiveLayer`, the list of schedules to
+            fit one model on. Each is anything that its `along` takes.
         validation: More schedules, on which that model is only measured.
+        batch_size: For a layer, how many schedules each update of the descent sees.
         input_weights: A positive factor for each input, or `"equal"` for those that
             make the result independent of their units. The errors are then weighted,
-            and the model is in the system's own units.
+            and the model is in the system's own units. A layer has an input and an
+            output for each channel.
         output_weights: Likewise for the outputs.
         closed_loop: Reduce the normalised coprime factors, as an unstable plant needs.
             The errors are then theirs, and the model is an open-loop plant.
@@ -101,6 +106,14 @@ def reduce(
         The model, its measured error and the course of the iteration.
     """
     call = Call(order, rtol, method, bool(progress), throw, stiffness, mesh)
+    if isinstance(system, SelectiveLayer):
+        unused = dict(initial=initial, ts=ts, stiffness=stiffness, mesh=mesh)
+        require_unused(
+            "The reduction of a layer", **unused, closed_loop=closed_loop or None
+        )
+        factors = dict(input_weights=input_weights, output_weights=output_weights)
+        return reduce_layer(call, system, schedules, validation, factors, batch_size)
+    require_unused("Only a layer has minibatches, so this", batch_size=batch_size)
     if isinstance(system, LPVSystem):
         schedules = checked_schedules(system, schedules, "schedules")
     else:
@@ -158,8 +171,7 @@ def _by_kind(
     order, rtol, method, _, throw, stiffness, mesh, _ = call
     if isinstance(system, LPVSystem):
         unused = dict(initial=initial, ts=ts, stiffness=stiffness, mesh=mesh)
-        for name in (name for name, value in unused.items() if value is not None):
-            raise ValueError(f"The reduction of an LPVSystem takes no {name}.")
+        require_unused("The reduction of an LPVSystem", **unused)
         result, status, notes = reduce_plant(
             system, schedules, validation, order, rtol, method
         )
@@ -168,7 +180,7 @@ def _by_kind(
         return checked(result, status) if throw else result
     check_method(system, method, initial, ts)
     if schedules is not None or validation is not None:
-        raise ValueError("schedules and validation are for an LPVSystem.")
+        raise ValueError("schedules and validation are for an LPVSystem or a layer.")
     if system.periodic:
         if is_traced((system, ts)):
             raise TypeError(

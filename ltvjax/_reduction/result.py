@@ -13,6 +13,7 @@ from .._base.precision import as_array, has_tracer
 from .._base.progress import showing
 from .._base.results import RESULTS
 from .._h2.channels import of_ports, relative
+from .._systems.layer import SelectiveLayer
 from .._systems.ports import Weights
 from .summary import on_channels
 
@@ -93,9 +94,9 @@ class Reduction(eqx.Module):
         V: The n×r basis as a function of time, or of the step: `x ≈ V @ xr`.
         W: Its partner: `xr ≈ Wᴴ @ E @ x`. States beyond the system's minimal order
             are zero in both. For a plant, they are the bases that descent began from.
-        validation_error: For a plant, the pooled relative error on the `validation`
-            schedules. Its other figures are pooled over those that were fitted.
-        schedule_errors: For a plant, the relative error under each fitted schedule.
+        validation_error: For a plant or a layer, the pooled relative error on the
+            `validation` schedules. The other figures pool those that were fitted.
+        schedule_errors: The relative error under each fitted schedule.
         validation_errors: Likewise for each of the others.
         input_weights: Those that the errors are weighted by, if there are any.
         output_weights: Likewise.
@@ -170,7 +171,8 @@ class Reduction(eqx.Module):
         """No model of this order has a smaller `error`.
 
         Reading it first takes about as long as the reduction did. Under a JAX
-        transformation it is a quicker and weaker bound, from one time alone.
+        transformation it is a quicker and weaker bound, from one time alone. For a
+        layer it is zero.
         """
         summed = self._bound_at(self.rom.order)
         if summed and summed > float(self._single_cut):
@@ -184,6 +186,11 @@ class Reduction(eqx.Module):
     @property
     def channel_errors(self) -> Float[Array, "p m"]:
         """`channel_errors(system, rom)`, worked out when first read."""
+        if isinstance(self.rom, SelectiveLayer):
+            raise TypeError(
+                "For the errors of a layer's channels, map h2_error over "
+                "layer.along(sequence) and rom.along(sequence) with jax.vmap."
+            )
         if (energies := self._channels.read(self.error)) is None:
             raise ValueError(
                 "This result has been traced, mapped or pickled, and no longer has its "
@@ -203,9 +210,9 @@ class Reduction(eqx.Module):
             "norm": f"{self.norm:.7g}",
             "error": f"{self.error:.4g}",
             "relative error": f"{self.relative_error:.4g}",
-            "lower bound": f"{bound:.4g}",
         }
-        figures |= self._on_channels()
+        if not isinstance(self.rom, SelectiveLayer):
+            figures |= {"lower bound": f"{bound:.4g}"} | self._on_channels()
         if self.periods > 1:
             figures["period"] = "the model repeats only after two of the system's"
         if self.validation_error is not None:
@@ -227,9 +234,14 @@ class Reduction(eqx.Module):
         if not (several and math.isfinite(self.error)):
             return {}
         energies = self._channels.read(self.error)
+        return (
+            {} if energies is None else on_channels(energies, self.rom, self._weights)
+        )
+
+    @property
+    def _weights(self) -> Weights | None:
         factors = self.output_weights, self.input_weights
-        weights = None if self.input_weights is None else Weights._make(factors)
-        return {} if energies is None else on_channels(energies, self.rom, weights)
+        return None if self.input_weights is None else Weights._make(factors)
 
     def _is_one(self) -> bool:
         """Whether it is a single result with known values, and not a batch."""

@@ -41,6 +41,12 @@ def check_system(system: Any, name: str = "system") -> None:
             require_fit(system.order, STEP_MATRICES)
 
 
+def require_unused(subject: str, **options: Any) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(f"{subject} takes no {name}.")
+
+
 def revalidated(system: Any) -> System:
     """The system built again from its arrays, which training may have spoilt."""
 

@@ -29,6 +29,7 @@ from ..._systems.lpv import LPVSystem, scheduled, seen_by
 from ..assembly import Basis
 from ..descent import Descent
 from ..iteration import iterate
+from ..pooled import Errors
 from ..progress import Progress
 from ..reducer import Model, Outcome, Reducer, against_no_model, error_floor
 from ..result import History, Reduction
@@ -50,23 +51,6 @@ _GROWS, _DOES_NOT_GROW = 1.01, 1.001
 
 class _Start(NamedTuple):
     model: Terms
-
-
-class Errors(NamedTuple):
-    """The norm and a model's error under each of some schedules."""
-
-    norms: Float[np.ndarray, " schedules"]
-    errors: Float[np.ndarray, " schedules"]
-    status: Any
-
-    @property
-    def pooled(self) -> tuple[float, float]:
-        return math.hypot(*self.norms), math.hypot(*self.errors)
-
-    @property
-    def relative(self) -> Array:
-        usable = (self.norms > 0) & np.isfinite(self.norms)
-        return as_array(self.errors / np.where(usable, self.norms, 1.0))
 
 
 def measured(plant: LPVSystem, rom: LPVSystem, schedules: list[Any]) -> Errors:
@@ -251,17 +235,8 @@ class ScheduledReducer(Reducer):
         norm, error = float(outcome.norm), float(outcome.error)
         status, more = outcome.status, {}
         if validation is not None:
-            unseen = measured(plant, rom, validation)
-            size, gap = unseen.pooled
-            more["validation_error"] = as_array(
-                gap / (size or 1.0) if gap < math.inf else gap
-            )
-            more["validation_errors"] = unseen.relative
-            status = worst(
-                status,
-                against_no_model(np.max(np.asarray(unseen.relative)), 1.0),
-                0 if is_failure(unseen.status) else unseen.status,
-            )
+            more, verdict = measured(plant, rom, validation).as_validation()
+            status = worst(status, verdict)
         result = Reduction(
             rom,
             as_array(ts),

@@ -1,0 +1,1 @@
+"""A selective layer with fewer states, fitted on many sequences."""
