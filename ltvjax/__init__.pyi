@@ -15,6 +15,7 @@ from ._analysis.transition import transition as transition
 from ._base.results import RESULTS as RESULTS
 from ._base.results import AccuracyWarning as AccuracyWarning
 from ._control.gain import l2_gain as l2_gain
+from ._control.lqg import lqg as lqg
 from ._control.riccati import kalman as kalman
 from ._control.riccati import lqr as lqr
 from ._h2.channels import channel_errors as channel_errors
@@ -45,6 +46,7 @@ from ._systems.connections import parallel as parallel
 from ._systems.connections import series as series
 from ._systems.discrete import Diagonal as Diagonal
 from ._systems.discrete import DiscreteSystem as DiscreteSystem
+from ._systems.layer import SelectiveLayer as SelectiveLayer
 from ._systems.linearize import linearize as linearize
 from ._systems.lpv import LPVSystem as LPVSystem
 from ._systems.sampled import Sampled as Sampled

@@ -6,12 +6,12 @@ import numpy as np
 
 from .._base.calls import public
 from .._base.engine import to_engine, working_on, xp
-from .._base.linalg import beside
+from .._base.exponential import zero_order_hold
 from .._base.memory import STEP_MATRICES, require_fit
 from .._base.precision import Times, epsilon, has_tracer
 from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
-from .._cells.constant import exponential, levels_for
+from .._cells.constant import levels_for
 from .._integration.equations import Transitions, stiff_rule
 from .._integration.stepping import integrate
 from .._sampling.dynamics import to_dense
@@ -54,8 +54,7 @@ def discretize(
         dense = to_dense(system, stiffness)
         if dense.is_constant:
             A, B, _ = dense.dynamics.frozen_matrices()
-            held = xp.pad(beside(A, B), ((0, B.shape[1]), (0, 0)))
-            moves, status = exponential(held * dt, levels_for(dense.stiffness))[:n], 0
+            moves, status = zero_order_hold(A, B, dt, levels_for(dense.stiffness)), 0
         else:
             ends = to_engine(ts)
             rule = stiff_rule(dense.stiffness, len(ts))

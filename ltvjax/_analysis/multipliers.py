@@ -18,6 +18,7 @@ from jaxtyping import Complex, Inexact
 from .._base.calls import public
 from .._base.compiling import kernel
 from .._base.engine import rounding, working_on, xp
+from .._base.exponential import exponential
 from .._base.linalg import adjoint, span
 from .._base.loops import repeat, scan
 from .._base.memory import STEP_MATRICES, require_fit
@@ -26,7 +27,7 @@ from .._base.reporting import checked
 from .._base.results import Status, all_finite, worst
 from .._base.spectral import osborne_weights
 from .._base.trees import stop_gradient
-from .._cells.constant import exponential, levels_for
+from .._cells.constant import levels_for
 from .._integration.equations import Transitions, stiff_rule
 from .._integration.stepping import integrate
 from .._sampling.dynamics import to_dense

@@ -7,21 +7,18 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 from numpy.polynomial.legendre import leggauss
 
 from .._base.doubling import doubled
 from .._base.engine import xp
-from .._base.linalg import chained, root
+from .._base.exponential import FIRST_SHARE, TAYLOR_TERMS
+from .._base.linalg import root
 from .._base.loops import scan
 from .._base.precision import Array
 from .._sequences.sequence import square
 from .._sequences.spans import Factored, Summed, join_factors, join_sums
 
 _POINTS, _WEIGHTS = (leggauss(3)[0] + 1) / 2, leggauss(3)[1] / 2
-_TAYLOR_TERMS = 8
-# The first interval is at most this share of the fastest time scale.
-FIRST_SHARE = 1 / 32
 
 
 def levels_for(stiffness: float | None) -> int:
@@ -43,7 +40,7 @@ def first_interval(A: Array, B: Array, width: Any, whole: bool = True) -> Factor
         def term(total: Array, k: Array) -> tuple[Array, None]:
             return block + (A @ total) * (factors * width / k), None
 
-        return scan(term, block, np.arange(_TAYLOR_TERMS, last, -1))[0]
+        return scan(term, block, np.arange(TAYLOR_TERMS, last, -1))[0]
 
     lags = np.repeat(_POINTS, B.shape[-1])
     responses = horner(xp.tile(B, len(_POINTS)), lags, 0)
@@ -66,10 +63,3 @@ def summed_span(A: Array, B: Array, length: Any, levels: int) -> Summed:
     X, width, L, M = first_interval(A, B, length * 2.0**-levels)
     first = Summed((X,), width, L @ L.T, M @ M.T)
     return doubled(first, join_sums, np.arange(levels))[0]
-
-
-def exponential(A: Float[Array, "n n"], levels: int) -> Float[Array, "n n"]:
-    """`exp(A)`, by scaling and squaring."""
-    first = first_interval(A, A[:, :0], 2.0**-levels).X
-    X, _ = doubled(first, lambda a, b, _: (chained(a, b), None), np.arange(levels))
-    return X + np.eye(len(A))

@@ -1,6 +1,7 @@
 """The gain `L = P Cᵀ V⁻¹` of a filter in continuous time, and the grid it needs."""
 
 import collections
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from .._base.engine import (
 )
 from .._base.linalg import inverse, ratio, root, squares
 from .._base.memory import fits, require_fit
-from .._base.precision import Array, Integer, epsilon
+from .._base.precision import Array, Integer, epsilon, has_tracer
 from .._base.progress import advance
 from .._base.refinement import refine
 from .._base.results import Status, worst
@@ -40,7 +41,7 @@ from .._systems.sampled import Sampled, unchecked_table
 from .._systems.system import LTVSystem
 from .hamiltonian import Hamiltonian, Map, factors_from, maps_of, solve_riccati
 from .steady import algebraic_solution, steady_covariance
-from .weights import Grown, grown, positive
+from .weights import Grown, grown, jointly_positive, positive
 
 _CELLS, _TRACED_CELLS, _MOST_CELLS, _ROUNDS = 32, 256, 2**16, 12
 # A larger residual is that of a cell that resolves nothing, and says little.
@@ -107,33 +108,39 @@ def continuous_gain(
     read = to_dense(system, stiffness)
     reading = Reading(system.t0, system.t1, system.breakpoints)
     n, m, p = system.order, max(system.num_inputs, 1), system.num_outputs
-    sizes = dict(zip(weights, (n, m) if dual else (m, p), strict=True))
-    N, V = (Grown(reading.table(weights[k], k), sizes[k]) for k in weights)
+    sizes = dict(zip(weights, (n, m) if dual else (m, p), strict=False))
+    N, V = (Grown(reading.table(weights[k], k), sizes[k]) for k in sizes)
+    S = reading.table(weights["N"], "N") if "N" in weights else None
     knots = reading.all_knots(_MOST_CELLS // 4)
     between = np.union1d(np.linspace(system.t0, system.t1, 34), knots)
     probes = between[:-1] + 0.382 * np.diff(between)
     proofs = [
         positive(grown(_as_given(weights[k], probes, k), sizes[k]), k, definite)
-        for k, definite in zip(weights, (False, True), strict=True)
+        for k, definite in zip(sizes, (False, True), strict=True)
     ]
+    if S is not None:
+        proofs.append(_checked_together(weights, sizes, probes))
     stops = xp.concatenate([read.dynamics.stops, reading.all_stops()])
     dynamics = replace(read.dynamics, stops=stops)
     edges = edges_of(system, [*read.edges, *reading.corners])
     nodes = (
         None if ts is None else np.asarray(given_grid(edges, known_grid(system, ts)))
     )
+    whole = Layout(())
     if dual:
         dynamics, N, V = dynamics.dual(), Adjoint(N), Adjoint(V)
+        S = S and Adjoint(Transpose((S,), whole))
         edges, knots, probes = -edges[::-1], -knots[::-1], -probes
         nodes = None if nodes is None else -nodes[::-1]
     else:
-        B, whole = dynamics.B, Layout(())
+        B = dynamics.B
+        S = S and Product((B, S), whole)
         N = Product((Product((B, N), whole), Transpose((B,), whole)), whole)
     P = dynamics.start @ dynamics.start.T if first is None else first
     require_real(P, "The first or last weight")
     # This ties the checks on traced weights to the result.
     P = P + 0 * sum(proof.sum() for proof in proofs)
-    hamiltonian = Hamiltonian(dynamics, N, V)
+    hamiltonian = Hamiltonian(dynamics, N, V, S)
     if values_are_known():
         stiffness = _closed_loop_stiffness(hamiltonian, probes)
     problem = _Filter(hamiltonian, P, edges, knots, stiffness, system.periodic)
@@ -167,6 +174,19 @@ def _as_given(weight: Coefficient, times: np.ndarray, name: str) -> Array:
     return xp.asarray(values_at(weight, times, name))
 
 
+def _checked_together(
+    weights: dict[str, Coefficient], sizes: dict[str, int], times: np.ndarray
+) -> Array:
+    """The cross term, if it is not too large. Tables are read where all have a knot."""
+    tables = [x for x in weights.values() if isinstance(x, Sampled)]
+    if tables and not has_tracer([x.ts for x in tables]):
+        shared = functools.reduce(np.intersect1d, (np.asarray(x.ts) for x in tables))
+        times = shared if len(shared) else times
+    values = {k: xp.asarray(values_at(x, times, k)) for k, x in weights.items()}
+    first, second = (grown(values[k], size) for k, size in sizes.items())
+    return jointly_positive(first, values["N"], second, list(sizes))
+
+
 def _closed_loop_stiffness(hamiltonian: Hamiltonian, times: np.ndarray) -> float:
     values, length = hamiltonian(xp.asarray(times)), hamiltonian.dynamics.length
     ports = xp.zeros((1, values.shape[-1], 1))
@@ -193,10 +213,7 @@ def _fixed(problem: _Filter, nodes: np.ndarray) -> _Solution:
 def _of_constant_system(problem: _Filter) -> _Solution:
     """Its steady gain is constant too, and has no use for the period."""
     hamiltonian, ends = problem.hamiltonian, problem.edges[[0, -1]]
-    (A, _, C), N, V = (
-        hamiltonian.dynamics.frozen_matrices(),
-        *(x(ends[:1])[0] for x in (hamiltonian.N, hamiltonian.V)),
-    )
+    A, C, N, V = (x[0] for x in hamiltonian.matrices(ends[:1]))
     if (P := algebraic_solution(A, C.T, N, V, discrete=False)) is None:
         stiffness = min(problem.stiffness or 1.0, 1.0)
         end = ends[:1] + np.ptp(ends) * stiffness / (problem.stiffness or 1.0)
@@ -204,7 +221,7 @@ def _of_constant_system(problem: _Filter) -> _Solution:
         found = steady_covariance(maps, stiffness, hamiltonian.dynamics.scales.weights)
         poles = np.linalg.eigvals(A - (P := found.P) @ C.T @ inverse(V) @ C)
         found.confirm(ratio(poles.real, np.abs(poles).max()))
-    gain = P @ C.T @ inverse(V)
+    gain = hamiltonian.gain(P @ C.T, ends[:1])[0]
     return _Solution(ends, np.array([gain, gain]), Status.successful)
 
 
@@ -301,7 +318,7 @@ def _compared(
 def _gains_on(problem: _Filter, nodes: np.ndarray) -> tuple[Array, Array]:
     """`L = P Cᵀ V⁻¹`, and the bound `√(Pᵢᵢ (V⁻¹ C L)ⱼⱼ)` on each of its entries.
 
-    That bound has the entry's own units.
+    That bound has the entry's own units. A correlation adds `S V⁻¹` to both.
     """
     hamiltonian, dynamics = problem.hamiltonian, problem.hamiltonian.dynamics
     moving = following_jumps((dynamics,), xp.asarray(nodes))
@@ -315,9 +332,10 @@ def _gains_on(problem: _Filter, nodes: np.ndarray) -> tuple[Array, Array]:
     else:
         factors = _factors_anew(problem, problem.earlier, nodes)
         seen, variances = factors @ (C @ factors).mT, squares(factors, -1)
-    L = seen @ undo
-    noises = stop_gradient(undo @ C @ L).diagonal(0, 1, 2)
-    return L, root(variances[:, :, None] * noises[:, None, :])
+    L, own = hamiltonian.gain(seen, times), stop_gradient(seen @ undo)
+    noises = stop_gradient(undo @ C @ own).diagonal(0, 1, 2)
+    bounds = root(variances[:, :, None] * noises[:, None, :])
+    return L, bounds if hamiltonian.S is None else bounds + abs(stop_gradient(L) - own)
 
 
 def _rule(problem: _Filter, width: float) -> Rule:

@@ -27,22 +27,41 @@ from .._sampling.dynamics import Dynamics
 from .._sampling.tables import Table
 from .._sequences.filtering import factor_of, next_factor
 from .._sequences.sequence import march
+from .weights import uncorrelated
 
 # Cells are joined no further than this, since a long stretch's map may grow.
 _FEW_CELLS = 128
 
 
 class Hamiltonian(eqx.Module):
-    """That of a filter, with the process noise `N` and `M = Cᵀ V⁻¹ C`."""
+    """That of a filter, with the process noise `N` and `M = Cᵀ V⁻¹ C`.
+
+    `S` is the correlation of the two noises, if they have any.
+    """
 
     dynamics: Dynamics
     N: Table
     V: Table
+    S: Table | None
+
+    def matrices(self, times: Array) -> tuple[Array, Array, Array, Array]:
+        """`A`, `C`, `N` and `V` of the same filter without a correlation."""
+        A, C, N, V = (
+            x(times) for x in (self.dynamics.A, self.dynamics.C, self.N, self.V)
+        )
+        if self.S is not None:
+            A, N, _ = uncorrelated(A, C, N, V, self.S(times))
+        return A, C, N, V
+
+    def gain(self, seen: Float[Array, "... n p"], times: Array) -> Array:
+        """`(P Cᵀ + S) V⁻¹`, where `P Cᵀ` is what is `seen`."""
+        return (seen if self.S is None else seen + self.S(times)) @ inverse(
+            self.V(times)
+        )
 
     def __call__(self, times: Array) -> Float[Array, "... 2n 2n"]:
-        A, C = self.dynamics.A(times), self.dynamics.C(times)
-        M = C.mT @ inverse(self.V(times)) @ C
-        return stacked(beside(-A.mT, M), beside(self.N(times), A))
+        A, C, N, V = self.matrices(times)
+        return stacked(beside(-A.mT, C.mT @ inverse(V) @ C), beside(N, A))
 
 
 class Map(NamedTuple):

@@ -24,16 +24,23 @@ from .._sequences.filtering import factor_of, square_root_step
 from .._sequences.periodic import exponents_of
 from .._sequences.recursion import monodromy
 from .._sequences.sequence import Sequence, full
+from .._systems.algebra import transpose
 from .._systems.arrays import dense, finite_matrix
-from .._systems.base import System
+from .._systems.base import System, means_zero
 from .._systems.checks import check_system, optional_grid
-from .._systems.coefficients import as_coefficient, replace, shape_of
-from .._systems.discrete import DiscreteSystem, Stack, as_steps, steps_of
-from .._systems.system import inner_time
+from .._systems.coefficients import Coefficient, replace, shape_of
+from .._systems.discrete import DiscreteSystem, Stack, steps_of
 from .continuous_filter import continuous_gain
 from .hamiltonian import Map
 from .steady import algebraic_solution, steady_covariance
-from .weights import grown, positive, require_square
+from .weights import (
+    as_coefficient_of,
+    grown,
+    jointly_positive,
+    positive,
+    require_square,
+    uncorrelated,
+)
 
 
 @public("Finding the regulator")
@@ -43,6 +50,7 @@ def lqr(
     R: Any,
     final: Any = None,
     *,
+    N: Any = None,
     ts: Times | None = None,
     stiffness: float | None = None,
     progress: bool | None = None,
@@ -64,12 +72,13 @@ def lqr(
         R: Likewise the m×m weight of the input, which must be positive definite.
         final: The weight of the last state. By default it is `Fᵀ F` for the system's
             final outputs `F`, or else zero.
+        N: An n×m cross weight, which adds `2 xᵀ N u` to the cost.
         ts: Nodes from `t0` to `t1` that fix the grid. A plain call refines its own.
         stiffness: The fastest rate of the closed loop times the horizon, for under a
             JAX transformation.
         progress: As for `reduce`.
     """
-    return _gain(system, dict(Q=Q, R=R, final=final), True, ts, stiffness)
+    return _gain(system, dict(Q=Q, R=R, final=final), N, True, ts, stiffness)
 
 
 @public("Finding the filter")
@@ -79,6 +88,7 @@ def kalman(
     V: Any,
     initial: Any = None,
     *,
+    N: Any = None,
     ts: Times | None = None,
     stiffness: float | None = None,
     progress: bool | None = None,
@@ -99,15 +109,16 @@ def kalman(
         V: The p×p intensity of the sensor noise, which must be positive definite.
         initial: The covariance of the first state. By default it is `X0 X0ᵀ` for the
             system's initial states `X0`, or else zero.
+        N: The m×p correlation of the two noises, `E[w vᵀ]`.
         ts: As for `lqr`.
         stiffness: Likewise.
         progress: As for `reduce`.
     """
-    return _gain(system, dict(W=W, V=V, initial=initial), False, ts, stiffness)
+    return _gain(system, dict(W=W, V=V, initial=initial), N, False, ts, stiffness)
 
 
 def _gain(
-    system: Any, given: dict[str, Any], dual: bool, ts: Any, stiffness: Any
+    system: Any, given: dict[str, Any], cross: Any, dual: bool, ts: Any, stiffness: Any
 ) -> Any:
     """`given` holds the process noise, the sensor noise and the first covariance."""
     check_system(system)
@@ -118,16 +129,12 @@ def _gain(
             f"The system has no {'input' if dual else 'output'} for a gain."
         )
     (first_name, first), weights = given.popitem(), {}
-    for (name, value), size in zip(
-        given.items(), (n, m) if dual else (m, p), strict=True
-    ):
-        if isinstance(system, DiscreteSystem):
-            weights[name] = as_steps(value, name, system.steps, system.dt)
-        else:
-            weights[name] = as_coefficient(
-                value, name, inner_time(system.t0, system.t1)
-            )
+    sizes = (n, m) if dual else (m, p)
+    for (name, value), size in zip(given.items(), sizes, strict=True):
+        weights[name] = as_coefficient_of(system, value, name)
         require_square(shape_of(weights[name]), size, name)
+    if not means_zero(cross):
+        weights["N"] = _cross_term(system, cross, sizes)
     if system.periodic and first is not None:
         raise ValueError(f"A periodic system has no end, and takes no {first_name}.")
     if system.periodic and has_tracer((system, weights)):
@@ -148,6 +155,16 @@ def _gain(
         )
 
 
+def _cross_term(system: System, value: Any, shape: tuple[int, int]) -> Coefficient:
+    """A vector is a row, or a column if that is what fits."""
+    cross = as_coefficient_of(system, value, "N")
+    if shape_of(cross) == shape[::-1] != shape and shape[1] == 1:
+        cross = as_coefficient_of(system, transpose(cross), "N")
+    if shape_of(cross) != shape:
+        raise ValueError(f"N has shape {shape_of(cross)}, but must be {shape}.")
+    return cross
+
+
 def _stepped(
     system: Any, weights: dict[str, Any], first: Any, dual: bool
 ) -> tuple[Stack, Any]:
@@ -158,23 +175,30 @@ def _stepped(
         if dual
         else (x.shape[-1] for x in sequence[1:3])
     )
+    names = list(weights)
+    N, V, *cross = (stack_of(replace(system, D=x), "D") for x in weights.values())
     N, V = (
-        positive(grown(stack_of(replace(system, D=part), "D"), size), name, definite)
-        for (name, part), size, definite in zip(
-            weights.items(), sizes, (False, True), strict=True
+        positive(grown(x, size), name, definite)
+        for x, size, name, definite in zip(
+            (N, V), sizes, names, (False, True), strict=False
         )
     )
+    cross = [jointly_positive(N, S, V, names) for S in cross]
     if dual:
-        sequence, N, V = sequence.dual(), N[::-1], V[::-1]
+        sequence, (N, V, *cross) = sequence.dual(), (x[::-1] for x in (N, V, *cross))
     else:
-        N = sequence.G @ N @ adjoint(sequence.G)
+        N, cross = sequence.G @ N @ adjoint(sequence.G), [sequence.G @ S for S in cross]
+    direct = 0
+    for S in cross:
+        F, N, direct = uncorrelated(full(sequence.F), adjoint(sequence.H), N, V, S)
+        sequence = sequence._replace(F=F)
     if system.periodic:
         if any(map(xp.iscomplexobj, (sequence.F, N, V))):
             raise ValueError(
                 "The gain of a periodic system needs real coefficients and weights."
             )
         first = _steady_start(sequence, N, V)
-    L = _filter(
+    L = direct + _filter(
         sequence,
         N,
         V,

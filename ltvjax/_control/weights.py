@@ -1,15 +1,22 @@
 """The weights of a regulator, which are the noises of a filter, and their checks."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Inexact
 
 from .._base.engine import xp
-from .._base.linalg import adjoint, eigh, root
+from .._base.linalg import adjoint, beside, eigh, inverse, root, stacked
 from .._base.precision import Array, epsilon
 from .._base.reporting import refused_if
 from .._base.trees import stop_gradient
 from .._sampling.tables import Table
+from .._systems.algebra import blocks
+from .._systems.base import System
+from .._systems.coefficients import Coefficient, as_coefficient, shape_of
+from .._systems.discrete import DiscreteSystem, as_steps
+from .._systems.system import inner_time
 
 
 def require_square(shape: tuple[int, ...], size: int, name: str) -> None:
@@ -17,6 +24,22 @@ def require_square(shape: tuple[int, ...], size: int, name: str) -> None:
         raise ValueError(
             f"{name} has shape {shape}, but must be {(size, size)} or a number."
         )
+
+
+def as_coefficient_of(system: System, value: Any, name: str) -> Coefficient:
+    """A weight in any form that the system's own coefficients may have."""
+    if isinstance(system, DiscreteSystem):
+        return as_steps(value, name, system.steps, system.dt)
+    return as_coefficient(value, name, inner_time(system.t0, system.t1))
+
+
+def as_weight(system: System, value: Any, name: str, size: int) -> Coefficient:
+    """The same for a square one, with a number as that multiple of the identity."""
+    weight = as_coefficient_of(system, value, name)
+    require_square(shape_of(weight), size, name)
+    if shape_of(weight) == (size, size):
+        return weight
+    return blocks((size, size), *((weight, k, k, 1.0) for k in range(size)))
 
 
 def grown(weight: Array, size: int) -> Array:
@@ -37,6 +60,25 @@ def positive(
     wrong |= xp.abs(known - adjoint(known)).max(initial=0.0) > slack
     kind = "definite" if definite else "semidefinite"
     return refused_if(weights, wrong, f"{name} must be symmetric and positive {kind}.")
+
+
+def jointly_positive(
+    first: Array, cross: Array, second: Array, names: list[str]
+) -> Array:
+    """`cross`, if `[first, cross; crossᴴ, second] ⪰ 0`."""
+    joint = stacked(beside(first, cross), beside(adjoint(cross), second))
+    name = "[{}, N; Nᵀ, {}]".format(*names)
+    return positive(joint, name)[..., : first.shape[-1], first.shape[-1] :]
+
+
+def uncorrelated(A: Array, C: Array, N: Array, V: Array, S: Array) -> tuple[Array, ...]:
+    """For noises with the correlation `S`: `A − S V⁻¹ C`, `N − S V⁻¹ Sᴴ` and `S V⁻¹`.
+
+    The first two make a filter without one, and the last adds to its gain (Anderson and
+    Moore, "Optimal Filtering", 1979, section 5.5).
+    """
+    share = S @ inverse(V)
+    return A - share @ C, N - share @ adjoint(S), share
 
 
 class Grown(eqx.Module):

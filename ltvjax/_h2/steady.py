@@ -22,7 +22,8 @@ from .._base.reporting import checked
 from .._base.results import Status, worst
 from .._base.trees import at, stop_gradient
 from .._cells.cells import sample_with_increments
-from .._cells.constant import FIRST_SHARE, first_interval
+from .._base.exponential import FIRST_SHARE
+from .._cells.constant import first_interval
 from .._cells.grid import required_nodes, subdivide, widest_cells
 from .._cells.rules import Rule, depth_for
 from .._sampling.dynamics import Dense, Dynamics, stiffest, to_dense

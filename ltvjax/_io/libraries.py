@@ -50,6 +50,7 @@ def from_control(
     ts: Times | None = None,
     interpolation: Interpolation = "cubic",
     steps: int | None = None,
+    periodic: bool = False,
 ) -> System:
     """A system from a python-control model, or from a list of them on a time grid.
 
@@ -69,6 +70,8 @@ def from_control(
         ts: For a list of continuous models, the time of each.
         interpolation: How such a list is read between those times.
         steps: For one discrete model, the horizon, in place of `t0` and `t1`.
+        periodic: The horizon is one period, as for `LTVSystem`. Unless a list ends on
+            its first model, give `t1`.
     """
     control = _optional("control", "control")
 
@@ -82,7 +85,7 @@ def from_control(
             return _entry_by_entry(one, control) | {"dt": dt}
         return {name: getattr(control.ss(one), name) for name in "ABCD"} | {"dt": dt}
 
-    return _gathered(model, matrices, (t0, t1), ts, interpolation, steps)
+    return _gathered(model, matrices, (t0, t1), ts, interpolation, steps, periodic)
 
 
 def _entry_by_entry(model: Any, control: ModuleType) -> dict[str, np.ndarray]:
@@ -108,6 +111,7 @@ def from_pymor(
     interpolation: Interpolation = "cubic",
     steps: int | None = None,
     mu: Any = None,
+    periodic: bool = False,
 ) -> Any:
     """A system from a pyMOR `LTIModel`, or a list of them. See `from_control`.
 
@@ -127,7 +131,7 @@ def from_pymor(
     if isinstance(model, LTIModel) and model.parametric and ts is None:
         timed, dt = parametric.is_timed(model, mu), float(model.sampling_time)
         if timed or mu is None:
-            horizon = _horizon_of(dt, t0, t1, steps)
+            horizon = _horizon_of(dt, t0, t1, steps) | {"periodic": bool(periodic)}
             if not timed:
                 return parametric.plant(model, horizon)
             return parametric.timed(model, mu, horizon, _step_at(t0, dt) if dt else 0)
@@ -152,7 +156,7 @@ def from_pymor(
         }
 
     places, times = itertools.count(), np.append([] if ts is None else ts, 0.0)
-    return _gathered(model, matrices, (t0, t1), ts, interpolation, steps)
+    return _gathered(model, matrices, (t0, t1), ts, interpolation, steps, periodic)
 
 
 def _step_at(t: Any, dt: float) -> int:
@@ -179,6 +183,7 @@ def _gathered(
     ts: Any,
     interpolation: str,
     steps: int | None,
+    periodic: bool,
 ) -> System:
     is_list = isinstance(model, Sequence)
     samples: list[dict[str, Any]] = [
@@ -219,11 +224,14 @@ def _gathered(
                 "A list needs two or more models, and in ts one time for each."
             )
         horizon = ts[0] if t0 is None else t0, ts[-1] if t1 is None else t1
+        # The reader then checks that a period is not one model short.
+        horizon = None if t0 is None and t1 is None else horizon
         values["t"], options = np.asarray(ts), Options(horizon, interpolation)
     elif t0 is None or t1 is None:
         raise ValueError("A constant model needs a horizon: pass t0 and t1.")
     else:
         options = Options((t0, t1))
+    options = options._replace(periodic=bool(periodic))
     return system_from({k: Variable.of(x) for k, x in values.items()}, options).system
 
 

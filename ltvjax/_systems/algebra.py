@@ -136,6 +136,11 @@ def inverted(coefficient: Coefficient) -> Coefficient:
     return folded(Inverse((coefficient,), Layout(shape_of(coefficient))))
 
 
+def transpose(coefficient: Coefficient) -> Coefficient:
+    shape, is_sparse = layout_of(coefficient)
+    return folded(Transpose((coefficient,), Layout(shape[::-1], is_sparse)))
+
+
 def identity(size: int, like: Sequence[Coefficient] = ()) -> Constant:
     """Sparse, if any of the coefficients that it will stand beside is."""
     is_sparse = any(layout_of(each).is_sparse for each in like)

@@ -67,7 +67,7 @@ class Selection(NamedTuple):
 
 
 @functools.singledispatch
-def with_ports(change: Any, system: System) -> Any:
+def with_ports(change: Any, system: Any) -> Any:
     """The system times a gain, or on a `Selection`, as `ports` registers them."""
     return NotImplemented
 

@@ -28,6 +28,7 @@ def linearize(
     t0: float,
     t1: float,
     breakpoints: Iterable[float] = (),
+    periodic: bool = False,
 ) -> LTVSystem:
     """The system of small departures from a trajectory of a nonlinear model.
 
@@ -46,6 +47,7 @@ def linearize(
         t0: The start of the horizon.
         t1: Its end.
         breakpoints: Times at which `f`, `g` or a callable `u` jump.
+        periodic: The horizon is one period of an orbit, as for `LTVSystem`.
     """
     state, control = _trajectory(x, "x", t0, t1), _trajectory(u, "u", t0, t1)
 
@@ -71,6 +73,7 @@ def linearize(
         t0=t0,
         t1=t1,
         breakpoints=(*breakpoints, *jumps),
+        periodic=periodic,
     )
 
 

@@ -23,15 +23,22 @@ from .arrays import (
     reshaped,
     whole_number,
 )
-from .base import System, in_words, means_zero
+from .base import Selection, System, in_words, means_zero, with_ports
 from .coefficients import Affine, Coefficient, matrix_shape, replace
 from .discrete import DiscreteSystem
 from .factorisation import require_nonsingular
 from .features import Features, HeldFeatures
+from .frozen import frozen_matrices
 from .period import Period
 from .repeating import ends_agree, repeating
 from .sampled import Sampled
-from .schedule import stepped_signals, timed_signals, values_seen, with_one
+from .schedule import (
+    checked_point,
+    stepped_signals,
+    timed_signals,
+    values_seen,
+    with_one,
+)
 from .system import LTVSystem
 
 # A signal may pass the range that was fitted by this share of it, and nothing is said.
@@ -43,6 +50,7 @@ class LPVSystem(eqx.Module):
 
     Pick it over an `LTVSystem` when one reduced model must serve for many schedules
     `p(t)`. Its terms are the leaves of an equinox module, so they can be trained.
+    `plant[outputs, inputs]` keeps some of the ports.
 
     Example:
         >>> plant = ltv.LPVSystem([-1.0, -0.5], [1.0], [1.0], t0=0, t1=2)
@@ -178,6 +186,32 @@ class LPVSystem(eqx.Module):
         if self.signal_range is not None and not has_tracer(signals):
             _warn_outside(plant, seen_by(plant, signals))
         return scheduled(plant, signals)
+
+    def at(self, p: Any, dt: Any = None) -> tuple[Float[Array, "_ _"], ...]:
+        """The dense `A, B, C, D` for one value of the signals, with `E` divided out.
+
+        It can be traced, in `p` and `dt` too, so it suits a controller's own loop.
+
+        Args:
+            p: The signals. For a plant from a grid they are `plant.features(...)`.
+            dt: For a continuous plant, a sample time. `A` and `B` are then those of
+                one step, in which the input and the signals are held.
+        """
+        signals = checked_point(p, self.num_signals)
+        if self.signal_range is not None and not has_tracer(signals):
+            _warn_outside(self, seen_by(self, signals))
+        if self.steps is not None and dt is not None:
+            if has_tracer(dt) or not np.isclose(dt, self.dt, 1e-6, 0):
+                raise ValueError(f"The plant is discrete already, with dt={self.dt:g}.")
+            dt = None
+        terms = [getattr(self, name) for name in "ABCD"]
+        return frozen_matrices(terms, self.E, signals, dt)
+
+    def __getitem__(self, ports: Any) -> "LPVSystem":
+        return with_ports(Selection(ports), self)
+
+    # Indexing must not make it a sequence.
+    __iter__ = None
 
     def __repr__(self) -> str:
         return f"LPVSystem({summary(self)})"

@@ -147,23 +147,25 @@ def _selected(selection: Selection, system: System) -> System:
     if not isinstance(ports := selection.ports, tuple) or len(ports) != 2:
         raise TypeError("Index a system by outputs and inputs, as in system[0, :].")
 
-    def rows(index: Any, count: int, name: str) -> _Ports:
-        try:
-            kept = np.atleast_1d(
-                np.arange(count)[
-                    index if isinstance(index, slice) else np.asarray(index)
-                ]
-            )
-        except IndexError:
-            raise IndexError(
-                f"{index!r} does not pick among the {count} {name}."
-            ) from None
-        if kept.ndim > 1 or (count and not len(kept)):
-            raise IndexError(f"{index!r} must pick one or more of the {count} {name}.")
-        return _Ports(np.ones(len(kept)), tuple(kept.tolist()))
+    kept = (
+        picked(ports[0], system.num_outputs, "outputs"),
+        picked(ports[1], system.num_inputs, "inputs"),
+    )
+    return _with_ports(
+        system, *(_Ports(np.ones(len(x)), tuple(x.tolist())) for x in kept)
+    )
 
-    outputs = rows(ports[0], system.num_outputs, "outputs")
-    return _with_ports(system, outputs, rows(ports[1], system.num_inputs, "inputs"))
+
+def picked(index: Any, count: int, name: str) -> np.ndarray:
+    """The numbers of the ports that an index picks."""
+    try:
+        where = index if isinstance(index, slice) else np.asarray(index)
+        kept = np.atleast_1d(np.arange(count)[where])
+    except IndexError:
+        raise IndexError(f"{index!r} does not pick among the {count} {name}.") from None
+    if kept.ndim > 1 or (count and not len(kept)):
+        raise IndexError(f"{index!r} must pick one or more of the {count} {name}.")
+    return kept
 
 
 def checked_weights(given: Any, count: int, name: str) -> Any:

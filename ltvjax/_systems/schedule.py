@@ -62,6 +62,13 @@ def stepped_signals(
     )
 
 
+def checked_point(p: Any, count: int) -> Float[Array, " signals"]:
+    require_real(values := dense(finite_matrix(p, "p")), "p")
+    if values.ndim > 1 or values.size != count:
+        raise _wrong_width(values.shape, count, "For many values, use jax.vmap.")
+    return reshaped(values, (count,))
+
+
 def _wrong_width(shape: tuple[int, ...], count: int, advice: str) -> ValueError:
     return ValueError(
         f"The schedule has shape {shape}, but the plant has {count} "

@@ -22,6 +22,7 @@ def second_order(
     breakpoints: Iterable[float] = (),
     initial_states: Any = None,
     final_outputs: Any = None,
+    periodic: bool = False,
 ) -> LTVSystem:
     """`M q'' + D q' + K q = B u`, `y = C q + Cv q'`, with the state `[q, q']`.
 
@@ -43,6 +44,7 @@ def second_order(
         breakpoints: As for `LTVSystem`.
         initial_states: Likewise, with the positions above the velocities.
         final_outputs: Likewise.
+        periodic: Likewise.
     """
     given = dict(M=M, D=None if means_zero(D) else D, K=K, B=B, C=C, Cv=Cv)
     t = inner_time(float(t0), float(t1))
@@ -73,4 +75,5 @@ def second_order(
         breakpoints=breakpoints,
         initial_states=initial_states,
         final_outputs=final_outputs,
+        periodic=periodic,
     )

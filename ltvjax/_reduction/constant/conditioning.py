@@ -4,10 +4,11 @@ import math
 
 import jax.numpy as jnp
 
+from ..._base.exponential import exponential
 from ..._base.precision import Array, epsilon
 from ..._base.spectral import matrix_sign
 from ..._base.trees import select, stop_gradient
-from ..._cells.constant import exponential, factored_span
+from ..._cells.constant import factored_span
 from ..._sequences.balancing import balanced
 from .problem import ConstantProblem, Matrices
 
