@@ -198,7 +198,7 @@ def modal_error(full, models):
 
 
 def layer_responses(layer, delta, B, C) -> np.ndarray:
-    """`h[c, k, j]`: what a selective layer's channel gives at `k` for an impulse at `j`."""
+    """`h[c, k, j]`: what a layer's channel gives at `k` for an impulse at `j`."""
     B = B if layer.input_map is None else B @ np.asarray(layer.input_map, float)
     C = C if layer.output_map is None else C @ np.asarray(layer.output_map, float)
     rates = np.asarray(layer.rates, float).reshape(len(layer.rates), -1)

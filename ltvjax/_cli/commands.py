@@ -112,11 +112,8 @@ def reduce(arguments: Namespace) -> Answer:
 
         from .. import plot
 
-        page = Figure(figsize=(8, 4) if schedules else (11, 13), layout="constrained")
-        if isinstance(system, LPVSystem):
-            plot.schedule_errors(result, ax=page.subplots())
-        else:
-            plot.overview(system, result, ax=page.subplots(4, 2))
+        page = Figure(figsize=(11, 7.5 if schedules else 13), layout="constrained")
+        plot.overview(system, result, ax=page.subplots(2 if schedules else 4, 2))
         with replacing(picture) as file:
             page.savefig(file, format=picture.suffix[1:].lower())
         lines.append(f"Drew the overview in {picture}.")

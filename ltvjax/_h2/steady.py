@@ -14,6 +14,7 @@ from .._base import tolerances
 from .._base.compiling import kernel
 from .._base.differentiation import without_derivative
 from .._base.engine import to_engine, values_are_known, xp
+from .._base.exponential import FIRST_SHARE
 from .._base.linalg import adjoint, ratio, root, squares
 from .._base.memory import fits
 from .._base.precision import Array, Scalar, as_array, epsilon, has_tracer
@@ -22,7 +23,6 @@ from .._base.reporting import checked
 from .._base.results import Status, worst
 from .._base.trees import at, stop_gradient
 from .._cells.cells import sample_with_increments
-from .._base.exponential import FIRST_SHARE
 from .._cells.constant import first_interval
 from .._cells.grid import required_nodes, subdivide, widest_cells
 from .._cells.rules import Rule, depth_for

@@ -18,6 +18,7 @@ from .._base.linalg import (
     widened,
 )
 from .._base.loops import turns_are_dear
+from .._base.modules import LightModule
 from .._base.precision import Array, Scalar
 from .._base.spline import locate
 from .._cells.cells import STAGE_TIMES, cross, runge_kutta, short_steps, work_of
@@ -32,6 +33,8 @@ from .._sequences.sequence import Steps, split_rows, square
 _EXPLICIT_LIMIT = 1e4
 # Up to this size, a batch of transition matrices costs the host less than its loop.
 _FEW_STATES = 40
+# The numbers that the steps of a window may take, and those that a cache holds.
+_ROOM, _CACHE = 2**24, 3 * 2**19
 
 
 class Run(NamedTuple):
@@ -41,7 +44,7 @@ class Run(NamedTuple):
     status: Int[Array, ""]
 
 
-class Equation(eqx.Module):
+class Equation(LightModule):
     """Steps whose costly part does not depend on the state, and so can be batched.
 
     Several systems can move together, as the `parts` of one state.
@@ -101,6 +104,11 @@ class Equation(eqx.Module):
     def work(self) -> int:
         return sum(work_of(part, self.rule) for part in self.parts)
 
+    @property
+    def window(self) -> int:
+        """The most steps that the host has room to try together."""
+        return _ROOM // self.work
+
 
 class States(Equation):
     """`X' = A X + B`, for a block of states. `B` has one column."""
@@ -132,6 +140,11 @@ class ExplicitStates(States):
     batch: ClassVar[int] = 128
     fewest_steps: ClassVar[int] = 64
     most_steps: ClassVar[int] = 2**20
+
+    @property
+    def window(self) -> int:
+        """Its pieces are `A` itself at every stage, which must stay in the cache."""
+        return _CACHE // (3 * len(STAGE_TIMES) * self.parts[0].order ** 2)
 
     def cross(self, starts: Array, ends: Array, rough: Array) -> tuple[Array, ...]:
         (part,) = self.parts

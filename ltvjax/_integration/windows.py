@@ -1,5 +1,6 @@
 """Adaptive integration on the host, where many steps cost little more than one."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,15 +8,14 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._base.batches import each
-from .._base.loops import scan
 from .._base.progress import advance
 from .._base.results import Status
 from .._base.trees import at, joined
 from .._cells.grid import split
 from .equations import Equation
 
-# The most steps that are tried together, and the most numbers that they may take.
-_WINDOW, _ROOM = 128, 2**24
+# The most steps that are tried together.
+_WINDOW = 128
 
 
 def in_windows(
@@ -28,7 +28,7 @@ def in_windows(
     """
     nodes = equation.first_nodes()
     nodes = np.union1d(np.append(begin, ts), nodes[(begin < nodes) & (nodes < ts[-1])])
-    width = int(np.clip(_ROOM // equation.work, 2, _WINDOW))
+    width = int(np.clip(equation.window, 2, _WINDOW))
     least = 4 * equation.parts[0].resolution
     budget = len(nodes) + equation.most_steps
     saved = [equation.read(at(y, None))] * int(np.sum(ts == begin))
@@ -72,19 +72,17 @@ def _tried(
         )
         pieces = each(lambda some: equation.cross(*some), thirds, equation.work)
         for k, interval in enumerate(new):
-            crossed[interval] = at(pieces, slice(3 * k, 3 * k + 3))
-    pieces = joined([crossed[interval] for interval in intervals])
+            crossed[interval] = [at(pieces, 3 * k + i) for i in range(3)]
+    states = [y]
+    for _, *halves in map(crossed.__getitem__, intervals):
+        states.append(functools.reduce(equation.advance, halves, states[-1]))
+    whole = _stack([crossed[interval][0] for interval in intervals])
+    rough = equation.advance(at(fine := _stack(states), slice(-1)), whole)
+    return fine, np.asarray(equation.residual(rough, at(fine, slice(1, None))))
 
-    def both_halves(y: PyTree, halves: tuple[Any, Any]) -> tuple[PyTree, PyTree]:
-        y = equation.advance(equation.advance(y, halves[0]), halves[1])
-        return y, y
 
-    whole, *halves = (at(pieces, slice(k, None, 3)) for k in range(3))
-    fine = scan(both_halves, y, tuple(halves))[1]
-    states = joined([at(y, None), fine])
-    return states, equation.residual(
-        equation.advance(at(states, slice(-1)), whole), fine
-    )  # pyright: ignore[reportReturnType]
+def _stack(trees: list[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *each: np.array(each), *trees)
 
 
 def _split(edges: np.ndarray, residuals: np.ndarray, short: np.ndarray) -> np.ndarray:

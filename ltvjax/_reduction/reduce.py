@@ -1,6 +1,5 @@
 """The one verb."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -161,7 +160,10 @@ def reduce(
     result = replace(result, rom=rom, closed_loop=bool(closed_loop))
     if has_tracer(result):
         return result
-    channels = functools.partial(channel_energies, system, rom, schedules)
+
+    def channels(*some: int) -> Any:
+        return channel_energies(system, rom, [schedules[k] for k in some] or schedules)
+
     return replace(result, _channels=OnDemand(channels, result.error, portable=False))
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact, Scalar
 
 from .._base.precision import as_array, has_tracer
@@ -16,6 +17,9 @@ from .._h2.channels import of_ports, relative
 from .._systems.layer import SelectiveLayer
 from .._systems.ports import Weights
 from .summary import on_channels
+
+# A plant of so many states, summed over its schedules, takes a few seconds to print.
+_QUICK_STATES = 128
 
 
 class History(eqx.Module):
@@ -124,6 +128,8 @@ class Reduction(eqx.Module):
     _channels: OnDemand = eqx.field(static=True)
     periods: int = eqx.field(static=True)
     _summed_cuts: OnDemand = eqx.field(static=True)
+    # For a plant, the schedules that were fitted and then the others.
+    _schedules: OnDemand = eqx.field(static=True)
 
     def __init__(
         self,
@@ -162,7 +168,7 @@ class Reduction(eqx.Module):
         )
         self.schedule_errors, self.closed_loop = schedule_errors, closed_loop
         self.input_weights, self.output_weights = input_weights, output_weights
-        self.periods = periods
+        self.periods, self._schedules = periods, OnDemand()
         self._summed_cuts = OnDemand(find_bound, lower_bound)
         self._channels = OnDemand(find_channels, error, portable=False)
 
@@ -204,14 +210,22 @@ class Reduction(eqx.Module):
         return RESULTS[self.result]
 
     def _figures(self) -> dict[str, str]:
-        bound, error, order = float(self.lower_bound), float(self.error), self.rom.order
+        error, order, bound = float(self.error), self.rom.order, 0.0
         figures = {
             "order": str(order),
             "norm": f"{self.norm:.7g}",
             "error": f"{self.error:.4g}",
             "relative error": f"{self.relative_error:.4g}",
         }
-        if not isinstance(self.rom, SelectiveLayer):
+        if self._is_dear():
+            worst = int(np.argmax(np.asarray(self.schedule_errors)))
+            figures["lower bound"] = "slow to find; read result.lower_bound"
+            if channels := self._on_channels(worst):
+                figures |= {
+                    "channels under": f"schedules[{worst}], the worst"
+                } | channels
+        elif not isinstance(self.rom, SelectiveLayer):
+            bound = float(self.lower_bound)
             figures |= {"lower bound": f"{bound:.4g}"} | self._on_channels()
         if self.periods > 1:
             figures["period"] = "the model repeats only after two of the system's"
@@ -227,13 +241,19 @@ class Reduction(eqx.Module):
             figures["iterations"] = f"{len(errors) - 1}, error {change:+.1%}"
         return figures
 
-    def _on_channels(self) -> dict[str, str]:
+    def _is_dear(self) -> bool:
+        """Whether figures that pool all of a plant's schedules would delay a print."""
+        if self.schedule_errors is None or isinstance(self.rom, SelectiveLayer):
+            return False
+        return len(self.schedule_errors) * len(self.V(0.0)) > _QUICK_STATES
+
+    def _on_channels(self, *schedule: int) -> dict[str, str]:
         if self.closed_loop:
             return {"measured on": "the normalised coprime factors"}
         several = max(self.rom.num_inputs, self.rom.num_outputs) > 1
         if not (several and math.isfinite(self.error)):
             return {}
-        energies = self._channels.read(self.error)
+        energies = self._channels.read(self.error, *schedule)
         return (
             {} if energies is None else on_channels(energies, self.rom, self._weights)
         )

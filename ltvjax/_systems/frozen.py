@@ -23,7 +23,7 @@ def frozen_matrices(
     p: Float[Array, " signals"],
     dt: Any,
 ) -> tuple[Float[Array, "_ _"], ...]:
-    """`M[0] + Σ p[i] M[i+1]` for each list of `terms`, and the hold of the first two."""
+    """`M[0] + Σ p[i] M[i+1]` for each list of `terms`; `dt` holds the first two."""
     n = terms[0][0].shape[0]
     if dt is not None and np.ndim(dt := finite_matrix(dt, "dt")):
         raise ValueError("dt must be one number.")

@@ -67,7 +67,7 @@ def convergence(
 def schedule_errors(reduction: Reduction, *, ax: Axes | None = None) -> Axes:
     """A plant's relative error under each schedule, fitted and unseen, and pooled."""
     if reduction.schedule_errors is None:
-        raise ValueError("This figure is for the reduction of an LPVSystem.")
+        raise ValueError("This figure is for the reduction of a plant or a layer.")
     axes, first = axes_for(ax), 0
     for name, colour, errors, pooled in (
         ("fitted", "C0", reduction.schedule_errors, reduction.relative_error),

@@ -8,14 +8,16 @@ import matplotlib.pyplot as plt
 from .._base.calls import public
 from .._reduction.result import Reduction
 from .._systems.base import System
-from ._errors import channel_errors, convergence, error_by_order
+from .._systems.checks import check_system
+from .._systems.lpv import LPVSystem
+from ._errors import channel_errors, convergence, error_by_order, schedule_errors
 from ._signals import impulse_response_error, responses
-from ._spectra import floquet_multipliers, hankel_singular_values
+from ._spectra import floquet_multipliers, hankel_singular_values, largest_multipliers
 
 
 @public("Drawing the overview")
 def overview(
-    system: System,
+    system: System | LPVSystem,
     reduction: Reduction,
     *,
     ax: Any = None,
@@ -27,13 +29,41 @@ def overview(
 
     A fourth row, which a new page has, gets the map of the channels' errors, and for a
     periodic system the multipliers.
+
+    For a plant the page is 2×2: the errors by schedule and by channel, the model's
+    largest multiplier under each schedule, and the course of the descent.
     """
+    names: dict[str, Any] = dict(inputs=inputs, outputs=outputs)
+    if not isinstance(system, LPVSystem):
+        check_system(system)
+    ax = (_of_plant if isinstance(system, LPVSystem) else _of_system)(
+        system, reduction, ax, names
+    )
+    ax[0, 0].figure.suptitle(
+        f"{system.order} states reduced to {reduction.rom.order}: relative $H_2$ error "
+        f"{reduction.relative_error:.3g}"
+    )
+    return ax
+
+
+def _of_plant(_: Any, reduction: Reduction, ax: Any, names: dict[str, Any]) -> Any:
+    if ax is None:
+        ax = plt.subplots(2, 2, figsize=(11, 7.5), layout="constrained")[1]
+    schedule_errors(reduction, ax=ax[0, 0])
+    channel_errors(reduction, ax=ax[0, 1], **names)
+    largest_multipliers(reduction, ax[1, 0])
+    convergence(reduction, ax=ax[1, 1])
+    return ax
+
+
+def _of_system(
+    system: Any, reduction: Reduction, ax: Any, names: dict[str, Any]
+) -> Any:
     page = ax
     if ax is None:
         page = plt.subplots(4, 2, figsize=(11, 13), layout="constrained")[1]
         ax = page[:3]
     rom = reduction.rom
-    names: dict[str, Any] = dict(inputs=inputs, outputs=outputs)
     hankel_singular_values(system, count=rom.order + 2, order=rom.order, ax=ax[0, 0])
     error_by_order(system, [reduction], ax=ax[0, 1])
     responses(system, rom, ax=ax[1:3, 0], **names)
@@ -48,8 +78,4 @@ def overview(
             floquet_multipliers(system, rom, ax=right)
         else:
             right.set_axis_off()
-    ax[0, 0].figure.suptitle(
-        f"{system.order} states reduced to {rom.order}: relative $H_2$ error "
-        f"{reduction.relative_error:.3g}"
-    )
     return ax

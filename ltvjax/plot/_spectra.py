@@ -2,14 +2,18 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from .._analysis import multipliers
 from .._analysis.hankel import rough_singular_values
 from .._analysis.hidden_modes import are_hidden
 from .._base.calls import public
 from .._base.precision import Times
+from .._base.results import Status, message_of
+from .._reduction.result import Reduction
 from .._systems.alignment import aligned
 from .._systems.base import System
+from .._systems.lpv import scheduled
 from .._systems.system import is_constant
 from ._axes import axes_for, labelled, plot_times, time_label
 
@@ -75,3 +79,34 @@ def floquet_multipliers(
             axes.plot(np.real(dead), np.imag(dead), style[-1], color="0.7", label=label)
     axes.set_aspect("equal", "datalim")
     return labelled(axes, xlabel="real part", ylabel="imaginary part")
+
+
+def largest_multipliers(reduction: Reduction, axes: Axes) -> Axes:
+    """Those of a plant's model across the horizon, under each of its schedules."""
+    if (schedules := reduction._schedules.read(reduction.error)) is None:
+        raise ValueError(
+            "This result has been mapped or pickled, and has no schedules."
+        )
+    sizes = np.array([_largest(scheduled(reduction.rom, p)) for p in schedules])
+    places, count = (
+        np.arange(len(sizes)),
+        np.size(np.asarray(reduction.schedule_errors)),
+    )
+    for name, some in ("fitted", places[:count]), ("unseen", places[count:]):
+        if len(some):
+            axes.plot(some, sizes[some], "o", label=name)
+    for k in places[np.isinf(sizes)]:
+        axes.annotate("overflows", (k, 1), rotation=90, color="C3", ha="center")
+    axes.axhline(1, color="k", linestyle="dashed", linewidth=1)
+    axes.set_xlim(-0.5, len(sizes) - 0.5)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return labelled(axes, xlabel="schedule", ylabel="the model's largest multiplier")
+
+
+def _largest(system: System) -> float:
+    try:
+        return float(abs(multipliers.floquet_multipliers(system)[0]))
+    except ValueError as error:
+        if str(error) != message_of(Status.overflow):
+            raise
+        return np.inf

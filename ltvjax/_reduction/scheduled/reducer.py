@@ -32,7 +32,7 @@ from ..iteration import iterate
 from ..pooled import Errors
 from ..progress import Progress
 from ..reducer import Model, Outcome, Reducer, against_no_model, error_floor
-from ..result import History, Reduction
+from ..result import History, OnDemand, Reduction
 from ..varying.bound import bound_on_demand
 from .landscape import Pooled, TermLandscape, pooled_gramians
 from .pool import Sampler, pooled_error
@@ -252,7 +252,10 @@ class ScheduledReducer(Reducer):
             find_bound=outcome.summed_bound,
             **more,
         )
-        return result, status
+        every = OnDemand(
+            [*self.schedules, *(validation or ())].copy, result.error, portable=False
+        )
+        return replace(result, _schedules=every), status
 
 
 def _pooled_bound(plant: LPVSystem, schedules: list[Any], order: int) -> float:
