@@ -7,6 +7,7 @@ nav:
   - methods.md
   - models.md
   - schedules.md
+  - layers.md
   - periodic.md
   - checking.md
   - control.md

@@ -22,6 +22,7 @@ SECTIONS = (
     "training",
     "scheduled",
     "sign_off",
+    "run_time",
     "selective",
     "ablation",
     "paper",

@@ -79,10 +79,10 @@ def periodic_rows() -> Iterator[list[Any]]:
         yield [name, order, *figures, f"{spent / unit:.1f}" if unit else ""]
 
 
-def windy_turbine() -> ltv.LPVSystem:
+def windy_turbine(names: str = "ABC") -> ltv.LPVSystem:
     """On 20 features of wind and angle, with two revolutions as its period."""
     file = scipy.io.loadmat(models.DATA / "turbine_winds.mat", squeeze_me=True)
-    grid = [np.moveaxis(file[name], (2, 3), (0, 1)) for name in "ABC"]
+    grid = [np.moveaxis(file[name], (2, 3), (0, 1)) for name in names]
     period = dict(t0=0, t1=4 * np.pi / ROTOR_SPEED, periodic=True)
     axes = file["wind"], file["azimuth"]
     return ltv.lpv_from_grid(
@@ -100,11 +100,13 @@ def gust(plant: Any, mean: float, seed: int, size: float = 1.0) -> ltv.Sampled:
     return ltv.Sampled(ts, plant.features(mean + size * swing, turn + phases[2]))
 
 
+def fitted_winds(plant: Any) -> list[ltv.Sampled]:
+    means = np.linspace(14.5, 21.5, 8)
+    return [gust(plant, x, k, 1 - k % 2) for k, x in enumerate(means)]
+
+
 def scheduled_row() -> list[str]:
-    plant = windy_turbine()
-    fitted = [
-        gust(plant, x, k, 1 - k % 2) for k, x in enumerate(np.linspace(14.5, 21.5, 8))
-    ]
+    fitted = fitted_winds(plant := windy_turbine())
     unseen = [gust(plant, x, 100 + k) for k, x in enumerate((15.3, 17, 19.2, 20.7))]
     steady = [gust(plant, x, 7, 0) for x in range(14, 23)]
     result, spent = seconds(

@@ -1,5 +1,7 @@
 """The matrix exponential."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -47,7 +49,7 @@ def exponential(
 def zero_order_hold(
     A: Float[Array, "n n"],
     B: Float[Array, "n m"],
-    dt: object,
+    dt: Any,
     levels: int | None = None,
 ) -> Float[Array, "n n+m"]:
     """`[exp(A dt), ∫ exp(A s) ds B]`, the top rows of `exp([A, B; 0, 0] dt)`."""

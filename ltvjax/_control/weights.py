@@ -74,8 +74,7 @@ def jointly_positive(
 def uncorrelated(A: Array, C: Array, N: Array, V: Array, S: Array) -> tuple[Array, ...]:
     """For noises with the correlation `S`: `A − S V⁻¹ C`, `N − S V⁻¹ Sᴴ` and `S V⁻¹`.
 
-    The first two make a filter without one, and the last adds to its gain (Anderson and
-    Moore, "Optimal Filtering", 1979, section 5.5).
+    The first two make a filter without one, and the last adds to its gain.
     """
     share = S @ inverse(V)
     return A - share @ C, N - share @ adjoint(S), share

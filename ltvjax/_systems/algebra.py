@@ -93,7 +93,7 @@ def is_zero(coefficient: Coefficient) -> bool:
 
 
 def blocks(
-    shape: tuple[int, int], *placed: tuple[Coefficient, int, int, float]
+    shape: tuple[int, ...], *placed: tuple[Coefficient, int, int, float]
 ) -> Coefficient:
     """A matrix from `(coefficient, row, column, gain)`. Blocks that overlap add up."""
     sources, places = zip(*((each[0], each[1:]) for each in placed), strict=True)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.engine import to_engine, working_on, xp
@@ -25,7 +24,7 @@ def frozen_matrices(
 ) -> tuple[Float[Array, "_ _"], ...]:
     """`M[0] + Σ p[i] M[i+1]` for each list of `terms`; `dt` holds the first two."""
     n = terms[0][0].shape[0]
-    if dt is not None and np.ndim(dt := finite_matrix(dt, "dt")):
+    if dt is not None and (dt := finite_matrix(dt, "dt")).ndim:
         raise ValueError("dt must be one number.")
     with working_on((terms, E, p, dt)):
         size = (_MATRICES + len(terms[0])) * n**2

@@ -88,11 +88,14 @@ def reduce_layer(
             more, status = more | figures, worst(status, verdict)
         errors = np.sqrt(np.maximum(fit.costs + error**2 - fit.costs.min(), 0))
     result = Reduction(
-        _as_layer(fit.small, layer),
-        as_array([]),
-        *map(as_array, (error, error / (norm or 1.0), norm, 0.0)),
-        History(as_array(errors)),
-        as_result(status),
+        rom=_as_layer(fit.small, layer),
+        ts=as_array([]),
+        error=as_array(error),
+        relative_error=as_array(error / (norm or 1.0)),
+        norm=as_array(norm),
+        lower_bound=as_array(0.0),
+        history=History(as_array(errors)),
+        result=as_result(status),
         V=Basis(Constant(as_array(fit.small.V))),
         W=Basis(Constant(as_array(fit.small.W))),
         **more,
@@ -135,10 +138,12 @@ def _problem(full: Channels, batch_size: int | None) -> Problem:
         batch_size = math.ceil(_BATCH / full.delta[0].size)
     if whole_number(batch_size, "batch_size") < 1:
         raise ValueError(f"batch_size must be positive, but is {batch_size}.")
-    progress.begin("Finding the Gramians", count)
+    progress.begin("Finding the Gramians")
     gramians = pooled_gramians(full)
     checked(None, Status.overflow.unless(all_finite(gramians)))
-    return Problem(full, gramians, gramians.overlaps.sum(), min(batch_size, count))
+    return Problem(
+        full, gramians, float(gramians.overlaps.sum()), min(batch_size, count)
+    )
 
 
 def _fitted(problem: Problem, order: int, method: Any, rtol: float = 0.0) -> _Fit:
@@ -169,7 +174,8 @@ def _measured(full: Channels, small: Smaller) -> Errors:
     progress.begin("Measuring the error")
     each = (full.under([k]) for k in range(len(full.delta)))
     squared = np.array([layer_energies(x, small.beside(x)) for x in each])
-    return Errors(*np.sqrt(squared.T), Status.overflow.unless(all_finite(squared)))
+    norms, errors = np.sqrt(squared.T)
+    return Errors(norms, errors, Status.overflow.unless(all_finite(squared)))
 
 
 def _as_layer(small: Smaller, layer: SelectiveLayer) -> SelectiveLayer:
