@@ -14,8 +14,8 @@ from .trees import stop_gradient
 
 # So many terms are exact to rounding on this share of the fastest time scale.
 TAYLOR_TERMS, FIRST_SHARE = 8, 1 / 32
-# With more doublings than this, no digit of the first step would be left.
-_MOST_LEVELS = 64
+# With more doublings than this, the first step would underflow in float32.
+_MOST_LEVELS = 100
 
 
 def exponential(

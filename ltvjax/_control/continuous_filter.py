@@ -1,7 +1,6 @@
 """The gain `L = P Cᵀ V⁻¹` of a filter in continuous time, and the grid it needs."""
 
 import collections
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -119,7 +118,7 @@ def continuous_gain(
         for k, definite in zip(sizes, (False, True), strict=True)
     ]
     if S is not None:
-        proofs.append(_checked_together(weights, sizes, probes))
+        proofs.append(_checked_together(weights, sizes, np.union1d(probes, knots)))
     stops = xp.concatenate([read.dynamics.stops, reading.all_stops()])
     dynamics = replace(read.dynamics, stops=stops)
     edges = edges_of(system, [*read.edges, *reading.corners])
@@ -177,14 +176,28 @@ def _as_given(weight: Coefficient, times: np.ndarray, name: str) -> Array:
 def _checked_together(
     weights: dict[str, Coefficient], sizes: dict[str, int], times: np.ndarray
 ) -> Array:
-    """The cross term, if it is not too large. Tables are read where all have a knot."""
-    tables = [x for x in weights.values() if isinstance(x, Sampled)]
-    if tables and not has_tracer([x.ts for x in tables]):
-        shared = functools.reduce(np.intersect1d, (np.asarray(x.ts) for x in tables))
-        times = shared if len(shared) else times
+    """The cross term, if it is not too large at these times.
+
+    Tables on one grid are read at its knots, as `_as_given` reads one.
+    """
+    first, *others = [x for x in weights.values() if not isinstance(x, Constant)] or [
+        None
+    ]
+    if isinstance(first, Sampled) and all(
+        _on_one_grid(first, x) for x in (first, *others)
+    ):
+        times = np.asarray(first.ts)
     values = {k: xp.asarray(values_at(x, times, k)) for k, x in weights.items()}
     first, second = (grown(values[k], size) for k, size in sizes.items())
     return jointly_positive(first, values["N"], second, list(sizes))
+
+
+def _on_one_grid(table: Sampled, other: Any) -> bool:
+    if not isinstance(other, Sampled) or has_tracer((table.ts, other.ts)):
+        return False
+    return table.interpolation == other.interpolation and np.array_equal(
+        table.ts, other.ts
+    )
 
 
 def _closed_loop_stiffness(hamiltonian: Hamiltonian, times: np.ndarray) -> float:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._base.calls import public
@@ -51,8 +53,8 @@ def lqg(
         R: The weight of the `controls`.
         W: The intensity of white noise on all the inputs. It reaches the outputs
             through `D` too.
-        V: The intensity of the noise on the `measurements`, which must be positive
-            definite.
+        V: The intensity of the noise on the `measurements`. With what `D` adds, it
+            must be positive definite.
         controls: The inputs that it may move, as in `system[:, controls]`. By default
             it moves all, and the others get zero.
         measurements: Likewise the outputs that it may read.
@@ -97,13 +99,16 @@ def _distinct(index: Any, count: int, name: str) -> np.ndarray:
 
 
 def _filter(system: System, W: Any, V: Any, options: dict[str, Any]) -> Coefficient:
-    """The sensors get the noise `D w + v`, which is correlated with `w` by `W Dᵀ`."""
+    """The sensors get the noise `D w + v`, which is correlated with `w` by `W Dᴴ`."""
     if is_zero(D := system.D):
         return kalman(system, W, V, **options)
     p, m = system.num_outputs, system.num_inputs
     W, V = as_weight(system, W, "W", m), as_weight(system, V, "V", p)
     with running_on(JAX), our_settings():
-        correlation = product(W, transpose(D))
+        conjugate = D
+        if isinstance(system, DiscreteSystem):
+            conjugate = jax.tree.map(jnp.conj, over_steps(D, "D", system.steps))
+        correlation = product(W, transpose(conjugate))
         V = blocks((p, p), (V, 0, 0, 1.0), (product(D, correlation), 0, 0, 1.0))
     return kalman(system, W, V, N=correlation, **options)
 

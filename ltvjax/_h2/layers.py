@@ -11,11 +11,12 @@ from jaxtyping import Float
 from .._base.batches import each
 from .._base.compiling import compiled
 from .._base.differentiation import or_infinity
-from .._base.engine import working_on
+from .._base.engine import to_engine, working_on, xp
 from .._base.linalg import root
 from .._base.precision import Array, as_array
 from .._base.reporting import checked
 from .._base.results import Status, all_finite
+from .._base.trees import stop_gradient
 from .._sequences.diagonal import inner
 from .._sequences.error import diagonal_energies
 from .._sequences.sequence import Sequence
@@ -53,6 +54,14 @@ def _sequence(layer: Channels, k: Array, c: Array) -> Sequence:
     return Sequence(F, half * G, half * H, no_end, no_end)
 
 
+def unit_of(layer: Channels) -> Array:
+    """About its largest response. In this unit, squares stay in float32's range."""
+    _, weights, delta, B, C = stop_gradient(layer)
+    by_state = abs(B).max(axis=(0, 1)) * abs(C).max(axis=(0, 1))
+    unit = by_state.max() * (delta * weights).max()
+    return xp.where(unit > 0, unit, 1.0)
+
+
 @compiled
 def layer_energies(*layers: Channels) -> Float[Array, " layers"]:
     """The first one's squared norm, then the squared error of each other one."""
@@ -61,8 +70,9 @@ def layer_energies(*layers: Channels) -> Float[Array, " layers"]:
 
 @compiled
 def channel_norms(layer: Channels) -> Float[Array, " channels"]:
-    squared = _on_each(lambda parts: inner(*parts * 2), layer)
-    return root(squared.reshape(len(layer.delta), -1).sum(axis=0))
+    scaled = layer._replace(weights=layer.weights / (unit := unit_of(layer)))
+    squared = _on_each(lambda parts: inner(*parts * 2), scaled)
+    return unit * root(squared.reshape(len(layer.delta), -1).sum(axis=0))
 
 
 def size_of_layers(layers: tuple[Any, ...], schedules: Any, throw: bool) -> jax.Array:
@@ -74,10 +84,10 @@ def size_of_layers(layers: tuple[Any, ...], schedules: Any, throw: bool) -> jax.
 
     def measured(inputs: tuple) -> tuple[Array, Any]:
         layers, schedules = inputs
-        squared = layer_energies(
-            *(channels_of(x, schedules, "schedules") for x in layers)
-        )
-        return as_array(root(squared[-1])), all_finite(squared)
+        each = to_engine([channels_of(x, schedules, "schedules") for x in layers])
+        unit = unit_of(each[0])
+        squared = layer_energies(*(x._replace(weights=x.weights / unit) for x in each))
+        return as_array(unit * root(squared[-1])), all_finite(squared)
 
     with working_on((layers, schedules)) as on:
         if on.traced and not throw:

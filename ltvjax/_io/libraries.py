@@ -23,6 +23,7 @@ from .._systems.checks import check_system
 from .._systems.coefficients import Constant
 from .._systems.discrete import Diagonal, DiscreteSystem, as_steps, is_time_invariant
 from .._systems.period import Period
+from .._systems.repeating import ends_agree
 from .._systems.sampled import Interpolation, Sampled
 from . import parametric
 from .model import Options, steps_in, system_from
@@ -224,8 +225,17 @@ def _gathered(
                 "A list needs two or more models, and in ts one time for each."
             )
         horizon = ts[0] if t0 is None else t0, ts[-1] if t1 is None else t1
-        # The reader then checks that a period is not one model short.
-        horizon = None if t0 is None and t1 is None else horizon
+        if (
+            periodic
+            and t1 is None
+            and not all(
+                ends_agree(np.array(x)) for k, x in values.items() if k in "ABCDE"
+            )
+        ):
+            raise ValueError(
+                "The last model differs from the first, so ts does not show the "
+                "period. Give t1, or end the list on its first model."
+            )
         values["t"], options = np.asarray(ts), Options(horizon, interpolation)
     elif t0 is None or t1 is None:
         raise ValueError("A constant model needs a horizon: pass t0 and t1.")

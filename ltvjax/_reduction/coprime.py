@@ -60,7 +60,7 @@ def _transposed(part: Coefficient) -> Coefficient:
 
 
 def _sum(*terms: tuple[Coefficient, float]) -> Coefficient:
-    return blocks(shape_of(terms[0][0]), *((x, 0, 0, gain) for x, gain in terms))  # pyright: ignore[reportArgumentType]
+    return blocks(shape_of(terms[0][0]), *((x, 0, 0, gain) for x, gain in terms))
 
 
 def coprime_factors(system: Any, ts: Any, stiffness: float | None) -> Any:

@@ -1,5 +1,6 @@
 """Inner products of sequences with diagonal steps, whose Gramians are elementwise."""
 
+import numpy as np
 from jaxtyping import Float
 
 from .._base.engine import rounding, xp
@@ -56,7 +57,10 @@ def blur_of(parts: tuple[Sequence, ...]) -> Scalar:
     Each step rounds a Gramian by `ε` times its entries, and that error then decays as
     they do. So `R₊ = |F|² R + diag P₊`.
     """
-    F, G, H, start, end = (abs(stacked(*x)) for x in zip(*parts, strict=True))
+    F, *ports = (abs(stacked(*x)) for x in zip(*parts, strict=True))
+    # A square that underflows is lost whole, as if it were the rounding of this one's.
+    least = (np.finfo(F.dtype).tiny / rounding()) ** 0.5
+    G, H, start, end = (x + least for x in ports)
 
     def seen(H: Array, R: Array) -> Scalar:
         return squares((H * xp.sqrt(R)[:, None]).sum(axis=0))

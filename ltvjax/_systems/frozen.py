@@ -9,8 +9,9 @@ from .._base.exponential import zero_order_hold
 from .._base.linalg import beside, inverse
 from .._base.memory import require_room
 from .._base.precision import as_array, has_tracer, namespace_of
-from .._base.reporting import refused_if
-from .arrays import Matrix, dense, finite_matrix, on_host
+from .._base.reporting import checked
+from .._base.results import Status, all_finite
+from .arrays import Matrix, dense, on_host
 
 # The square matrices that an exponential holds at once.
 _MATRICES = 8
@@ -24,8 +25,6 @@ def frozen_matrices(
 ) -> tuple[Float[Array, "_ _"], ...]:
     """`M[0] + Σ p[i] M[i+1]` for each list of `terms`; `dt` holds the first two."""
     n = terms[0][0].shape[0]
-    if dt is not None and (dt := finite_matrix(dt, "dt")).ndim:
-        raise ValueError("dt must be one number.")
     with working_on((terms, E, p, dt)):
         size = (_MATRICES + len(terms[0])) * n**2
         require_room(size, f"A dense A of {n:,} states", "Reduce the plant first.")
@@ -35,9 +34,8 @@ def frozen_matrices(
         if E is not None:
             moves = inverse(_stack((E,))[0]) @ moves
         if dt is not None:
-            is_wrong = namespace_of(dt).asarray(dt) <= 0
-            dt = refused_if(to_engine(dt), is_wrong, "dt must be positive.")
-            moves = zero_order_hold(moves[:, :n], moves[:, n:], dt)
+            moves = zero_order_hold(moves[:, :n], moves[:, n:], to_engine(dt))
+            moves = checked(moves, Status.overflow.unless(all_finite(moves)))
         return tuple(map(as_array, (moves[:, :n], moves[:, n:], C, D)))
 
 

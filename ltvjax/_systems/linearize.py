@@ -12,7 +12,8 @@ from jaxtyping import Array, ScalarLike
 
 from .._base.precision import has_tracer
 from .coefficients import Coefficient, as_function, shape_of
-from .period import rounding_slack
+from .period import Period, rounding_slack
+from .repeating import repeating
 from .sampled import Sampled
 from .system import LTVSystem, inner_time, known_jumps, require_cover
 
@@ -49,7 +50,9 @@ def linearize(
         breakpoints: Times at which `f`, `g` or a callable `u` jump.
         periodic: The horizon is one period of an orbit, as for `LTVSystem`.
     """
-    state, control = _trajectory(x, "x", t0, t1), _trajectory(u, "u", t0, t1)
+    state, control = (
+        _trajectory(*each, t0, t1, periodic) for each in ((x, "x"), (u, "u"))
+    )
 
     jumps = known_jumps((state, control), t0, t1)
 
@@ -88,7 +91,9 @@ class _DenseSolution(eqx.Module):
         )
 
 
-def _trajectory(path: Any, name: str, t0: float, t1: float) -> Coefficient:
+def _trajectory(
+    path: Any, name: str, t0: float, t1: float, periodic: bool
+) -> Coefficient:
     if isinstance(path, diffrax.Solution):
         path = _from_solution(path, name, t0, t1)
     elif isinstance(path, tuple) and len(path) == 2 and np.ndim(path[0]) == 1:
@@ -99,6 +104,8 @@ def _trajectory(path: Any, name: str, t0: float, t1: float) -> Coefficient:
             f"{name}(t) must be a vector, but has shape {shape}. For a table over "
             "time, pass ltvjax.Sampled(ts, values)."
         )
+    if periodic and isinstance(function, Sampled):
+        function = repeating(function, Period(float(t0), float(t1)))
     require_cover(function, name, t0, t1)
     return function
 

@@ -34,6 +34,7 @@ from .repeating import ends_agree, repeating
 from .sampled import Sampled
 from .schedule import (
     checked_point,
+    checked_step,
     stepped_signals,
     timed_signals,
     values_seen,
@@ -200,6 +201,7 @@ class LPVSystem(eqx.Module):
         signals = checked_point(p, self.num_signals)
         if self.signal_range is not None and not has_tracer(signals):
             _warn_outside(self, seen_by(self, signals))
+        dt = None if dt is None else checked_step(dt)
         if self.steps is not None and dt is not None:
             if has_tracer(dt) or not np.isclose(dt, self.dt, 1e-6, 0):
                 raise ValueError(f"The plant is discrete already, with dt={self.dt:g}.")

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from .._base.engine import xp
 from .._base.precision import as_array, has_tracer, namespace_of
+from .._base.reporting import refused_if
 from .arrays import dense, finite_matrix, require_real, reshaped
 from .coefficients import (
     Coefficient,
@@ -67,6 +68,15 @@ def checked_point(p: Any, count: int) -> Float[Array, " signals"]:
     if values.ndim > 1 or values.size != count:
         raise _wrong_width(values.shape, count, "For many values, use jax.vmap.")
     return reshaped(values, (count,))
+
+
+def checked_step(dt: Any) -> Float[Array, ""]:
+    require_real(step := dense(finite_matrix(dt, "dt")), "dt")
+    if step.ndim:
+        raise ValueError("dt must be one number.")
+    return refused_if(
+        step, namespace_of(step).asarray(step) <= 0, "dt must be positive."
+    )
 
 
 def _wrong_width(shape: tuple[int, ...], count: int, advice: str) -> ValueError:

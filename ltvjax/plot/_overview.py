@@ -9,6 +9,7 @@ from .._base.calls import public
 from .._reduction.result import Reduction
 from .._systems.base import System
 from .._systems.checks import check_system
+from .._systems.layer import SelectiveLayer
 from .._systems.lpv import LPVSystem
 from ._errors import channel_errors, convergence, error_by_order, schedule_errors
 from ._signals import impulse_response_error, responses
@@ -34,6 +35,8 @@ def overview(
     largest multiplier under each schedule, and the course of the descent.
     """
     names: dict[str, Any] = dict(inputs=inputs, outputs=outputs)
+    if isinstance(system, SelectiveLayer):
+        raise TypeError("A layer has no overview. Draw schedule_errors(reduction).")
     if not isinstance(system, LPVSystem):
         check_system(system)
     ax = (_of_plant if isinstance(system, LPVSystem) else _of_system)(

@@ -140,3 +140,25 @@ def test_bad_ports():
         ltv.lqg(steady(False), Q, 1.0, W, V, measurements=[2])
     with pytest.raises(ValueError, match="R has shape"):
         ltv.lqg(steady(False), Q, R, W, V, controls=[0, 1])
+
+
+@pytest.mark.parametrize(
+    "Q, N",
+    [
+        (
+            ltv.Sampled([0, 0.5, 1], [1, 0.1, 1], "hold"),
+            ltv.Sampled([0, 1], [0.9, 0.9]),
+        ),
+        (ltv.Sampled([0, 1], [1, 1]), ltv.Sampled([0, 0.3, 0.6, 1], [0, 2, 0, 0])),
+        (ltv.Sampled([0, 1], [1, 1]), lambda t: 2 * jnp.sin(np.pi * t)),
+    ],
+)
+def test_a_cross_term_that_is_too_large_between_anothers_knots(Q, N):
+    with pytest.raises(ValueError, match="semidefinite"):
+        ltv.lqr(ltv.LTVSystem(-1, 1, 1, t0=0, t1=1), Q, 1.0, N=N)
+
+
+def test_a_complex_feedthrough():
+    """From rest, `L = B W Dᴴ (V + D W Dᴴ)⁻¹`."""
+    system = ltv.DiscreteSystem(0.5, 1, 1, 1 + 0.5j, steps=3)
+    close(ltv.lqg(system, 1, 1, 1, 1).B(0), [[(1 - 0.5j) / 2.25]])

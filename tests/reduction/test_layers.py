@@ -160,3 +160,29 @@ def test_bad_input(call, words):
 def test_a_rate_that_training_has_made_positive():
     with pytest.raises(Exception, match="would grow"):
         jax.jit(relative)(jax.tree.map(jnp.abs, SMALL)).block_until_ready()
+
+
+def test_a_tiny_response_in_float32():
+    tiny = [(delta, 1e-12 * B, 1e-12 * C) for delta, B, C in FITTED]
+    with jax.enable_x64(False):
+        layer, start = ltv.SelectiveLayer(RATES), ltv.BalancedTruncation()
+        result = ltv.reduce(layer, 2, schedules=tiny, method=start)
+        norm = ltv.h2_norm(layer, schedules=tiny)
+    assert result.relative_error == approx(layer_error(LAYER, result.rom, FITTED), 1e-4)
+    right = 1e-24 * ltv.h2_norm(LAYER, schedules=FITTED)
+    assert [float(result.norm), float(norm)] == approx([right] * 2, 1e-5)
+
+
+@pytest.mark.parametrize("B, C", [(1e-162, 1e150), (1e150, 1e-162)])
+def test_a_diagonal_state_whose_squares_underflow(B, C):
+    def system(B, C):
+        return ltv.DiscreteSystem(
+            ltv.Diagonal([0.9, 0.5]), [B, 1], [C, 1e-12], steps=40
+        )
+
+    assert ltv.h2_norm(system(B, C)) == approx(ltv.h2_norm(system(1, 1e-12)))
+
+
+def test_a_rate_of_zero_can_move():
+    layer = ltv.SelectiveLayer(RATES * [0, 0, 0, 0, 1])
+    assert (ltv.reduce(layer, 1, schedules=FITTED, method=QUICK).rom.rates < 0).all()

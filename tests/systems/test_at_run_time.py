@@ -122,3 +122,44 @@ def test_periodic_builders():
     assert ltv.from_pymor(model, mu="sin(t[0])", **period).periodic
     with pytest.raises(ValueError, match="period"):
         ltv.from_control([lag, control.ss(-3, 1, 1, 0)], ts=[0, 1], periodic=True)
+
+
+def test_large_units_and_an_overflow():
+    A, B, _, _ = ltv.LPVSystem([-1.0], [1e19], [1.0]).at([], 0.1)
+    close([A.item(), B.item()], [np.exp(-0.1), -1e19 * np.expm1(-0.1)], 1e-12)
+    with pytest.raises(ValueError, match="overflows"):
+        ltv.LPVSystem([1.0], [1.0], [1.0]).at([], 1000.0)
+
+
+def test_an_orbit_without_its_closing_row():
+    ts, period = np.arange(8) * np.pi / 4, dict(t0=0, t1=2 * np.pi, periodic=True)
+    orbit = ltv.Sampled(ts, 1 + np.sin(ts))
+    found = ltv.linearize(
+        lambda t, x, u: u - x**2 / 2, lambda t, x, u: x, orbit, 0.0, **period
+    )
+    table = ltv.LTVSystem(ltv.Sampled(ts, -orbit.values), 1.0, 1.0, **period)
+    close([found.A(t) for t in (0.1, 6.0, 7.0)], [table.A(t) for t in (0.1, 6.0, 7.0)])
+    with pytest.raises(ValueError, match="Give t1"):
+        ltv.from_control(
+            [control.ss(-k, 1, 1, 0) for k in (1, 2)], ts=[0, 1], t0=0, periodic=True
+        )
+
+
+def test_the_overview_and_print_of_a_plant(monkeypatch):
+    own = ltv.LPVSystem([A0, A1], [B0], [C0], t0=0, t1=1)
+    options = dict(schedules=[[0.1], [0.6]], validation=[[0.3]])
+    result = ltv.reduce(own, 2, method=ltv.BalancedTruncation(), **options)
+    drawn = np.concatenate(
+        [x.get_ydata() for x in ltv.plot.overview(own, result)[1, 0].lines[:2]]
+    )
+    right = [
+        abs(np.linalg.eigvals(expm(result.rom.at(p)[0]))).max() for p in (0.1, 0.6, 0.3)
+    ]
+    close(drawn, right)
+    assert f"{result.lower_bound:.4g}" in repr(result)
+    monkeypatch.setattr("ltvjax._reduction.result._QUICK_STATES", 7)
+    worst = int(result.schedule_errors.argmax())
+    pair = (x.along(options["schedules"][worst]) for x in (own, result.rom))
+    figure = repr(result).split("worst channel")[1].split(",")[0]
+    assert f"schedules[{worst}], the worst" in repr(result)
+    assert np.isclose(ltv.channel_errors(*pair), float(figure), 1e-2).any()

@@ -27,6 +27,8 @@ _UNSEEN = 1e-3
 # A correction of one multiplies a rate by e. It changes the response, through a map,
 # by this many times the error.
 _REACH = 2.5
+# A rate of zero starts as one that decays by this share over the longest sequence.
+_SLOWEST = 0.01
 
 
 class Problem(NamedTuple):
@@ -105,6 +107,12 @@ def _update(
     return at, axes.moved(at.parameters)
 
 
+def _movable(rates: Array, full: Channels) -> Array:
+    """A rate is corrected by a factor, which would never move one that is zero."""
+    spans = full.delta.sum(axis=1).max(axis=0)[:, None]
+    return np.where(rates < 0, rates, -ratio(_SLOWEST, spans))
+
+
 class _State(NamedTuple):
     small: Smaller
     record: Record
@@ -128,6 +136,7 @@ class Rounds(Iteration):
             return state
         optimiser = self.optimiser or annealed_adam(self.updates)
         small, error = state.small, float(cost / problem.energy) ** 0.5
+        small = small._replace(rates=_movable(small.rates, problem.full))
         axes = _Axes.around(small, problem.gramians, error)
         at = unevaluated(optimiser, axes.origin(), 0.0)
         unit = np.asarray(cost * problem.batch_size / len(problem.full.delta))

@@ -12,7 +12,7 @@ from ..._base.linalg import ratio
 from ..._base.precision import as_array, is_traced
 from ..._base.reporting import checked
 from ..._base.results import Status, all_finite, as_result, worst
-from ..._h2.layers import channel_norms, layer_energies
+from ..._h2.layers import channel_norms, layer_energies, unit_of
 from ..._systems.arrays import whole_number
 from ..._systems.coefficients import Constant
 from ..._systems.layer import Channels, SelectiveLayer, channels_of
@@ -67,9 +67,13 @@ def reduce_layer(
         unseen = (
             None if validation is None else channels_of(layer, validation, "validation")
         )
+        if unseen is not None and unseen.order != full.order:
+            raise ValueError("B and C must be as wide in validation as in schedules.")
         order = checked_order(full, call.order, call.rtol, None, False)
         factors = _weights(full, weights)
         full = full._replace(weights=math.prod(factors.values()))
+        unit = float(unit_of(full))
+        full = full._replace(weights=full.weights / unit)
         problem = _problem(full, batch_size)
         order = order or _least_order(problem, call.method, call.rtol)
         fit = _fitted(problem, order, call.method)
@@ -90,11 +94,11 @@ def reduce_layer(
     result = Reduction(
         rom=_as_layer(fit.small, layer),
         ts=as_array([]),
-        error=as_array(error),
+        error=as_array(unit * error),
         relative_error=as_array(error / (norm or 1.0)),
-        norm=as_array(norm),
+        norm=as_array(unit * norm),
         lower_bound=as_array(0.0),
-        history=History(as_array(errors)),
+        history=History(as_array(unit * errors)),
         result=as_result(status),
         V=Basis(Constant(as_array(fit.small.V))),
         W=Basis(Constant(as_array(fit.small.W))),
