@@ -207,7 +207,9 @@ def _timed_response(
             return dynamics.C(phases) @ states, status
         return values_at(system.C, ts, "C") @ states, status
 
-    candidates = projections_of(system, tolerances.PROJECTION, stiffness=stiffness)
+    candidates = projections_of(
+        system, tolerances.PROJECTION, stiffness=stiffness, outputs=len(ts)
+    )
     outputs, status = settled(candidates, evaluate, lambda a, b: close(a, b, 1e-5))
     direct = values_at(system.D, ts, "D") @ values_at(u, ts, "u")
     return (outputs + direct)[..., 0], status
@@ -215,7 +217,8 @@ def _timed_response(
 
 def _step_by_step(dynamics: Dynamics, stiffness: float | None, ts: Array) -> Run:
     first = dynamics.start.sum(axis=1, keepdims=True)
-    return integrate(states_equation(dynamics, stiffness), first, ts, dynamics.t0)
+    equation = states_equation(dynamics, stiffness, dynamics.fewest_stops(len(ts)))
+    return integrate(equation, first, ts, dynamics.t0)
 
 
 def _is_worth_repeating(system: LTVSystem, last: float, times: int) -> bool:

@@ -29,7 +29,7 @@ from .._sampling.dynamics import Dynamics
 from .._sequences.error import between
 from .._sequences.sequence import Steps, split_rows, square
 
-# Beyond this stiffness, doubling costs less than explicit steps held back by stability.
+# Up to this stiffness, explicit steps cost less than doubling, however few would do.
 _EXPLICIT_LIMIT = 1e4
 # Up to this size, a batch of transition matrices costs the host less than its loop.
 _FEW_STATES = 40
@@ -189,10 +189,17 @@ def stiff_rule(stiffness: float | None, steps: int = 64) -> Rule:
     return Rule.of(depth_for(stiffness, steps), samples=5, moments=1)
 
 
-def states_equation(dynamics: Dynamics, stiffness: float | None) -> States:
-    """Whichever of the two forms is quicker."""
-    is_small = dynamics.order <= _FEW_STATES and turns_are_dear()
-    if is_small or (stiffness or 0) > _EXPLICIT_LIMIT:
+def states_equation(
+    dynamics: Dynamics, stiffness: float | None, stops: int = 0
+) -> States:
+    """Whichever of the two forms is quicker, for a state that makes so many `stops`.
+
+    A step by doubling costs about `n / 4` explicit ones, of which stability needs one
+    for each two time constants.
+    """
+    n = dynamics.order
+    limit = np.clip(n * stops / 2, _EXPLICIT_LIMIT, ExplicitStates.most_steps / 4)
+    if (n <= _FEW_STATES and turns_are_dear()) or (stiffness or 0) > limit:
         return States((dynamics,), stiff_rule(stiffness))
     return ExplicitStates((dynamics,), Rule(0, 1, 1))
 

@@ -33,6 +33,8 @@ _WIDE = 128
 MODERATE = 400
 LARGEST_DENSE = 1000
 _STIFF = 3000.0
+# An explicit step of so many states costs as much as one step on each of 3 projections.
+_LIKE_PROJECTIONS = 350
 
 
 def projections_of(
@@ -42,13 +44,15 @@ def projections_of(
     stiffness: float | None = None,
     for_bases: bool = False,
     drop_idle: bool = False,
+    outputs: int = 0,
 ) -> Iterator[Projection]:
     """Ever better projections, ending with the system itself if that is affordable.
 
     Large systems get them, and stiff ones: most of their modes die unseen. One that
     is constant or rings has a quick norm as it is, and gets them only `for_bases` that
     vary in time. With `drop_idle`, a wide one that is not stiff gets them if most of
-    its states are never both reached and seen. A traced system gets none.
+    its states are never both reached and seen. A traced system gets none. Nor does
+    one that is quicker to simulate as it is, at so many `outputs`.
     """
     if not values_are_known():
         yield Projection(to_dense(system, stiffness))
@@ -60,6 +64,7 @@ def projections_of(
     if n <= MODERATE or (affordable and not is_sparse(system)):
         own = to_dense(system, stiffness)
     mild = own is not None and (own.stiffness or 0) <= _STIFF
+    mild = mild or (own is not None and outputs > 0 and _is_quick(own, outputs))
     wide = mild and drop_idle and n >= _WIDE
     if own and wide and (smaller := list(without_idle_states(system, own))):
         yield from (*smaller, Projection(own))
@@ -85,6 +90,14 @@ def projections_of(
         yield candidate
     if affordable or not found:
         yield Projection(own or to_dense(system, stiffness))
+
+
+def _is_quick(own: Dense, outputs: int) -> bool:
+    """A long horizon alone makes a system look stiff, but its projections must stop as
+    often as it does. An explicit step costs `n²`, and spans two time constants."""
+    stops = own.dynamics.fewest_stops(outputs)
+    steps = max(stops, (own.stiffness or 0) / 2)
+    return steps * own.dynamics.order**2 <= stops * _LIKE_PROJECTIONS**2
 
 
 def _mostly_rings(own: Dense) -> bool:

@@ -110,6 +110,10 @@ class Dynamics(LightModule):
         )
         return Dynamics(A, B, C, self.start, self.end, *times, self.scales)
 
+    def fewest_stops(self, outputs: int) -> int:
+        """The steps that a simulation needs for its tables, and for so many outputs."""
+        return max([outputs, *map(len, self.knots)])
+
     def ports(self) -> tuple[int, int]:
         """The numbers of inputs and of outputs."""
         _, B, C = self.frozen_matrices()

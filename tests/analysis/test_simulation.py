@@ -58,3 +58,13 @@ def test_bad_input():
         ltv.simulate(system, ltv.Sampled([0, 1], np.ones((2, 2))), TS)
     with pytest.raises(ValueError, match="overflow"):
         ltv.simulate(random_system(0, shift=-400), np.ones(2), TS)
+
+
+def test_a_long_horizon_alone_brings_no_projection(monkeypatch):
+    monkeypatch.delattr("ltvjax._projection.paths.Subspaces.projection")
+    rates, ts = np.linspace(0.1, 8, 70), np.linspace(0, 400, 201)
+    system = ltv.LTVSystem(
+        lambda t: -np.diag(rates) + 0 * t, np.ones(70), np.ones(70), t0=0, t1=400
+    )
+    right = (-np.expm1(-np.outer(ts, rates)) / rates).sum(axis=1)
+    np.testing.assert_allclose(ltv.simulate(system, [1.0], ts)[:, 0], right, 1e-7)
