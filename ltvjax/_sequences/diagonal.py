@@ -8,6 +8,7 @@ from .._base.linalg import adjoint, squares, stacked
 from .._base.loops import lean_scan, scan
 from .._base.precision import Array, Scalar
 from .gramians import cross_recursion
+from .recursion import driven
 from .sequence import Sequence
 
 
@@ -20,7 +21,10 @@ def inner(first: Sequence, second: Sequence) -> Scalar:
 
     Memory is slower than these products, so a gradient stores `X` and nothing else.
     """
-    recursion = cross_recursion(first, second)._replace(is_dear=True)
+    # Only chunks need `G Grᴴ` at every step, to find where each of them starts.
+    recursion = driven(first.F, first.G)._replace(F=[first.F, second.F], is_dear=True)
+    if recursion.chunks.are_several:
+        recursion = cross_recursion(first, second)._replace(is_dear=True)
 
     def seen(X: Array, H: Array, Hr: Array) -> Array:
         return xp.real(_outer(H, Hr).conj() * X).sum(axis=(-2, -1))
