@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base import tolerances
 from ..._base.compiling import kernel
-from ..._base.engine import values_are_known
+from ..._base.engine import values_are_known, xp
 from ..._base.precision import Array
 from ..._base.results import Status, worst
 from ..._cells.interior import Known
@@ -43,10 +43,17 @@ def measure_models(
     roms = tuple(_dynamics_of(model, nodes, system, refines) for model in models)
     if not refines:
         found = on_grid((system, *roms), nodes, how.rule, how.known)
-        # An error at the floor is only an order of magnitude.
-        norm, error = found.energies[0], found.energies[-1]
+        # The best model is the one that is kept. At the floor, its error is only an
+        # order of magnitude.
+        errors = found.energies[-max(len(models), 1) :]
+        best = xp.argmin(xp.where(xp.isnan(errors), np.inf, errors))
+        norm, error, gap = (
+            found.energies[0],
+            errors[best],
+            found.gaps[best - len(errors)],
+        )
         allowed = 10 * rtol[-1] * error + 2 * error_floor() ** 2 * norm
-        settled = (found.gaps[0] <= 30 * rtol[0]) & (found.gaps[-1] * error <= allowed)
+        settled = (found.gaps[0] <= 30 * rtol[0]) & (gap * error <= allowed)
         return found._replace(
             status=worst(found.status, Status.unsettled.unless(settled))
         )
