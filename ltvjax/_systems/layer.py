@@ -10,11 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.engine import our_settings
+from .._base.memory import require_room
 from .._base.precision import as_array, has_tracer, namespace_of
 from .._base.reporting import refused_if
 from .arrays import dense, finite_matrix, require_real
 from .base import in_words
 from .discrete import Diagonal, DiscreteSystem
+from .schedule import each_checked
 
 _GROWS = (
     "A rate is positive, so its state would grow. Mamba's rates are -exp(A_log), not "
@@ -216,15 +218,12 @@ def channels_of(layer: SelectiveLayer, given: Any, name: str) -> Channels:
         raise ValueError(
             f"{name} must be a list of sequences, as in {name}=[(delta, B, C)]."
         )
-    found = []
-    for k, schedule in enumerate(given):
-        try:
-            found.append(checked_schedule(layer, schedule))
-        except ValueError as error:
-            raise ValueError(f"In {name}[{k}]: {error}") from None
+    found = each_checked(lambda x: checked_schedule(layer, x), given, name)
     if len({each.B.shape[1] for each in found}) > 1:
         raise ValueError(f"In {name}, B and C must all have as many columns.")
     known, longest = namespace_of(found), max(len(each.delta) for each in found)
+    size = len(found) * longest * sum(x.shape[1] for x in found[0])
+    require_room(2 * size, f"A stack of sequences of {longest:,} steps", "Give fewer.")
 
     def stack(*arrays: Array) -> Array:
         filled = (known.pad(x, ((0, longest - len(x)), (0, 0))) for x in arrays)

@@ -35,6 +35,7 @@ from .sampled import Sampled
 from .schedule import (
     checked_point,
     checked_step,
+    each_checked,
     stepped_signals,
     timed_signals,
     values_seen,
@@ -292,13 +293,7 @@ def checked_schedules(plant: LPVSystem, schedules: Any, name: str) -> list[Any]:
         raise ValueError(
             f"{name} must be a list of one or more schedules, as in {name}=[p]."
         )
-    found = []
-    for k, p in enumerate(schedules):
-        try:
-            found.append(signals_of(plant, p))
-        except ValueError as error:
-            raise ValueError(f"In {name}[{k}]: {error}") from None
-    return found
+    return each_checked(lambda p: signals_of(plant, p), schedules, name)
 
 
 def horizon_under(plant: LPVSystem, p: Any) -> tuple[float, float]:

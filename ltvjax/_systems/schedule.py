@@ -1,5 +1,6 @@
 """The signals `p(t)` of a parameter-varying plant, in each form that they may take."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -61,6 +62,17 @@ def stepped_signals(
     raise _wrong_width(
         values.shape, count, f"An array needs a row for each of the {steps} steps."
     )
+
+
+def each_checked(check: Callable[[Any], Any], schedules: Any, name: str) -> list[Any]:
+    """An error says which of the schedules it is about."""
+    found = []
+    for k, schedule in enumerate(schedules):
+        try:
+            found.append(check(schedule))
+        except ValueError as error:
+            raise ValueError(f"In {name}[{k}]: {error}") from None
+    return found
 
 
 def checked_point(p: Any, count: int) -> Float[Array, " signals"]:
