@@ -175,22 +175,23 @@ def huge_archive():
     return file.getvalue()
 
 
-def matlab_object():
+def matlab_object(size=6):
     """An `ss` variable as MATLAB writes it: class 17, then three names and a matrix."""
 
     def element(kind, data):
         return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
 
     names = b"".join(element(1, name) for name in (b"sys", b"MCOS", b"ss"))
-    handle = matlab_bytes({"x": np.ones((6, 1), np.uint32)})[128:]
+    handle = matlab_bytes({"x": np.ones((size, 1), np.uint32)})[128:]
     return element(14, element(6, struct.pack("<II", 17, 0)) + names + handle)
 
 
 GOOD = matlab_bytes(LAST | {"t": T})
 
 
-def test_objects_beside_the_model_are_ignored(tmp_path):
-    (tmp_path / "m.mat").write_bytes(GOOD[:128] + matlab_object() + GOOD[128:])
+@pytest.mark.parametrize("size", [6, 10**5])
+def test_objects_beside_the_model_are_ignored(tmp_path, size):
+    (tmp_path / "m.mat").write_bytes(GOOD[:128] + matlab_object(size) + GOOD[128:])
     assert_is_the_model(ltv.load(tmp_path / "m.mat"))
 
 

@@ -186,3 +186,15 @@ def test_a_diagonal_state_whose_squares_underflow(B, C):
 def test_a_rate_of_zero_can_move():
     layer = ltv.SelectiveLayer(RATES * [0, 0, 0, 0, 1])
     assert (ltv.reduce(layer, 1, schedules=FITTED, method=QUICK).rom.rates < 0).all()
+
+
+def test_a_start_that_is_worse_than_none_warns():
+    """The three states nearly cancel."""
+    layer, ones = ltv.SelectiveLayer([[-1.0, -2, -3]]), np.ones((9, 3))
+    sequences, start = (
+        [(ones[:, :1] / 5, ones, ones * [1, -2, 1])],
+        ltv.BalancedTruncation(),
+    )
+    with pytest.warns(ltv.AccuracyWarning, match="worse than none"):
+        result = ltv.reduce(layer, 2, schedules=sequences, method=start)
+    assert result.relative_error == approx(layer_error(layer, result.rom, sequences))

@@ -27,7 +27,7 @@ from ..variables import (
 )
 
 _HEADER, _TAG, _COMPRESSED = 128, 8, 15
-# So many bytes of a variable hold its name and shape, and all of an object.
+# So many bytes of a variable hold its name and shape.
 _START = 2**18
 # The bytes of memory allowed for Python and SciPy, and for each byte of a variable. An
 # empty cell takes 8 bytes in a file, and some 200 as an array.
@@ -122,7 +122,7 @@ def _listed(piece: _Piece) -> Iterator[tuple[str, Variable]]:
         )[0]
     except TypeError:
         # An object of a class has no shape. Before SciPy 1.18, its value has its name.
-        name, value = scipy.io.loadmat(piece.as_file(_START)).popitem()
+        name, value = scipy.io.loadmat(piece.as_file()).popitem()
         name = value[0]["s0"].decode() if name == "None" else name
         yield name, matlab_object(name)
         return

@@ -80,9 +80,8 @@ def reduce_layer(
         found = _measured(full, fit.small)
         (norm, error), status = found.pooled, found.status
         status = worst(status, against_no_model(error, norm))
-        status = worst(
-            status, Status.tolerance_not_met.where(error > (call.rtol or 2) * norm)
-        )
+        if call.rtol and error > call.rtol * norm:
+            status = worst(status, Status.tolerance_not_met)
         more: dict[str, Any] = {"schedule_errors": found.relative}
         if any(x is not None for x in weights.values()):
             more |= {name: as_array(x) for name, x in factors.items()}
