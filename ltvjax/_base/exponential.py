@@ -25,8 +25,11 @@ def exponential(
 
     The squares are those of `exp(A) − I`, so too many of them cost no digits.
     """
-    size = xp.maximum(abs(stop_gradient(A)).sum(axis=0).max() / FIRST_SHARE, 1.0)
-    width = xp.asarray(2.0 ** -(xp.ceil(xp.log2(size)) if levels is None else levels))
+    if levels is None:
+        size = abs(stop_gradient(A)).sum(axis=0).max() / FIRST_SHARE
+        width = 2.0 ** -xp.ceil(xp.log2(xp.maximum(size, 1.0)))
+    else:
+        width = xp.asarray(2.0**-levels)
     short = A * width
 
     def horner(total: Array, k: Array) -> tuple[Array, None]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .engine import engine, with_host_form, xp
-from .precision import Array, Index, has_tracer
+from .precision import Array, Index, has_tracer, namespace_of
 
 _Value = TypeVar("_Value")
 
@@ -57,6 +57,10 @@ def length(tree: PyTree) -> int:
 
 def joined(trees: list[_Value]) -> _Value:
     return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *trees)
+
+
+def stack_of_trees(trees: list[_Value]) -> _Value:
+    return jax.tree.map(lambda *each: namespace_of(each).stack(each), *trees)
 
 
 def _each_on_its_own(functions: tuple, which: np.ndarray, x: np.ndarray) -> Array:

@@ -180,13 +180,10 @@ def _checked_together(
 
     Tables on one grid are read at its knots, as `_as_given` reads one.
     """
-    first, *others = [x for x in weights.values() if not isinstance(x, Constant)] or [
-        None
-    ]
-    if isinstance(first, Sampled) and all(
-        _on_one_grid(first, x) for x in (first, *others)
-    ):
-        times = np.asarray(first.ts)
+    varying = [x for x in weights.values() if not isinstance(x, Constant)]
+    table = varying[0] if varying else None
+    if isinstance(table, Sampled) and all(_on_one_grid(table, x) for x in varying):
+        times = np.asarray(table.ts)
     values = {k: xp.asarray(values_at(x, times, k)) for k, x in weights.items()}
     first, second = (grown(values[k], size) for k, size in sizes.items())
     return jointly_positive(first, values["N"], second, list(sizes))
@@ -234,7 +231,7 @@ def _of_constant_system(problem: _Filter) -> _Solution:
         found = steady_covariance(maps, stiffness, hamiltonian.dynamics.scales.weights)
         poles = np.linalg.eigvals(A - (P := found.P) @ C.T @ inverse(V) @ C)
         found.confirm(ratio(poles.real, np.abs(poles).max()))
-    gain = hamiltonian.gain(P @ C.T, ends[:1])[0]
+    gain = hamiltonian.correlated((P @ C.T)[None], ends[:1])[0] @ inverse(V)
     return _Solution(ends, np.array([gain, gain]), Status.successful)
 
 
@@ -345,7 +342,7 @@ def _gains_on(problem: _Filter, nodes: np.ndarray) -> tuple[Array, Array]:
     else:
         factors = _factors_anew(problem, problem.earlier, nodes)
         seen, variances = factors @ (C @ factors).mT, squares(factors, -1)
-    L, own = hamiltonian.gain(seen, times), stop_gradient(seen @ undo)
+    L, own = hamiltonian.correlated(seen, times) @ undo, stop_gradient(seen @ undo)
     noises = stop_gradient(undo @ C @ own).diagonal(0, 1, 2)
     bounds = root(variances[:, :, None] * noises[:, None, :])
     return L, bounds if hamiltonian.S is None else bounds + abs(stop_gradient(L) - own)

@@ -53,11 +53,9 @@ class Hamiltonian(eqx.Module):
             A, N, _ = uncorrelated(A, C, N, V, self.S(times))
         return A, C, N, V
 
-    def gain(self, seen: Float[Array, "... n p"], times: Array) -> Array:
-        """`(P Cᵀ + S) V⁻¹`, where `P Cᵀ` is what is `seen`."""
-        return (seen if self.S is None else seen + self.S(times)) @ inverse(
-            self.V(times)
-        )
+    def correlated(self, seen: Float[Array, "... n p"], times: Array) -> Array:
+        """`P Cᵀ + S`, where `P Cᵀ` is what is `seen`. Times `V⁻¹`, it is the gain."""
+        return seen if self.S is None else seen + self.S(times)
 
     def __call__(self, times: Array) -> Float[Array, "... 2n 2n"]:
         A, C, N, V = self.matrices(times)

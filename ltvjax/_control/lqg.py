@@ -9,10 +9,10 @@ import numpy as np
 from .._base.calls import public
 from .._base.engine import JAX, our_settings, running_on
 from .._base.precision import Times, as_array
-from .._systems.algebra import blocks, is_zero, product, transpose
+from .._systems.algebra import is_zero, product, transpose, weighted_sum
 from .._systems.base import System
 from .._systems.checks import check_system
-from .._systems.coefficients import Coefficient, Constant, shape_of
+from .._systems.coefficients import Coefficient, Constant
 from .._systems.discrete import DiscreteSystem, over_steps
 from .._systems.ports import picked
 from .._systems.system import LTVSystem
@@ -109,7 +109,7 @@ def _filter(system: System, W: Any, V: Any, options: dict[str, Any]) -> Coeffici
         if isinstance(system, DiscreteSystem):
             conjugate = jax.tree.map(jnp.conj, over_steps(D, "D", system.steps))
         correlation = product(W, transpose(conjugate))
-        V = blocks((p, p), (V, 0, 0, 1.0), (product(D, correlation), 0, 0, 1.0))
+        V = weighted_sum((V, 1.0), (product(D, correlation), 1.0))
     return kalman(system, W, V, N=correlation, **options)
 
 
@@ -118,7 +118,6 @@ def _estimator(system: Any, K: Coefficient, L: Coefficient) -> tuple[Coefficient
     L = L if system.E is None else product(system.E, L)
     seen = system.C
     if not is_zero(system.D):
-        terms = (seen, 0, 0, 1.0), (product(system.D, K), 0, 0, -1.0)
-        seen = blocks(shape_of(seen), *terms)
-    terms = (system.A, 0, 0, 1.0), (product(system.B, K), 0, 0, -1.0)
-    return blocks(shape_of(system.A), *terms, (product(L, seen), 0, 0, -1.0)), L
+        seen = weighted_sum((seen, 1.0), (product(system.D, K), -1.0))
+    steered, corrected = product(system.B, K), product(L, seen)
+    return weighted_sum((system.A, 1.0), (steered, -1.0), (corrected, -1.0)), L

@@ -29,12 +29,11 @@ from .._systems.arrays import dense, finite_matrix
 from .._systems.base import System, means_zero
 from .._systems.checks import check_system, optional_grid
 from .._systems.coefficients import Coefficient, replace, shape_of
-from .._systems.discrete import DiscreteSystem, Stack, steps_of
+from .._systems.discrete import DiscreteSystem, Stack, as_coefficient_of, steps_of
 from .continuous_filter import continuous_gain
 from .hamiltonian import Map
 from .steady import algebraic_solution, steady_covariance
 from .weights import (
-    as_coefficient_of,
     grown,
     jointly_positive,
     positive,

@@ -14,9 +14,8 @@ from .._base.trees import stop_gradient
 from .._sampling.tables import Table
 from .._systems.algebra import blocks
 from .._systems.base import System
-from .._systems.coefficients import Coefficient, as_coefficient, shape_of
-from .._systems.discrete import DiscreteSystem, as_steps
-from .._systems.system import inner_time
+from .._systems.coefficients import Coefficient, shape_of
+from .._systems.discrete import as_coefficient_of
 
 
 def require_square(shape: tuple[int, ...], size: int, name: str) -> None:
@@ -26,15 +25,8 @@ def require_square(shape: tuple[int, ...], size: int, name: str) -> None:
         )
 
 
-def as_coefficient_of(system: System, value: Any, name: str) -> Coefficient:
-    """A weight in any form that the system's own coefficients may have."""
-    if isinstance(system, DiscreteSystem):
-        return as_steps(value, name, system.steps, system.dt)
-    return as_coefficient(value, name, inner_time(system.t0, system.t1))
-
-
 def as_weight(system: System, value: Any, name: str, size: int) -> Coefficient:
-    """The same for a square one, with a number as that multiple of the identity."""
+    """A square coefficient, with a number as that multiple of the identity."""
     weight = as_coefficient_of(system, value, name)
     require_square(shape_of(weight), size, name)
     if shape_of(weight) == (size, size):

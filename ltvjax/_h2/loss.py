@@ -23,7 +23,7 @@ from .._base.precision import (
 )
 from .._base.progress import showing
 from .._base.reporting import refused_if
-from .._base.trees import stop_gradient
+from .._base.trees import stack_of_trees, stop_gradient
 from .._sampling.cellwise import with_jumps_held
 from .._systems.alignment import aligned
 from .._systems.arrays import plain_number
@@ -33,7 +33,7 @@ from .._systems.lpv import LPVSystem, checked_schedules, scheduled, summary
 from .._systems.ports import Weights
 from .._systems.system import LTVSystem, with_traced_modules
 from .feedthrough import OTHER_FEEDTHROUGH, differ, feedthrough_differs
-from .loss_step import LossGrid, confirmed, feedthrough_on, stack_of_trees, trust_in
+from .loss_step import LossGrid, confirmed, feedthrough_on, trust_in
 from .preparing import Request, outside_unless_traced, prepared
 from .trust import Trust
 from .weights import weights_for

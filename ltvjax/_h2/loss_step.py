@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple, cast
 
-import jax
 import numpy as np
 from jaxtyping import Float, Inexact
 
@@ -10,7 +9,8 @@ from .._base.batches import mapped
 from .._base.engine import to_engine, xp
 from .._base.linalg import inverse, root
 from .._base.loops import unless_done
-from .._base.precision import Array, Scalar, has_tracer, namespace_of
+from .._base.precision import Array, Scalar, has_tracer
+from .._base.trees import stack_of_trees
 from .._sampling.between_samples import Special
 from .._sampling.samples import Samples, signals_at
 from .._systems.arrays import dense
@@ -108,7 +108,3 @@ def confirmed(
 def feedthrough_on(system: Any, times: Any) -> Inexact[Array, "cells p m"]:
     """In the middle of each cell, or at each step."""
     return feedthrough_at(system, None if times is None else times[len(times) // 2])
-
-
-def stack_of_trees(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *each: namespace_of(each).stack(each), *trees)

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from .._base.batches import each
 from .._base.progress import advance
 from .._base.results import Status
-from .._base.trees import at, joined
+from .._base.trees import at, joined, stack_of_trees
 from .._cells.grid import split
 from .equations import Equation
 
@@ -76,13 +76,9 @@ def _tried(
     states = [y]
     for _, *halves in map(crossed.__getitem__, intervals):
         states.append(functools.reduce(equation.advance, halves, states[-1]))
-    whole = _stack([crossed[interval][0] for interval in intervals])
-    rough = equation.advance(at(fine := _stack(states), slice(-1)), whole)
+    whole = stack_of_trees([crossed[interval][0] for interval in intervals])
+    rough = equation.advance(at(fine := stack_of_trees(states), slice(-1)), whole)
     return fine, np.asarray(equation.residual(rough, at(fine, slice(1, None))))
-
-
-def _stack(trees: list[PyTree]) -> PyTree:
-    return jax.tree.map(lambda *each: np.array(each), *trees)
 
 
 def _split(edges: np.ndarray, residuals: np.ndarray, short: np.ndarray) -> np.ndarray:

@@ -20,13 +20,14 @@ from .._sampling.reading import values_at
 from .._sampling.steps import stack_of
 from .._sequences.sequence import full
 from .._systems.algebra import (
-    Transpose,
     blocks,
     folded,
     identity,
     inverted,
     is_zero,
     product,
+    transpose,
+    weighted_sum,
 )
 from .._systems.alignment import aligned
 from .._systems.arrays import dense, on_host
@@ -55,14 +56,6 @@ class _InverseRoot(Composite):
         return symmetric_power(values[0], -0.5, 0.0)
 
 
-def _transposed(part: Coefficient) -> Coefficient:
-    return folded(Transpose((part,), Layout(shape_of(part)[::-1])))
-
-
-def _sum(*terms: tuple[Coefficient, float]) -> Coefficient:
-    return blocks(shape_of(terms[0][0]), *((x, 0, 0, gain) for x, gain in terms))
-
-
 def coprime_factors(system: Any, ts: Any, stiffness: float | None) -> Any:
     """`(A − B K, B S, [C − D K; −K], [D S; S])`, where `S = (I + DᵀD)^−½`."""
     if 0 in (system.num_inputs, system.num_outputs):
@@ -80,7 +73,9 @@ def coprime_factors(system: Any, ts: Any, stiffness: float | None) -> Any:
 
 def _cost_of_inputs(system: Any) -> Coefficient:
     D = system.D
-    return _sum((identity(system.num_inputs), 1.0), (product(_transposed(D), D), 1.0))
+    return weighted_sum(
+        (identity(system.num_inputs), 1.0), (product(transpose(D), D), 1.0)
+    )
 
 
 def factoring_gain(
@@ -95,14 +90,14 @@ def factoring_gain(
 
     A, B, C, D = system.A, system.B, system.C, system.D
     if is_zero(D):
-        return regulator(system, product(_transposed(C), C), 1.0)
+        return regulator(system, product(transpose(C), C), 1.0)
     # Feedback that cancels the cross term leaves a regulator of the usual kind.
     R = _cost_of_inputs(system)
-    cancelling = product(inverted(R), _transposed(D), C)
-    rest = _sum((C, 1.0), (product(D, cancelling), -1.0))
-    Q = _sum(*((product(_transposed(x), x), 1.0) for x in (rest, cancelling)))
-    simpler = rebuilt(system, A=_sum((A, 1.0), (product(B, cancelling), -1.0)))
-    return _sum((regulator(simpler, Q, R), 1.0), (cancelling, 1.0))
+    cancelling = product(inverted(R), transpose(D), C)
+    rest = weighted_sum((C, 1.0), (product(D, cancelling), -1.0))
+    Q = weighted_sum(*((product(transpose(x), x), 1.0) for x in (rest, cancelling)))
+    simpler = rebuilt(system, A=weighted_sum((A, 1.0), (product(B, cancelling), -1.0)))
+    return weighted_sum((regulator(simpler, Q, R), 1.0), (cancelling, 1.0))
 
 
 def factors_under(system: Any, K: Coefficient) -> Any:
@@ -112,10 +107,10 @@ def factors_under(system: Any, K: Coefficient) -> Any:
     S, seen, direct = identity(m), C, D
     if not is_zero(D):
         S = folded(_InverseRoot((_cost_of_inputs(system),), Layout((m, m))))
-        seen, direct = _sum((C, 1.0), (product(D, K), -1.0)), product(D, S)
+        seen, direct = weighted_sum((C, 1.0), (product(D, K), -1.0)), product(D, S)
     return rebuilt(
         system,
-        A=_sum((A, 1.0), (product(B, K), -1.0)),
+        A=weighted_sum((A, 1.0), (product(B, K), -1.0)),
         B=product(B, S),
         C=blocks((p + m, n), (seen, 0, 0, 1.0), (K, p, 0, -1.0)),
         D=blocks((p + m, m), (direct, 0, 0, 1.0), (S, p, 0, 1.0)),

@@ -101,6 +101,11 @@ def blocks(
     return folded(Blocks(sources, Layout(shape, is_sparse), places))
 
 
+def weighted_sum(*terms: tuple[Coefficient, float]) -> Coefficient:
+    """`Σ gain · coefficient`, for coefficients of one shape."""
+    return blocks(shape_of(terms[0][0]), *((x, 0, 0, gain) for x, gain in terms))
+
+
 def product(*factors: Coefficient) -> Coefficient:
     def times(left: Coefficient, right: Coefficient) -> Coefficient:
         first, second = layout_of(left), layout_of(right)

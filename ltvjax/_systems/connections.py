@@ -11,10 +11,10 @@ from .alignment import aligned
 from .arrays import on_host
 from .base import System, in_parallel
 from .checks import check_system, end_counts, require_same_horizon
-from .coefficients import Coefficient, Constant, as_coefficient, shape_of, zeros
-from .discrete import Diagonal, DiscreteSystem, as_steps, over_steps
+from .coefficients import Coefficient, Constant, shape_of, zeros
+from .discrete import Diagonal, DiscreteSystem, as_coefficient_of, over_steps
 from .factorisation import SingularMass, require_nonsingular, require_nonsingular_along
-from .system import LTVSystem, inner_time
+from .system import LTVSystem
 
 # A product of coefficients times a gain, with its corner at a row and a column.
 Term = tuple[tuple[Coefficient, ...], int, int, float]
@@ -164,10 +164,7 @@ def _members(first: Any, second: Any) -> tuple[_Member, _Member]:
                     for x, k in zip(parts, "ABCD", strict=True)
                 ]
             return _Member(*parts, system=given)
-        if isinstance(like, DiscreteSystem):
-            gain = as_steps(given, "The gain", like.steps, like.dt)
-        else:
-            gain = as_coefficient(given, "The gain", inner_time(like.t0, like.t1))
+        gain = as_coefficient_of(like, given, "The gain")
         p, m = shape_of(gain)
         return _Member(zeros(0, 0), zeros(0, m), zeros(p, 0), gain, None)
 

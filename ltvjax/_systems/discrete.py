@@ -26,6 +26,7 @@ from .coefficients import (
     Constant,
     Layout,
     Stepwise,
+    as_coefficient,
     matrix_shape,
     replace,
     shape_of,
@@ -38,7 +39,7 @@ from .python_meaning import (
     may_differ_from_python,
 )
 from .sampled import Sampled
-from .system import require_cover
+from .system import inner_time, require_cover
 
 
 class Stack(Stepwise):
@@ -238,6 +239,13 @@ def as_steps(
     if isinstance(part, Sampled | Affine):
         part = _by_step_number(part, name, steps, dt)
     return over_steps(part, name, steps)
+
+
+def as_coefficient_of(system: System, value: Any, name: str) -> Coefficient:
+    """A gain or a weight, in any form that the system's own coefficients may have."""
+    if isinstance(system, DiscreteSystem):
+        return as_steps(value, name, system.steps, system.dt)
+    return as_coefficient(value, name, inner_time(system.t0, system.t1))
 
 
 def _by_step_number(part: Any, name: str, steps: int, dt: float) -> Coefficient:

@@ -37,11 +37,11 @@ def overview(
     names: dict[str, Any] = dict(inputs=inputs, outputs=outputs)
     if isinstance(system, SelectiveLayer):
         raise TypeError("A layer has no overview. Draw schedule_errors(reduction).")
-    if not isinstance(system, LPVSystem):
+    if isinstance(system, LPVSystem):
+        ax = _of_plant(reduction, ax, names)
+    else:
         check_system(system)
-    ax = (_of_plant if isinstance(system, LPVSystem) else _of_system)(
-        system, reduction, ax, names
-    )
+        ax = _of_system(system, reduction, ax, names)
     ax[0, 0].figure.suptitle(
         f"{system.order} states reduced to {reduction.rom.order}: relative $H_2$ error "
         f"{reduction.relative_error:.3g}"
@@ -49,7 +49,7 @@ def overview(
     return ax
 
 
-def _of_plant(_: Any, reduction: Reduction, ax: Any, names: dict[str, Any]) -> Any:
+def _of_plant(reduction: Reduction, ax: Any, names: dict[str, Any]) -> Any:
     if ax is None:
         ax = plt.subplots(2, 2, figsize=(11, 7.5), layout="constrained")[1]
     schedule_errors(reduction, ax=ax[0, 0])
